@@ -1,0 +1,22 @@
+"""The `femda` command."""
+
+import sys
+from collections.abc import Sequence
+
+import femda
+
+from .. import stack
+from .parser import parser
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Returns 0 on success, 2 for bad input, and 1 otherwise."""
+    words = list(sys.argv[1:] if words is None else words)
+    own = stack.split_petsc_options(words)[0]  # PETSc has its own from `import femda`
+    if femda._trouble:
+        parser(speaks=True).parse_args(own)
+        print(femda._trouble, file=sys.stderr)
+        return 1
+    from .execution import execute  # needs the stack
+
+    return execute(own, words)

@@ -1,0 +1,1 @@
+"""Reading and writing: models, meshes, readings and fields."""

@@ -1,0 +1,1 @@
+"""Training, estimating from tables, and studies on simulated readings."""

@@ -1,0 +1,115 @@
+"""The commands. Each is collective, and returns its summary."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from .. import spaces
+from ..files import atomic, container, models
+from ..files.fields import write_fields
+from ..files.readings import Reading, open_readings
+from ..model import Model
+from ..parallel import on_root
+from ..problem import Problem
+from ..report import outputs
+from ..workflow import loading
+from ..workflow.estimation import Estimation
+from ..workflow.study import study
+from ..workflow.training import train
+
+Summary = dict[str, Any]
+
+
+def run_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
+    with atomic.staging(comm, arguments.output, inputs=[Path(arguments.problem)]) as folder:
+        problem, model = _train(arguments, comm)
+        models.save(model, folder / "model.h5")
+        trial = study(problem, model, arguments.trials, arguments.seed, **_options(arguments))
+        for prefix, state in {
+            "truth": trial.truths[trial.typical],
+            **{m: r.estimate.field(trial.typical) for m, r in trial.results.items()},
+        }.items():
+            write_fields(folder, state, [f"{prefix}_{name}" for name in model.fields])
+        outputs.of_study(trial, folder)
+        return _saved(trial.summary(), arguments, folder, comm)
+
+
+def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
+    on_root(comm, lambda: container.require_not_folder(arguments.output))
+    with atomic.staging(comm, arguments.output.parent) as folder:  # finds an unwritable place before the solves
+        on_root(comm, lambda: atomic.require_apart([arguments.output], [Path(arguments.problem)]))
+        model = _train(arguments, comm)[1]
+        models.save(model, folder / arguments.output.name)
+    return _described(model) | {"output": str(arguments.output)}
+
+
+def _train(arguments: Namespace, comm: MPI.Comm) -> tuple[Problem, Model]:
+    settings = dict(map(loading.parse_setting, arguments.set))
+    problem = loading.build(loading.problem_class(arguments.problem, comm), comm, settings)
+    model = train(
+        problem,
+        arguments.snapshots,
+        arguments.modes,
+        tolerance=arguments.tolerance,
+        centre=arguments.centre,
+        seed=arguments.seed,
+    )
+    model.training["command"] = arguments.line
+    return problem, model
+
+
+def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
+    model = models.load(arguments.model, comm)
+    if arguments.modes is not None:
+        model.background = model.background[: arguments.modes]  # type: ignore[assignment]
+    how = Reading(arguments.sensors, arguments.drop_outside, arguments.voxel and np.array(arguments.voxel))
+    data = open_readings(arguments.data, model, how)
+    check = arguments.check and open_readings(arguments.check, model, how)
+    estimator = model.estimator(data.sensors, **{"sigma": data.sigma, **_options(arguments)})
+    estimation = Estimation(model, estimator, data, check)
+    given = [path for path in (arguments.model, arguments.data, arguments.sensors, arguments.check) if path]
+    with atomic.staging(comm, arguments.output, inputs=given) as folder:
+        estimation.run(folder, arguments.frames)
+        outputs.of_estimation(estimation, folder)
+        return _saved(estimation.summary(), arguments, folder, comm)
+
+
+def _options(arguments: Namespace) -> dict[str, Any]:
+    """The estimator's options that were given."""
+    return {
+        name: value for name in ("regularization", "bounds", "sigma") if (value := getattr(arguments, name)) is not None
+    }
+
+
+def _saved(summary: Summary, arguments: Namespace, folder: Path, comm: MPI.Comm) -> Summary:
+    text = json.dumps(summary | {"warnings": arguments.warnings, "command": arguments.line}, indent=2)
+    on_root(comm, lambda: (folder / "summary.json").write_text(text + "\n"))
+    return summary | {"output": str(arguments.output)}
+
+
+def info_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
+    model = models.load(arguments.model, comm)
+    ranges = {name: [values.min(), values.max()] for name, values in model.background.parameters.items()}
+    return {"format_version": models.VERSION, **_described(model), "parameters": ranges, **model.training}
+
+
+def _described(model: Model) -> Summary:
+    topology, background = model.space.mesh.topology, model.background
+    return {
+        "model": model.name,
+        "fields": model.fields,
+        "cells": topology.index_map(topology.dim).size_global,
+        "unknowns": spaces.sizes(model.space)[1],
+        "snapshots": len(background.coefficients),
+        "modes": len(background),
+        "singular_values": background.singular_values.tolist(),
+        "sensors": model.sensors.names if model.sensors else [],
+    }
+
+
+def list_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
+    return loading.built_in()

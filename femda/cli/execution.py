@@ -1,0 +1,78 @@
+"""Runs one command on all ranks, and turns its outcome into output and an exit status."""
+
+import json
+import os
+import shlex
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+from mpi4py import MPI
+
+from ..errors import FemdaError, FemdaWarning
+from ..parallel import together
+from . import commands, terminal
+from .parser import parser
+
+
+def execute(own: list[str], words: list[str]) -> int:
+    comm = MPI.COMM_WORLD
+    arguments = parser(speaks=comm.rank == 0).parse_args(own)
+    arguments.line = shlex.join([*(["mpirun", "-n", str(comm.size)] if comm.size > 1 else []), "femda", *words])
+    try:
+        with (
+            _stdout_to_stderr() if arguments.json else nullcontext(),
+            _warnings() as arguments.warnings,
+            together(comm),
+        ):
+            summary = getattr(commands, f"{arguments.command}_command")(arguments, comm)
+    except FemdaError as error:
+        if comm.rank == 0:
+            print(f"femda: error: {error}", file=sys.stderr)
+        return 2
+    except Exception:
+        if comm.rank == 0:
+            traceback.print_exc()
+        return 1
+    if comm.rank == 0:
+        whole = summary | {"warnings": arguments.warnings}
+        print(json.dumps(whole, indent=2) if arguments.json else terminal.text(summary), flush=True)
+    return 0
+
+
+@contextmanager
+def _warnings() -> Iterator[list[str]]:
+    """femda's own warnings, as a list that grows; rank 0 prints each once."""
+    seen: list[str] = []
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], *rest: Any) -> None:
+            if not issubclass(category, FemdaWarning):
+                usual(message, category, *rest)
+            elif str(message) not in seen and len(seen) < 50:
+                seen.append(str(message))
+                if MPI.COMM_WORLD.rank == 0:
+                    print(f"femda: warning: {message}", file=sys.stderr)
+
+        warnings.simplefilter("always", FemdaWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield seen
+
+
+@contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """By descriptor, so that what PETSc and the user's module print is turned aside too."""
+    sys.stdout.flush()
+    kept, stream = os.dup(1), sys.stdout
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    try:
+        yield
+    finally:
+        sys.stdout = stream
+        os.dup2(kept, 1)
+        os.close(kept)

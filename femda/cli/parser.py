@@ -1,0 +1,140 @@
+"""The command line's grammar and help. It needs no DOLFINx."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+
+_OVERVIEW = """examples:
+  femda run fin                              see the whole job on a built-in problem
+  mpirun -n 4 femda train plate.py -o plate.h5
+  femda estimate plate.h5 readings.csv -o results
+
+PETSc options, such as -pde_ksp_type cg or -femda_riesz_ksp_view, go last and reach the solvers."""
+
+
+def parser(speaks: bool) -> argparse.ArgumentParser:
+    """Of several ranks, only one `speaks`."""
+
+    class Parser(argparse.ArgumentParser):
+        def _print_message(self, message: str, file: Any = None) -> None:
+            if speaks:
+                (file or sys.stderr).write(message)
+
+    layout: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    description = "Reconstruct a whole field from a few sensors and a parametrised PDE."
+    top = Parser(prog="femda", description=description, epilog=_OVERVIEW, **layout)
+    top.add_argument("--version", action="version", version=f"femda {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, *examples: str) -> argparse.ArgumentParser:
+        epilog = "examples:\n" + "\n".join(f"  {example}" for example in examples)
+        sub = commands.add_parser(name, help=summary, description=summary, epilog=epilog, **layout)
+        sub.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+        return sub
+
+    run = command(
+        "run",
+        "train, estimate unseen states from simulated readings, and report",
+        "femda run fin",
+        "mpirun -n 2 femda run plate.py --modes 8 -o results",
+    )
+    _training(run)
+    run.add_argument("--trials", type=int, metavar="K", help="unseen parameter values to try")
+    _estimating(run)
+
+    train = command(
+        "train",
+        "solve a problem for many parameters, and save the model",
+        "femda train fin -o fin.h5",
+        "femda train nozzle -o nozzle.h5 --snapshots 16 --set resolution=0.5 --set flow=0.9,1.1",
+    )
+    _training(train)
+    train.add_argument("-o", "--output", type=Path, required=True, metavar="MODEL", help="the model file to write")
+
+    estimate = command(
+        "estimate",
+        "reconstruct fields from a table of readings",
+        "femda estimate nozzle.h5 piv.csv --check held_out.csv --drop-outside",
+        "femda estimate fin.h5 log.csv --sensors thermometers.csv --frames 0:1000:100",
+    )
+    estimate.add_argument("model", type=Path, metavar="MODEL")
+    estimate.add_argument("data", type=Path, metavar="DATA", help="a row is a place, or a row is a time")
+    estimate.add_argument("--method", choices=["pbdw"], type=str.lower, help="by default, the fullest that applies")
+    estimate.add_argument("--modes", type=int, metavar="N", help="use only the first N modes")
+    estimate.add_argument("--sensors", type=Path, metavar="FILE", help="the sensors that DATA's columns name")
+    estimate.add_argument("--check", type=Path, metavar="FILE", help="held-out readings to compare with")
+    estimate.add_argument("--drop-outside", action="store_true", help="leave out sensors that miss the mesh")
+    estimate.add_argument(
+        "--voxel", type=_numbers, metavar="A[,B,C]", help="readings are means over boxes of this size"
+    )
+    estimate.add_argument(
+        "--frames", type=_frames, metavar="LIST", help="fields to write: 0,5,10:20:2, all or none (default 0:20)"
+    )
+    _estimating(estimate)
+
+    info = command("info", "describe a model file", "femda info fin.h5")
+    info.add_argument("model", type=Path, metavar="MODEL")
+    command("list", "list the built-in problems", "femda list")
+    return top
+
+
+def _training(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("problem", metavar="PROBLEM", help="a built-in problem's name, or a Python file")
+    sub.add_argument("--snapshots", type=int, metavar="K", help="parameter values to solve for")
+    sub.add_argument("--modes", type=int, metavar="N", help="modes to keep")
+    sub.add_argument("--tolerance", type=float, help="or as many modes as this relative error needs")
+    sub.add_argument("--centre", action=argparse.BooleanOptionalAction, help="take the snapshots' mean out before POD")
+    sub.add_argument("--seed", type=int, default=0, metavar="S", help="of all sampling (default 0)")
+    sub.add_argument(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="a setting, or a parameter's range"
+    )
+
+
+def _estimating(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "-o", "--output", type=Path, default=Path("femda-output"), metavar="DIR", help="default femda-output"
+    )
+    sub.add_argument(
+        "--regularization", type=_regularization, metavar="XI", help="auto (default); 0 is the paper's form"
+    )
+    sub.add_argument(
+        "--bounds", action=argparse.BooleanOptionalAction, help="keep coefficients in the snapshots' range"
+    )
+    sub.add_argument("--sigma", type=float, help="the noise's standard deviation, in the field's unit")
+
+
+def _regularization(text: str) -> str | float:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give auto or a number, not '{text}'") from None
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give numbers parted by commas, not '{text}'") from None
+
+
+class _Ranges(list[range]):
+    def __contains__(self, frame: object) -> bool:
+        return any(frame in span for span in self)
+
+
+def _frames(text: str) -> _Ranges:
+    spans = _Ranges()
+    try:
+        for word in {"none": [], "all": [":"]}.get(text, text.split(",")):
+            if "-" in word:
+                raise ValueError
+            start, stop, *step = word.split(":") if ":" in word else (word, str(int(word) + 1))
+            spans.append(range(int(start or 0), int(stop or sys.maxsize), *map(int, step)))
+    except (ValueError, TypeError):
+        raise argparse.ArgumentTypeError(
+            f"give frames from 0, as in 0,5,10:20:2, or all, or none; not '{text}'"
+        ) from None
+    return spans

@@ -1,0 +1,47 @@
+"""A command's summary as plain text."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..report.style import METHODS
+
+
+def text(summary: Mapping[str, Any]) -> str:
+    facts = {name: value for name, value in summary.items() if name not in _TABLES}
+    blocks = [_aligned([[name.replace("_", " "), _value(name, value)] for name, value in facts.items()], numbers=False)]
+    blocks += [_aligned(table(summary[name])) for name, table in _TABLES.items() if summary.get(name)]
+    return "\n\n".join(block for block in blocks if block)
+
+
+def _value(name: str, value: Any) -> str:
+    if name == "check":
+        return f"{value['relative_error']:.2%} relative error at {value['readings']} held-out readings"
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {_value(key, inner)}".strip() for key, inner in value.items()) or "none"
+    if isinstance(value, list | tuple):
+        return " ".join(_value(name, inner) for inner in value[:12]) + " ..." * (len(value) > 12) or "none"
+    return f"{value:.4g}" if isinstance(value, float) else METHODS.get(str(value), str(value))
+
+
+def error_rows(errors: Mapping[str, Any]) -> list[list[str]]:
+    rows = [["relative L2 error", "mean", "max", "min", "deviation"]]
+    for method, whole in errors.items():
+        parts = whole["fields"] if len(whole["fields"]) > 1 else {}
+        for label, figures in {METHODS[method]: whole, **{f"  {name}": part for name, part in parts.items()}}.items():
+            rows.append([label, *(f"{figures[key]:.2%}" for key in ("mean", "max", "min", "std"))])
+    return rows
+
+
+def _aligned(rows: Sequence[Sequence[str]], numbers: bool = True) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = (
+        "  ".join(
+            cell.rjust(width) if numbers and i else cell.ljust(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in rows
+    )
+    return "\n".join("".join(c if c.isprintable() else "?" for c in line.rstrip()) for line in lines)
+
+
+_TABLES = {"errors": error_rows}

@@ -1,0 +1,26 @@
+"""All that differs between DOLFINx 0.9, 0.10 and 0.11."""
+
+import inspect
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+
+def create_mesh(comm: MPI.Comm, cells: np.ndarray, points: np.ndarray, element: Any) -> dolfinx.mesh.Mesh:
+    """A mesh with a layer of ghost cells, which integrals over inner facets need. Collective."""
+    ghosts = dolfinx.mesh.GhostMode.shared_facet
+    if "max_facet_to_cell_links" in inspect.signature(dolfinx.mesh.create_mesh).parameters:
+        partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, 2)
+    else:
+        partitioner = dolfinx.mesh.create_cell_partitioner(ghosts)
+    cells, points = np.ascontiguousarray(cells, dtype=np.int64), np.ascontiguousarray(points, dtype=np.float64)
+    return dolfinx.mesh.create_mesh(comm, cells=cells, x=points, e=ufl.Mesh(element), partitioner=partitioner)
+
+
+def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """The nodes of each cell."""
+    several = getattr(mesh.geometry, "dofmaps", None)
+    return several[0] if isinstance(several, list) else mesh.geometry.dofmap

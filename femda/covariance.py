@@ -1,0 +1,68 @@
+"""The matrices K + ξD, for the Gram matrix K of the representers and relative noise variances D."""
+
+from typing import Protocol
+
+import numpy as np
+import scipy.linalg
+
+DEPENDENT = 1e-12  # of the largest eigenvalue of K with unit diagonal
+
+
+class Covariance(Protocol):
+    """W = (K + ξD)⁻¹ for any ξ, and W = D⁻¹ for ξ = ∞, acting on columns in the coordinates that `rotate` gives."""
+
+    @property
+    def largest(self) -> float:
+        """The largest eigenvalue of D⁻¹K."""
+
+    def rotate(self, readings: np.ndarray) -> np.ndarray: ...
+
+    def rotate_back(self, weighted: np.ndarray) -> np.ndarray:
+        """The transpose of `rotate`: it takes results of `solve` to the sensors."""
+
+    def solve(self, xi: float, columns: np.ndarray) -> np.ndarray: ...
+
+    def log_determinant(self, xi: float) -> float:
+        """log det(D⁻¹K + ξI), and 0 for ξ = ∞."""
+
+    def orthonormalize(self, xi: float, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """U, WU and T, with columns = UT and UᵀWU = I."""
+
+
+class DenseCovariance:
+    """In the eigenvectors of K every ξ is a diagonal solve. Directions that ξ = 0 cannot invert are left out."""
+
+    def __init__(self, gram: np.ndarray, variances: np.ndarray) -> None:
+        scale = 1 / np.sqrt(variances)
+        values, vectors = scipy.linalg.eigh(gram * scale * scale[:, None], driver="evd")
+        self.largest = float(values[-1]) if values[-1] > 0 else 1.0
+        self._values = np.maximum(values, 0)
+        self._rotation = vectors.T * scale
+
+    def dependent(self) -> np.ndarray:
+        """The sensors that take part in a combination whose representer vanishes."""
+        null = self._rotation[self._values <= DEPENDENT * self.largest]
+        share = ((null / np.linalg.norm(self._rotation, axis=0)) ** 2).sum(axis=0)
+        return np.flatnonzero(share > 1e-3 * share.max())
+
+    def rotate(self, readings: np.ndarray) -> np.ndarray:
+        return self._rotation @ readings
+
+    def rotate_back(self, weighted: np.ndarray) -> np.ndarray:
+        return self._rotation.T @ weighted
+
+    def _diagonal(self, xi: float) -> np.ndarray:
+        if xi == 0:
+            return np.where(self._values > DEPENDENT * self.largest, self._values, np.inf)
+        return np.ones_like(self._values) if xi == np.inf else self._values + xi
+
+    def solve(self, xi: float, columns: np.ndarray) -> np.ndarray:
+        return columns / self._diagonal(xi)[:, None]
+
+    def log_determinant(self, xi: float) -> float:
+        return float(np.log(self._diagonal(xi)).sum())
+
+    def orthonormalize(self, xi: float, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        root = np.sqrt(self._diagonal(xi))[:, None]
+        orthogonal, triangle = np.linalg.qr(columns / root)
+        return orthogonal * np.where(root < np.inf, root, 0), orthogonal / root, triangle

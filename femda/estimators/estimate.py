@@ -1,0 +1,61 @@
+"""What an estimator returns."""
+
+import numbers
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from .. import spaces
+from ..errors import FemdaError
+from ..sensors import Sensors
+from .solver import Solution, Solver
+
+_FIELDS_AT_ONCE = 64
+
+
+class Estimate:
+    """The result for one frame or many. Fields are built only when asked for, by collective calls.
+
+    Arrays have a leading axis of frames exactly if the readings had one.
+    """
+
+    def __init__(self, solver: Solver, solution: Solution, single: bool) -> None:
+        self._solver, self._solution, self._single = solver, solution, single
+
+    def __len__(self) -> int:
+        return len(self._solution.coefficients)
+
+    def _shaped(self, rows: np.ndarray) -> np.ndarray:
+        return rows[0] if self._single else rows
+
+    def _frame(self, k: int) -> int:
+        if not isinstance(k, numbers.Integral) or not -len(self) <= k < len(self):
+            raise FemdaError(f"There is no frame {k!r}: the estimate has frames 0 to {len(self) - 1}.")
+        return k % len(self)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """The coefficients a of the background's modes."""
+        return self._shaped(self._solution.coefficients)
+
+    @property
+    def regularization(self) -> np.ndarray:
+        """The ξ used. Infinity means that the background explains the readings without an update."""
+        return self._shaped(self._solution.xi)
+
+    def field(self, k: int = 0) -> fem.Function:
+        """The state of frame k."""
+        return next(self.fields([k]))
+
+    def fields(self, frames: Sequence[int] | None = None) -> Iterator[fem.Function]:
+        """The states of these frames, or of all: faster than `field`, one by one."""
+        chosen = np.arange(len(self)) if frames is None else np.array([self._frame(k) for k in frames], dtype=int)
+        for start in range(0, len(chosen), _FIELDS_AT_ONCE):
+            states = self._solver.states(self._solution, chosen[start : start + _FIELDS_AT_ONCE])
+            yield from (states[k] for k in range(len(states)))
+
+    def predict(self, sensors: Sensors) -> np.ndarray:
+        """The ideal readings of other sensors on the estimated states."""
+        spaces.require_same_space(self._solver.background.space, sensors.space, "The estimate and the sensors")
+        return self._shaped(self._solver.predict(self._solution, sensors))

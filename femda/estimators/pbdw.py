@@ -1,0 +1,94 @@
+"""The parametrised-background data-weak method."""
+
+import numbers
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from .. import inputs, spaces
+from ..background import Background
+from ..basis import Basis
+from ..errors import FemdaError
+from ..observation import ObservationSpace
+from ..parallel import require_same, together
+from .estimate import Estimate
+from .solver import Solver
+
+
+class PBDW:
+    """u* = Za + R(K + ξI)⁻¹(y − Ga), where a minimises (y − Ga)ᵀ(K + ξI)⁻¹(y − Ga). All calls are collective.
+
+    `regularization` is ξ: 0 reproduces the readings, as in the paper, and infinity keeps the background alone.
+    "auto" adds the snapshots' statistics as a prior on a, and chooses ξ for each frame by marginal likelihood.
+    `bounds` keeps each coefficient within the snapshots' range. `sigma` is the noise's standard deviation, for all
+    sensors or for each; without it, all sensors share one that is estimated.
+    """
+
+    def __init__(
+        self,
+        background: Background,
+        observation: ObservationSpace,
+        regularization: float | str = "auto",
+        bounds: bool = False,
+        sigma: Any = None,
+    ) -> None:
+        if not isinstance(background, Background) or not isinstance(observation, ObservationSpace):
+            raise FemdaError("An estimator takes a background, from femda.pod, and then a femda.ObservationSpace.")
+        spaces.require_same_space(background.space, observation.space, "The background and the observation space")
+        self.background, self.observation = background, observation
+        self._comm = spaces.comm_of(background.space)
+        with together(self._comm):
+            xi = _xi(regularization)
+            if not isinstance(bounds, bool | np.bool_):
+                raise FemdaError("`bounds` is True or False: the bounds themselves come from the snapshots.")
+            if sigma is not None:
+                sigma = inputs.broadcast("sigma", sigma, (len(observation),), positive=True)
+        self._solver = Solver(background, observation, xi, bool(bounds), sigma)
+
+    @cached_property
+    def beta(self) -> float:
+        """The inf-sup constant β(V_n, W_m), in the ambient product."""
+        return self._solver.beta(self._solver.observed, self._solver.unit_spread)
+
+    def error_bound(self, state: fem.Function) -> float:
+        """dist(state, V_n) / β: it bounds the ambient norm of exact PBDW's error, given exact readings."""
+        space, product, modes = self.background.space, self.observation.product, self.background._modes
+        centre = self.background._state(np.zeros(len(modes)))
+        rest = Basis.of(space, (spaces.owned_values(space, state) - centre)[:, None])
+        rest.add(modes, -np.linalg.solve(self._solver.gram, modes.dot(rest.times(product.matrix))))
+        return product.norm(rest[0]) / self.beta if self.beta > 0 else np.inf
+
+    def __call__(self, readings: Any) -> Estimate:
+        """Estimate from readings of shape (m,) or (frames, m), with NaN where missing, or from a vector ω in W_m."""
+        rows, single = self._rows(readings)
+        return Estimate(self._solver, self._solver.solve(rows), single)
+
+    def _rows(self, readings: Any) -> tuple[np.ndarray, bool]:
+        if isinstance(readings, PETSc.Vec | fem.Function):
+            readings = self.observation.sensors(readings)
+        m = len(self.observation)
+        with together(self._comm):
+            values = inputs.real_array("readings", readings, missing=True)
+            if values.ndim not in (1, 2) or values.shape[-1] != m or not values.size:
+                hint = " It looks transposed." if values.ndim == 2 and len(values) == m else ""
+                raise FemdaError(
+                    f"The readings have shape {values.shape}, but there are {m} sensors. Give an array of length {m}, "
+                    f"or of shape (frames, {m}), with NaN for a missing reading.{hint}"
+                )
+        require_same(self._comm, "readings", values)
+        return np.atleast_2d(values), values.ndim == 1
+
+
+def _xi(regularization: Any) -> float | None:
+    if isinstance(regularization, str) and regularization == "auto":
+        return None
+    if (
+        isinstance(regularization, bool)
+        or not isinstance(regularization, numbers.Real)
+        or not float(regularization) >= 0
+    ):
+        raise FemdaError(f'`regularization` is "auto" or a number from 0 to infinity, not {regularization!r}.')
+    return float(regularization)

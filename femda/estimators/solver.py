@@ -1,0 +1,218 @@
+"""The one solver behind PBDW, bPBDW and sPBDW: from readings to coefficients, frame by frame."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from ..background import Background
+from ..basis import Basis
+from ..errors import FemdaError, listing
+from ..observation import ObservationSpace
+from ..sensors import Sensors
+from .fit import Fit, Level, Prior
+
+_UNSEEN = 1e-10  # β below which the sensors miss a direction of the background
+_CACHE_BYTES = 2e8
+_CHUNK = 2**20  # readings solved at a time
+
+
+@dataclass
+class Solution:
+    """Rows are frames. `readings` are the ones that were fitted, with NaN for those that were not."""
+
+    readings: np.ndarray
+    coefficients: np.ndarray
+    xi: np.ndarray
+    scale: np.ndarray  # t of `fit.py`; NaN where it was not needed
+
+
+class Solver:
+    """`xi` is the regularisation, or None to choose it for each frame. `sigma` is (m,), or None if unknown."""
+
+    def __init__(
+        self,
+        background: Background,
+        observation: ObservationSpace,
+        xi: float | None,
+        bounds: bool,
+        sigma: np.ndarray | None,
+    ) -> None:
+        self.background, self.observation, self.xi = background, observation, xi
+        sensors = observation.sensors
+        self.observed, self.offset = observe(background, sensors)
+        self.noise = None if sigma is None else float(np.mean(sigma**2))
+        self.variances = np.ones(len(sensors)) if sigma is None else sigma**2 / self.noise
+        known = background.coefficients
+        self.bounds = (known.min(axis=0), known.max(axis=0)) if bounds else None
+        self.gram = observation.product._gram(background._modes)
+        # Columns that are orthonormal in the ambient product: then the singular values at ξ = 0 are cosines.
+        self.unit_spread = inverse_root(self.gram)
+        self.prior = _gaussian_prior(known) if xi is None else Prior(np.zeros(len(background)), self.unit_spread, True)
+        ideal = self.offset**2 + self.observed**2 @ np.mean(known**2, axis=0)
+        self.typical = float(np.mean(ideal / self.variances)) or 1.0
+        self.everyone = np.ones(len(sensors), dtype=bool)
+        self._fits: dict[bytes, Fit] = {}
+        self._gain: np.ndarray | None = None
+        fit = self.fit(self.everyone)
+        if xi is not None:
+            level = fit.level(xi)
+            self._gain = fit.covariance.rotate_back(level.dual / level.singular) @ level.directions.T
+
+    def fit(self, present: np.ndarray) -> Fit:
+        """The fit to these sensors. The most recent ones are kept."""
+        key = present.tobytes()
+        fit = self._fits.pop(key, None) or self._new_fit(present)
+        self._fits[key] = fit
+        size = 8 * len(present) * (len(present) + 60 * len(self.background))
+        while len(self._fits) > max(2, min(256, _CACHE_BYTES // size)):
+            del self._fits[next(iter(self._fits))]
+        return fit
+
+    def _new_fit(self, present: np.ndarray) -> Fit:
+        n, m = len(self.background), int(present.sum())
+        these = "sensors" if present.all() else "sensors that a frame has readings for"
+        mend = 'or use regularization="auto"'
+        if self.xi is not None and n > m:
+            raise FemdaError(f"There are more modes ({n}) than {these} ({m}). Use fewer modes, add sensors, {mend}.")
+        if self.xi == 0:
+            exact = self.observation._noise_free(present)
+            if len(dependent := np.flatnonzero(present)[exact.dependent()]):
+                raise FemdaError(
+                    f"These sensors are repeated, nearly dependent, or read only Dirichlet values: "
+                    f"{listing(map(self.observation.sensors._describe, dependent))}. "
+                    f"Exact PBDW cannot match each of their readings. Remove the surplus ones, {mend}."
+                )
+        covariance = exact if self.xi == 0 else self.observation._covariance(present, self.variances)
+        fit = Fit(covariance, covariance.rotate(self.observed[present]), self.prior, self.typical)
+        if self.xi is not None:
+            singular = fit.level(self.xi).singular
+            if singular[-1] <= _UNSEEN * (1 if self.xi == 0 else singular[0]):
+                raise FemdaError(
+                    f"The {these} cannot see some combination of the {n} modes: β is zero. "
+                    f"Use fewer modes, move or add sensors, {mend}."
+                )
+        return fit
+
+    def solve(self, readings: np.ndarray) -> Solution:
+        frames, n = len(readings), len(self.background)
+        solution = Solution(readings, np.empty((0, n)), np.full(frames, self.xi, dtype=float), np.full(frames, np.nan))
+        todo = np.arange(frames)
+        if self._gain is None:
+            solution.coefficients = np.empty((frames, n))
+        else:
+            with np.errstate(invalid="ignore"):
+                solution.coefficients = readings @ self._gain
+                solution.coefficients -= self.offset @ self._gain
+            undone = ~np.isfinite(solution.coefficients).all(axis=1)  # a missing reading spreads to them
+            todo = np.flatnonzero(undone | self._out_of_bounds(solution.coefficients))
+        if np.isinf(readings[todo]).any():
+            raise FemdaError("The readings hold infinity. Mark a reading that is missing or out of range as NaN.")
+        for present, chosen in patterns(readings, todo):
+            self._solve_frames(solution, present, chosen)
+        return solution
+
+    def _solve_frames(self, solution: Solution, present: np.ndarray, chosen: np.ndarray) -> None:
+        if not present.any():
+            raise FemdaError(f"Frame {listing(chosen)} has no readings: all are missing. Leave it out.")
+        fit = self.fit(present)
+        residuals = fit.residuals((solution.readings[chosen] - self.offset)[:, present].T)
+        if self.xi is None:
+            noise = None if self.noise is None else np.full(len(chosen), self.noise)
+            solution.xi[chosen], solution.scale[chosen], coefficients = fit.likeliest(residuals, noise)
+        else:
+            level = fit.level(self.xi)
+            coefficients = level.coefficients(level.dual.T @ residuals, solution.scale[chosen])
+        for k in np.flatnonzero(self._out_of_bounds(coefficients.T)):
+            level = fit.level(solution.xi[chosen[k]])
+            coefficients[:, k] = self._bounded(level, coefficients[:, k], solution.scale[chosen[k]])
+        solution.coefficients[chosen] = coefficients.T
+
+    def _out_of_bounds(self, coefficients: np.ndarray) -> np.ndarray:
+        if self.bounds is None:
+            return np.zeros(len(coefficients), dtype=bool)
+        return ((coefficients < self.bounds[0]) | (coefficients > self.bounds[1])).any(axis=1)
+
+    def _bounded(self, level: Level, free: np.ndarray, scale: float) -> np.ndarray:
+        """The best coefficients within the bounds: the nearest to the free ones, in the posterior's metric."""
+        assert self.bounds is not None
+        low, high = self.bounds
+        width = np.maximum(high - low, 1e-14 * np.abs(high))
+        metric = np.linalg.solve(level.posterior_spread(1.0 if self.prior.flat else scale), np.diag(width))
+        metric /= np.abs(metric).max()
+        nearest = scipy.optimize.lsq_linear(
+            metric, metric @ ((free - low) / width), (0, 1), method="bvls", tol=1e-15, max_iter=100 * len(free)
+        )
+        return np.clip(low + width * nearest.x, low, high)
+
+    def weights(self, solution: Solution, frames: np.ndarray) -> np.ndarray:
+        """The update's coefficients in the representers, (m, frames): (K + ξD)⁻¹(y − Ga)."""
+        weights = np.zeros((len(self.offset), len(frames)))
+        readings = solution.readings[frames]
+        misfit = (readings - self.offset - solution.coefficients[frames] @ self.observed.T).T
+        for present, chosen in patterns(readings, np.flatnonzero(solution.xi[frames] < np.inf)):
+            covariance = self.fit(present).covariance
+            for xi in np.unique(solution.xi[frames[chosen]]):
+                block = np.ix_(present, chosen[solution.xi[frames[chosen]] == xi])
+                weights[block] = covariance.rotate_back(covariance.solve(xi, covariance.rotate(misfit[block])))
+        return weights
+
+    def states(self, solution: Solution, frames: np.ndarray) -> Basis:
+        """mean + Z a + R w, a column for each frame."""
+        states = self.observation._lift(self.weights(solution, frames))
+        states.add(self.background._modes, solution.coefficients[frames].T)
+        if self.background._mean is not None:
+            states.add(self.background._mean, np.ones((1, len(frames))))
+        return states
+
+    def predict(self, solution: Solution, sensors: Sensors) -> np.ndarray:
+        """(frames, sensors), without building the states."""
+        observed, offset = observe(self.background, sensors)
+        readings = solution.coefficients @ observed.T + offset
+        if len(updated := np.flatnonzero(solution.xi < np.inf)):
+            readings[updated] += self.observation._read_update(sensors, self.weights(solution, updated)).T
+        return readings
+
+    def beta(self, observed: np.ndarray, unit_spread: np.ndarray) -> float:
+        """The smallest singular value of K^(-1/2) G (ZᵀAZ)^(-1/2)."""
+        if observed.shape[1] > observed.shape[0]:
+            return 0.0
+        covariance = self.observation._noise_free(self.everyone)
+        triangle = covariance.orthonormalize(0.0, covariance.rotate(observed @ unit_spread))[2]
+        return float(np.linalg.svd(triangle, compute_uv=False)[-1])
+
+
+def observe(background: Background, sensors: Sensors) -> tuple[np.ndarray, np.ndarray]:
+    """The readings of the modes, G, and of the mean."""
+    offset = np.zeros(len(sensors)) if background._mean is None else sensors._observe(background._mean)[:, 0]
+    return sensors._observe(background._modes), offset
+
+
+def inverse_root(gram: np.ndarray) -> np.ndarray:
+    """S with Sᵀ gram S = I."""
+    try:
+        return scipy.linalg.solve_triangular(scipy.linalg.cholesky(gram), np.eye(len(gram)))
+    except np.linalg.LinAlgError:
+        raise FemdaError("The ambient product is not positive on the background. Check its weights.") from None
+
+
+def patterns(readings: np.ndarray, frames: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each pattern of present readings, with the frames that have it, a bounded number at a time."""
+    present = ~np.isnan(readings[frames])
+    groups: dict[bytes, list[int]] = {}
+    for row, key in enumerate(np.packbits(present, axis=1)):
+        groups.setdefault(key.tobytes(), []).append(row)
+    step = max(64, _CHUNK // max(readings.shape[1], 512))
+    for rows in groups.values():
+        for start in range(0, len(rows), step):
+            yield present[rows[0]], frames[rows[start : start + step]]
+
+
+def _gaussian_prior(coefficients: np.ndarray) -> Prior:
+    """The snapshots' mean and covariance. A term that fades as they grow many keeps it regular when they are few."""
+    count, mean = len(coefficients), coefficients.mean(axis=0)
+    floor = np.diag(np.sqrt(np.mean(coefficients**2, axis=0)) / count)
+    stacked = np.vstack([(coefficients - mean) / np.sqrt(max(count - 1, 1)), floor])
+    return Prior(mean, np.linalg.qr(stacked, mode="r").T, False)

@@ -1,0 +1,215 @@
+"""Tables in which a row is a place: sensors, and readings that bring their own positions."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from .. import sensors as make
+from .. import spaces
+from ..errors import FemdaError, OutsideMeshError, listing
+from ..model import Model
+from ..sensors import Sensors
+from .table import Table
+
+AXES = ("x", "y", "z")
+TIME = ("time", "t", "timestamp", "datetime", "date", "frame")
+_VECTOR = ("u", "v", "w")
+
+
+@dataclass(frozen=True)
+class Component:
+    """One component of a model's state."""
+
+    index: int  # in the flattened value
+    unit: str
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """What a model's tables can speak of. Plain data, so that one rank can read a table alone."""
+
+    gdim: int
+    length_unit: str
+    components: dict[str, Component]  # by the names that tables use for them
+    vector: list[Component]  # the components that a direction mixes
+    size: int
+
+    @classmethod
+    def of(cls, model: Model) -> "Vocabulary":
+        components: dict[str, Component] = {}
+        vector: list[Component] = []
+        scalars: list[Component] = []
+        for (name, unit), indices in zip(model.fields.items(), spaces.component_ranges(model.space), strict=True):
+            own = [Component(index, unit) for index in indices]
+            if len(own) == 1:
+                components[name], scalars = own[0], scalars + own
+            else:
+                components |= {
+                    f"{name}_{axis}": c for axis, c in zip(AXES if len(own) <= 3 else range(99), own, strict=False)
+                }
+                vector = vector or own
+        if vector and len(scalars) == 1:
+            components.setdefault("p", scalars[0])
+        vector = vector or scalars[:1]
+        components = dict(zip(_VECTOR, vector, strict=False)) | components
+        size = spaces.value_size(model.space)
+        return cls(model.space.mesh.geometry.dim, model.length_unit, components, vector, size)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Sensors as data; rows are sensors. NaN in `sizes`, `widths` and `sigma` means not given."""
+
+    names: np.ndarray
+    positions: np.ndarray
+    directions: np.ndarray
+    sizes: np.ndarray
+    widths: np.ndarray
+    sigma: np.ndarray
+    units: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, rows: Any) -> "Layout":
+        return Layout(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    def build(self, model: Model, drop_outside: bool, source: object) -> tuple[Sensors, np.ndarray]:
+        """The sensors, and the rows that they stand for. Collective."""
+        boxes, gaussians = ~np.isnan(self.sizes[:, 0]), ~np.isnan(self.widths[:, 0])
+        kinds = [
+            (make.points, ~boxes & ~gaussians, None),
+            (make.boxes, boxes, self.sizes),
+            (make.gaussians, gaussians, self.widths),
+        ]
+        built, kept = [], []
+        for factory, mask, extent in kinds:
+            rows = np.flatnonzero(mask)
+            while len(rows):
+                shape = [] if extent is None else [extent[rows]]
+                try:
+                    names = self.names[rows].tolist()
+                    built.append(factory(model.space, self.positions[rows], *shape, self.directions[rows], names=names))  # type: ignore[operator]
+                except OutsideMeshError as error:
+                    if not drop_outside or len(error.indices) == len(self):
+                        mend = "" if len(error.indices) == len(self) else " --drop-outside does that."
+                        raise OutsideMeshError(f"{source}: {error}{mend}", rows[error.indices].tolist()) from None
+                    rows = np.delete(rows, error.indices)
+                else:
+                    kept.append(rows)
+                    break
+        if not built:
+            raise OutsideMeshError(f"{source}: all sensors lie outside the mesh. Check the units.", range(len(self)))
+        order = np.argsort(np.concatenate(kept))
+        return sum(built[1:], built[0])[order], np.concatenate(kept)[order]
+
+
+def has_places(table: Table) -> bool:
+    return table.find("x") is not None
+
+
+def sensor_layout(table: Table, words: Vocabulary, voxel: np.ndarray | None = None) -> Layout:
+    """A sensor for each row: its place, and optionally a name, a component or direction, a size or width, sigma."""
+    layout = _places(table, words, voxel)
+    named = [name for name in layout.names if name]
+    if repeated := sorted(name for name, count in zip(*np.unique(named, return_counts=True), strict=True) if count > 1):
+        raise FemdaError(f"{table.path} names more than one sensor {listing(repeated)}. Give each its own name.")
+    return _with_sigma(_aimed(layout, table, words), table)
+
+
+def placed_readings(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> tuple[Layout, np.ndarray, np.ndarray]:
+    """A sensor for each reading in the table, the readings, and the row that each comes from."""
+    places = _places(table, words, voxel)
+    columns: list[tuple[Layout, str]] = []
+    if name := table.find("value"):
+        columns.append((_aimed(places, table, words), name))
+    for word, component in words.components.items():
+        if (name := table.find(word)) and all(name != taken for _, taken in columns):
+            aimed = np.tile(np.eye(words.size)[component.index], (len(places), 1))
+            columns.append((replace(places, directions=aimed, units=np.full(len(places), component.unit)), name))
+    for word in _VECTOR:
+        if word not in words.components and (name := table.find(word)) and np.nan_to_num(table.numbers(name)).any():
+            raise FemdaError(f"{table.path} has a column '{name}', but the field has no such component. Remove it.")
+    if not columns:
+        raise FemdaError(
+            f"{table.path} has positions but no readings. Name their column 'value' or one of "
+            f"{listing(words.components, 12)}; the table has {listing(table.names, 12)}."
+        )
+    layouts = [_with_sigma(layout, table) for layout, _ in columns]
+    joined = Layout(*(np.concatenate([getattr(one, column.name) for one in layouts]) for column in fields(Layout)))
+    values = np.concatenate([_in_units(table, name, layout.units) for layout, name in columns])
+    return joined, values, np.tile(np.arange(len(places)), len(columns))
+
+
+def _places(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> Layout:
+    axes = AXES[: words.gdim]
+    positions = _vectors(table, "", axes, words.length_unit)
+    if positions is None or np.isnan(positions).any():
+        row = "" if positions is None else f" in data row {np.flatnonzero(np.isnan(positions).any(axis=1))[0] + 1}"
+        raise FemdaError(f"{table.path} lacks a position{row}: the mesh needs the columns {', '.join(axes)}.")
+    for axis in AXES[words.gdim :]:
+        if (name := table.find(axis)) and np.ptp(np.nan_to_num(table.numbers(name))) > 0:
+            raise FemdaError(
+                f"{table.path} has a column '{name}' that varies, but the mesh has only {', '.join(axes)}."
+            )
+    nothing = np.full(positions.shape, np.nan)
+    sizes, widths = (_extents(table, word, axes, words.length_unit, nothing) for word in ("size", "width"))
+    if voxel is not None:
+        if len(voxel) not in (1, words.gdim):
+            raise FemdaError(f"--voxel has {len(voxel)} lengths; give one, or {words.gdim}.")
+        sizes = np.where(np.isnan(sizes) & np.isnan(widths), voxel, sizes)
+    if (~np.isnan(sizes) & ~np.isnan(widths)).any():
+        raise FemdaError(f"{table.path} gives a sensor both a size, as a box, and a width, as a Gaussian. Keep one.")
+    names = np.array(table.text(name) if (name := table.find("name", "sensor")) else [""] * len(table), dtype=str)
+    return Layout(names, positions, nothing, sizes, widths, nothing[:, 0], np.full(len(table), ""))
+
+
+def _vectors(table: Table, prefix: str, axes: tuple[str, ...], unit: str) -> np.ndarray | None:
+    names = [table.find(prefix + axis) for axis in axes]
+    if any(names) and not all(names):
+        raise FemdaError(f"{table.path} needs all of the columns {', '.join(prefix + axis for axis in axes)}.")
+    return np.column_stack([table.numbers(name, unit) for name in names if name]) if all(names) else None
+
+
+def _extents(table: Table, word: str, axes: tuple[str, ...], unit: str, nothing: np.ndarray) -> np.ndarray:
+    extents = _vectors(table, f"{word}_", axes, unit)
+    if extents is None and (name := table.find(word)):
+        extents = np.broadcast_to(table.numbers(name, unit)[:, None], nothing.shape)
+    return nothing if extents is None else extents
+
+
+def _aimed(layout: Layout, table: Table, words: Vocabulary) -> Layout:
+    """With each row's `component` or direction. A scalar field needs neither."""
+    directions, units = np.zeros((len(table), words.size)), [words.vector[0].unit] * len(table)
+    beams = _vectors(table, "direction_", AXES[: len(words.vector)], "")
+    if beams is not None:
+        directions[:, [c.index for c in words.vector[: len(AXES)]]] = np.nan_to_num(beams)
+    known = {word.casefold(): component for word, component in words.components.items()}
+    for row, word in enumerate(table.text(name) if (name := table.find("component")) else ()):
+        if word and word.casefold() not in known:
+            raise FemdaError(
+                f"{table.path} names the component '{word}'. The field has {listing(words.components, 12)}."
+            )
+        if word:
+            directions[row], units[row] = np.eye(words.size)[known[word.casefold()].index], known[word.casefold()].unit
+    if words.size == 1 and beams is None:
+        directions[:] = 1
+    if not directions.any(axis=1).all():
+        raise FemdaError(
+            f"{table.path} does not say which component each sensor reads. Add a column 'component' with one of "
+            f"{listing(words.components, 12)}, or the columns direction_x, direction_y and so on for a beam."
+        )
+    return replace(layout, directions=directions, units=np.array(units, dtype=str))
+
+
+def _with_sigma(layout: Layout, table: Table) -> Layout:
+    name = table.find("sigma")
+    return layout if name is None else replace(layout, sigma=_in_units(table, name, layout.units, difference=True))
+
+
+def _in_units(table: Table, name: str, units: np.ndarray, difference: bool = False) -> np.ndarray:
+    values = np.empty(len(table))
+    for unit in np.unique(units):
+        values[units == unit] = table.numbers(name, str(unit), difference)[units == unit]
+    return values

@@ -1,0 +1,174 @@
+"""The model file. `docs/model-file.md` describes the format."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+from mpi4py import MPI
+
+from .. import compat, spaces, sparse
+from ..background import Background
+from ..basis import Basis
+from ..errors import FemdaError
+from ..model import Model
+from ..parallel import private, total
+from ..products import InnerProduct
+from ..sensors import Sensors
+from . import container, elements
+from .numbering import Numbering
+
+KIND, VERSION = "femda model", 1
+
+
+def save(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write the model as one HDF5 file. An earlier file of that name stays whole until the new one is. Collective."""
+    space, background = model.space, model.background
+    description = {
+        "name": model.name,
+        "fields": list(model.fields.items()),
+        "length_unit": model.length_unit,
+        "bounded": bool(model.bounded),
+        "training": model.training,
+        "element": elements.describe(space.ufl_element()),
+        "coordinate_element": elements.describe(space.mesh.ufl_domain().ufl_coordinate_element()),
+    }
+    numbering = Numbering(space)
+    with container.create(numbering.comm, Path(path), KIND, VERSION) as file:
+        out = _Output(file, numbering)
+        file.record("description", description)
+        out.mesh()
+        out.vectors("background/modes", [background._modes])
+        if background._mean is not None:
+            out.vectors("mean", [background._mean])
+        file.small("background/spectrum", background.spectrum)
+        file.small("background/coefficients", background.coefficients)
+        out.parameters("background", background.parameters)
+        out.matrix("product", sparse.owned_rows(model.product.matrix), square=True)
+        file.rows("product/fixed", numbering.dofs.put(model.product._fixed.astype(np.uint8)))
+        if model.sensors is not None:
+            out.sensors("sensors", model.sensors)
+        if model.sigma is not None:
+            file.small("sigma", np.atleast_1d(np.asarray(model.sigma, dtype=float)))
+
+
+def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model:
+    """Read a model, mesh included, on any number of ranks. No code from the file is run. Collective."""
+    with container.Reader(private(comm), Path(path), KIND, VERSION) as file:
+        description = file.record("description")
+        source = _Input(file, description)
+        space = source.space
+        modes = source.vectors("background/modes")
+        coefficients = file.small("background/coefficients", (None, len(modes)))
+        background = Background(
+            modes,
+            source.vectors("mean") if "mean" in file else None,
+            file.small("background/spectrum", (None,)),
+            coefficients,
+            source.parameters("background", len(coefficients)),
+        )
+        fixed = source.numbering.dofs.get(file.rows("product/fixed", (source.numbering.size,))).astype(bool)
+        product = InnerProduct._from_rows(space, source.matrix("product", None), fixed)
+        sensors = source.sensors("sensors") if "sensors" in file else None
+        sigma = file.small("sigma", (None,)) if "sigma" in file else None
+        with file.guard():
+            plain = {name: description[name] for name in ("name", "length_unit", "bounded", "training")}
+            fields = dict(description["fields"])
+        return Model(background, product, sensors, sigma=sigma, fields=fields, **plain)
+
+
+def _probe(space: fem.FunctionSpace) -> np.ndarray:
+    """An irregular mix of each unknown's position and component, which shows whether a reader numbers them alike."""
+    mesh = space.mesh
+    corners = mesh.geometry.x[compat.geometry_dofmap(mesh)[: spaces.owned_cells(space)], : mesh.geometry.dim]
+    low, high = spaces.bounding_box(space)
+    heights = (corners - low) / (high - low).max() @ np.sqrt([1, 2, 3])[: len(low)]
+    geometry = space.mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
+    probe, visits = fem.Function(space).x, fem.Function(space).x
+    for index, component in enumerate(spaces.components(space)):
+        element = component.ufl_element().basix_element
+        weights = np.abs(element.interpolation_matrix)
+        shapes = (weights / weights.sum(axis=1, keepdims=True)) @ geometry.tabulate(0, element.points)[0, :, :, 0]
+        dofs = component.dofmap.list[: len(corners)]
+        probe.array[dofs], visits.array[dofs] = heights @ shapes.T + 5 * index, 1
+    for vector in (probe, visits):
+        vector.scatter_reverse(la.InsertMode.add)
+    owned = spaces.sizes(space)[0]
+    return probe.array[:owned] / visits.array[:owned]
+
+
+class _Output:
+    def __init__(self, file: container.Writer, numbering: Numbering) -> None:
+        self.file, self.numbering = file, numbering
+
+    def mesh(self) -> None:
+        space = self.numbering.space
+        geometry = space.mesh.geometry
+        index_map = geometry.index_map()
+        nodes = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts]).astype(np.int64)
+        cells = nodes[compat.geometry_dofmap(space.mesh)[: spaces.owned_cells(space)]]
+        self.file.rows("mesh/points", geometry.x[: index_map.size_local, : geometry.dim])
+        self.file.rows("mesh/cells", self.numbering.cells.put(cells))
+        self.file.rows("mesh/probe", self.numbering.dofs.put(_probe(space)))
+
+    def vectors(self, name: str, blocks: Iterable[Basis], count: int | None = None) -> None:
+        columns = (self.numbering.dofs.put(column) for block in blocks for column in block.array.T)
+        self.file.stack(name, count or sum(map(len, blocks)), columns)
+
+    def matrix(self, name: str, rows: Any, square: bool = False) -> None:
+        pairs, values = self.numbering.entries(rows, square)
+        self.file.rows(f"{name}/indices", pairs)
+        self.file.rows(f"{name}/values", values)
+
+    def sensors(self, name: str, sensors: Sensors) -> None:
+        self.matrix(name, sensors._columns)
+        self.file.small(f"{name}/positions", sensors.positions)
+        self.file.record(f"{name}/names", sensors._names)
+
+    def parameters(self, name: str, table: dict[str, np.ndarray]) -> None:
+        self.file.record(f"{name}/parameter_names", list(table))
+        self.file.small(f"{name}/parameters", np.array(list(table.values()), dtype=float))
+
+
+class _Input:
+    def __init__(self, file: container.Reader, description: dict[str, Any]) -> None:
+        self.file = file
+        with file.guard():
+            element, geometry = (elements.build(description[name]) for name in ("element", "coordinate_element"))
+            (self.gdim,) = geometry.reference_value_shape
+        points = file.rows("mesh/points", (None, self.gdim))
+        cells = file.rows("mesh/cells", (None, geometry.sub_elements[0].dim), below=file.shape("mesh/points")[0])
+        with file.guard():
+            self.space = fem.functionspace(compat.create_mesh(file.comm, cells, points, geometry), element)
+        self.numbering = Numbering(self.space)
+        stored = self.numbering.dofs.get(file.rows("mesh/probe", (self.numbering.size,)))
+        if total(file.comm, np.abs(stored - _probe(self.space)).max(initial=0), MPI.MAX) > 1e-7:
+            raise FemdaError(
+                f"The unknowns in {file.path} do not lie where this DOLFINx puts them, so its fields would be wrong. "
+                "The file is corrupt, or the element's layout has changed: train the model anew."
+            )
+
+    def vectors(self, name: str, chosen: range | None = None) -> Basis:
+        chosen = chosen or range(self.file.shape(name)[0])
+        basis = Basis(self.space, len(chosen))
+        for column, index in enumerate(chosen):
+            basis.array[:, column] = self.numbering.dofs.get(self.file.rows(name, (None, self.numbering.size), index))
+        return basis
+
+    def matrix(self, name: str, width: int | None) -> Any:
+        size = self.numbering.size
+        pairs = self.file.rows(f"{name}/indices", (None, 2), below=[size, width or size])
+        return self.numbering.rows(
+            pairs, self.file.rows(f"{name}/values", self.file.shape(f"{name}/indices")[:1]), width
+        )
+
+    def sensors(self, name: str) -> Sensors:
+        positions = self.file.small(f"{name}/positions", (None, self.gdim), missing=True)
+        return Sensors(self.space, self.matrix(name, len(positions)), positions, self.file.record(f"{name}/names"))
+
+    def parameters(self, name: str, count: int) -> dict[str, np.ndarray]:
+        names = self.file.record(f"{name}/parameter_names")
+        values = self.file.small(f"{name}/parameters", (len(names), count)) if names else np.empty(0)
+        return dict(zip(names, values, strict=True))

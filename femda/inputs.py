@@ -1,0 +1,39 @@
+"""Checks on the numbers and arrays that users pass."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from .errors import FemdaError
+
+
+def real_array(name: str, values: Any, missing: bool = False) -> np.ndarray:
+    """A float64 copy. With `missing`, masked entries become NaN and values need not be finite."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        array = (
+            np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.array(values, dtype=float)
+        )
+    except (TypeError, ValueError) as error:
+        raise FemdaError(f"`{name}` must be real numbers in a regular array: {error}.") from None
+    if not missing and not np.isfinite(array).all():
+        raise FemdaError(f"`{name}` holds NaN or infinity. Remove or correct those entries.")
+    return array
+
+
+def broadcast(name: str, values: Any, shape: tuple[int, ...], positive: bool = False) -> np.ndarray:
+    array = real_array(name, values)
+    if positive and (array <= 0).any():
+        raise FemdaError(f"`{name}` must be above zero, but holds {array.min():g}.")
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise FemdaError(f"`{name}` has shape {array.shape}; give one number, or an array of shape {shape}.") from None
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise FemdaError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,68 @@
+"""A trained model: all that estimation needs, and no code."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from . import spaces
+from .background import Background
+from .errors import FemdaError
+from .estimators.pbdw import PBDW
+from .observation import ObservationSpace
+from .parallel import total
+from .products import InnerProduct
+from .sensors import Sensors
+
+
+@dataclass(eq=False)
+class Model:
+    """What `femda.train` returns, `femda.save` writes and `femda.load` reads."""
+
+    background: Background
+    product: InnerProduct  # the ambient one
+    sensors: Sensors | None = None
+    sigma: np.ndarray | None = field(default=None, kw_only=True)  # one for all sensors, or one each
+    bounded: bool = field(default=False, kw_only=True)
+    name: str = field(default="model", kw_only=True)
+    fields: dict[str, str] = field(default_factory=dict, kw_only=True)  # each part's name and unit
+    length_unit: str = field(default="", kw_only=True)
+    training: dict[str, Any] = field(default_factory=dict, kw_only=True)  # settings and versions, for the record
+
+    def __post_init__(self) -> None:
+        spaces.require_same_space(self.space, self.product.space, "The background and the product")
+        if self.sensors is not None:
+            spaces.require_same_space(self.space, self.sensors.space, "The background and the sensors")
+        self.fields = named_parts(self.space, self.fields)
+
+    @property
+    def space(self) -> fem.FunctionSpace:
+        return self.background.space
+
+    def estimator(self, sensors: Sensors | None = None, **options: Any) -> PBDW:
+        """An estimator for these sensors, or the model's own. `options` override the model's defaults. Collective."""
+        if sensors is None and self.sensors is None:
+            raise FemdaError("The model has no sensors of its own. Pass some.")
+        own = sensors is None or sensors is self.sensors
+        observation = ObservationSpace(sensors or self.sensors, self.product)  # type: ignore[arg-type]
+        return PBDW(
+            self.background, observation, **{"bounds": self.bounded, "sigma": self.sigma if own else None, **options}
+        )
+
+    def _units_of(self, sensors: Sensors) -> list[str]:
+        """The unit of each sensor that reads one part at a place. A form's unit is unknown. Collective."""
+        reads = total(sensors._comm, abs(sensors._columns).T @ spaces.part_masks(self.space).T.astype(float)) > 0
+        known = (reads.sum(axis=1) == 1) & ~np.isnan(sensors.positions[:, 0])
+        units = list(self.fields.values())
+        return [units[part] if sure else "" for part, sure in zip(reads.argmax(axis=1), known, strict=True)]
+
+
+def named_parts(space: fem.FunctionSpace, fields: Mapping[str, str] | None) -> dict[str, str]:
+    count = len(spaces.parts(space))
+    if not fields:
+        return {"u": ""} if count == 1 else {f"part{i}": "" for i in range(count)}
+    if len(fields) != count:
+        raise FemdaError(f"`fields` names {len(fields)} field(s), but the space has {count} part(s). Name each once.")
+    return {str(name): str(unit or "") for name, unit in fields.items()}

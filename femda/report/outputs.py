@@ -1,0 +1,32 @@
+"""The pictures that `run` and `estimate` leave in their folder. All calls are collective."""
+
+from pathlib import Path
+
+from .. import spaces
+from ..parallel import on_root
+from ..workflow.estimation import Estimation
+from ..workflow.study import Study
+from .fields import Painter, Panel
+from .style import METHODS
+
+
+def of_estimation(estimation: Estimation, folder: Path) -> None:
+    model, frame = estimation.model, estimation.shown
+    assert frame is not None
+    painter = Painter(model.space, estimation.data.sensors, model.fields, model.length_unit)
+    panels = [painter.panel("estimate", frame.estimate.field())]
+    on_root(spaces.comm_of(model.space), lambda: painter.draw(panels).savefig(folder / "estimate.png"))
+
+
+def of_study(study: Study, folder: Path) -> None:
+    model, k = study.model, study.typical
+    painter = Painter(model.space, model.sensors, model.fields, model.length_unit)
+    truth = painter.panel("truth", study.truths[k])
+    found = [painter.panel(METHODS[method], result.estimate.field(k)) for method, result in study.results.items()]
+    misses = [
+        Panel(f"error of {panel.title}", [a - b for a, b in zip(panel.images, truth.images, strict=True)], "error")
+        for panel in found
+    ]
+    on_root(
+        spaces.comm_of(model.space), lambda: painter.draw([truth, *found, *misses]).savefig(folder / "estimate.png")
+    )

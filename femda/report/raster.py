@@ -1,0 +1,84 @@
+"""Fields sampled on pixels. The size of a picture, unlike that of a mesh, is safe to gather."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+from ..parallel import total
+from ..sensors.cells import Cells, require_pointwise
+
+_PIXELS = 600  # along a view's longer side
+_MOST_STRETCH = 4.0  # a longer, thinner mesh is drawn with unequal axes
+
+
+@dataclass(frozen=True)
+class View:
+    """A line through a 1-D mesh, or a plane through a larger one."""
+
+    axes: tuple[int, ...]
+    grids: tuple[np.ndarray, ...]
+    cut: tuple[int, float] | None  # in 3-D: the third axis, and where on it
+    aspect: float  # height over width
+
+
+class Raster:
+    """The views of a space's mesh. Slices of a 3-D mesh pass through `focus`. All calls are collective."""
+
+    def __init__(self, space: fem.FunctionSpace, focus: np.ndarray | None = None) -> None:
+        require_pointwise(space)
+        self._cells = cells = Cells(space)
+        low, high = cells.mesh_low, cells.mesh_high
+        focus = (low + high) / 2 if focus is None else focus
+        longest, *others = (int(axis) for axis in np.argsort(low - high, kind="stable"))
+        if cells.gdim == 1:
+            self.views = [View((0,), (np.linspace(low[0], high[0], 4 * _PIXELS),), None, 0.4)]
+        elif cells.gdim == 2:
+            self.views = [self._plane((0, 1), None)]
+        else:
+            self.views = [self._plane((longest, a), (b, float(focus[b]))) for a, b in (others, others[::-1])]
+            self.views = self.views[: 2 if cells.dim == 3 else 1]
+        self._samples = [self._locate(view) for view in self.views]
+
+    def _plane(self, axes: tuple[int, int], cut: tuple[int, float] | None) -> View:
+        low, high = self._cells.mesh_low[list(axes)], self._cells.mesh_high[list(axes)]
+        width, height = np.maximum(high - low, 1e-3 * (high - low).max())
+        aspect = float(np.clip(height / width, 1 / _MOST_STRETCH, 2))
+        longer = _PIXELS if self._cells.dim == self._cells.gdim else _PIXELS // 10
+        counts = np.round(longer * np.array([1, aspect]) / max(1, aspect)).astype(int)
+        grids = tuple(
+            a + size * (np.arange(n) + 0.5) / n for a, size, n in zip(low, (width, height), counts, strict=True)
+        )
+        return View(axes, grids, cut if self._cells.dim == 3 else None, aspect)
+
+    def _locate(self, view: View) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        cells = self._cells
+        if cells.dim < cells.gdim:  # no pixel would hit a curve or a surface, so project points of it onto them
+            spread = np.random.default_rng(0).dirichlet(np.ones(cells.dim + 1), 16)[:, 1:]
+            places = cells.push_forward(np.arange(len(cells.nodes)), spread).reshape(-1, cells.gdim)
+            bins = [
+                np.searchsorted((g[1:] + g[:-1]) / 2, places[:, a]) for a, g in zip(view.axes, view.grids, strict=True)
+            ]
+            pixels = np.ravel_multi_index(bins, [len(grid) for grid in view.grids])
+            return [
+                (pixels, np.repeat(np.arange(len(cells.nodes)), len(spread)), np.tile(spread, (len(cells.nodes), 1)))
+            ]
+        points = np.full(
+            (int(np.prod([len(grid) for grid in view.grids])), cells.gdim), view.cut[1] if view.cut else 0.0
+        )
+        points[:, view.axes] = np.stack(np.meshgrid(*view.grids, indexing="ij"), axis=-1).reshape(len(points), -1)
+        return list(cells.containing(points))
+
+    def __call__(self, state: fem.Function) -> list[np.ndarray]:
+        """For each view, an array of (*pixels, components), with NaN outside the mesh."""
+        images = []
+        for view, samples in zip(self.views, self._samples, strict=True):
+            shape = [len(grid) for grid in view.grids]
+            sums = np.zeros((int(np.prod(shape)), 1 + len(self._cells._components)))
+            for pixels, cells, reference in samples:
+                np.add.at(
+                    sums, pixels, np.column_stack([np.ones(len(cells)), self._cells.evaluate(state, cells, reference)])
+                )
+            sums = total(self._cells.comm, sums)
+            images.append((sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], np.nan)).reshape(*shape, -1))
+        return images

@@ -1,0 +1,102 @@
+"""From a problem to a model."""
+
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from mpi4py import MPI
+
+from .. import inputs, parameters, spaces, stack
+from ..decomposition import pod
+from ..errors import FemdaError
+from ..model import Model, named_parts
+from ..parallel import total
+from ..problem import Problem, member, states
+from ..products import InnerProduct, h1, l2
+from ..progress import progress
+from ..sensors import Sensors
+from ..snapshots import Snapshots
+
+TRAINING, UNSEEN = 0, 1  # streams of a seed
+
+
+def sample(problem: Problem, count: int | None = None, *, seed: int = 0) -> Snapshots:
+    """Solve the problem for `count` space-filling values of its parameters. Collective."""
+    _require_problem(problem)
+    count = inputs.count("snapshots", member(problem, "snapshot_count", numbers.Integral) if count is None else count)
+    rows: list[Mapping[str, Any]] = []
+
+    def solved() -> Iterator[fem.Function]:
+        samples = parameters.sample(problem.parameters, count, inputs.count("seed", seed, least=0), TRAINING)
+        for values in progress(samples, "snapshots"):
+            for state in states(problem.space, problem.solve, values):
+                rows.append(values)
+                yield state
+
+    snapshots = Snapshots(solved())
+    snapshots.parameters = parameters.numeric_table(rows)
+    return snapshots
+
+
+def train(
+    problem: Problem,
+    snapshots: int | Snapshots | None = None,
+    modes: int | None = None,
+    *,
+    tolerance: float | None = None,
+    centre: bool | None = None,
+    seed: int = 0,
+) -> Model:
+    """Sample the problem, or take these snapshots of it, and reduce them. Defaults are the problem's. Collective."""
+    _require_problem(problem)
+    # Everything that can be wrong with the declaration comes before the solves.
+    space = problem.space
+    mass = pod_product(problem)
+    product = member(problem, "ambient_product", InnerProduct) or h1(space, _extent(space) / 10)
+    sensors = member(problem, "sensors", Sensors)
+    sigma = member(problem, "sigma", numbers.Real | np.ndarray | list | tuple)
+    if sigma is not None:
+        inputs.broadcast("sigma", sigma, (len(sensors or [0]),), positive=True)
+    declared: dict[str, Any] = {
+        "sigma": None if sigma is None else np.atleast_1d(np.array(sigma, dtype=float)),
+        "bounded": bool(member(problem, "bounded", bool)),
+        "fields": named_parts(space, member(problem, "fields", Mapping)),
+        "length_unit": member(problem, "length_unit", str) or "",
+    }
+    centre = member(problem, "centred", bool) if centre is None else centre
+    if modes is not None:
+        inputs.count("modes", modes)
+    elif tolerance is None and (modes := member(problem, "mode_count", numbers.Integral)):
+        tolerance = 0.0  # the problem's count is a cap: fewer snapshots are no error
+
+    if not isinstance(snapshots, Snapshots):
+        snapshots = sample(problem, snapshots, seed=seed)
+    if centre is None:
+        centre = _fixes_values(product, snapshots)
+    background = pod(snapshots, mass, modes, tolerance=tolerance, centre=centre)
+    record = {"seed": int(seed), "ranks": spaces.comm_of(space).size, "versions": stack.versions()}
+    return Model(background, product, sensors, name=type(problem).__name__.lower(), training=record, **declared)
+
+
+def _require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise FemdaError("Expected an instance of a subclass of femda.Problem, such as Plate(MPI.COMM_WORLD).")
+    spaces.require_whole(getattr(problem, "space", None))
+
+
+def pod_product(problem: Problem) -> InnerProduct:
+    return member(problem, "pod_product", InnerProduct) or l2(problem.space)
+
+
+def _extent(space: fem.FunctionSpace) -> float:
+    low, high = spaces.bounding_box(space)
+    return float((high - low).max())
+
+
+def _fixes_values(product: InnerProduct, snapshots: Snapshots) -> bool:
+    """Uncentred modes would scale known Dirichlet values along with the rest, unless those are zero."""
+    sizes = [[np.abs(rows).max(initial=0) for rows in (b.array[product._fixed], b.array)] for _, b in snapshots._walk()]
+    fixed, anywhere = total(snapshots._comm, np.max(sizes, axis=0), MPI.MAX)
+    return bool(fixed > 1e-10 * anywhere)

@@ -1,0 +1,58 @@
+"""Steady heat in a finned sink, seen by twelve thermometers.
+
+The temperature above the coolant's solves −∇·(k ∇T) = 0. The load enters at the root, and all other surfaces lose
+h T, with h = Biot · k_post / post width. Each pair of fins has its own conductivity.
+"""
+
+import ufl
+from dolfinx import fem
+from femda.meshes import load as load_mesh
+from femda.meshes.fin import PAIRS, PITCH, POST_WIDTH, THICKNESS
+from mpi4py import MPI
+
+import femda
+
+POST_CONDUCTIVITY = 200.0  # W/(m K)
+
+
+class Fin(femda.Problem):
+    parameters = {
+        **{f"k{level}": femda.LogUniform(50.0, 400.0) for level in range(1, PAIRS + 1)},  # W/(m K)
+        "biot": femda.LogUniform(0.01, 0.1),
+        "load": (1e5, 3e5),  # W/m²
+    }
+    fields = {"temperature": "K"}
+    length_unit = "m"
+    snapshot_count = 128
+    mode_count = 10
+    sigma = 0.02
+
+    def __init__(self, comm: MPI.Comm, resolution: float = 1.0) -> None:
+        self.domain = domain = load_mesh("fin", comm, resolution)
+        self.space = fem.functionspace(domain.mesh, ("Lagrange", 2))
+        self._values = values = {name: fem.Constant(domain.mesh, 1.0) for name in self.parameters}
+        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        conduction = ufl.inner(ufl.grad(u), ufl.grad(v))
+        a = POST_CONDUCTIVITY * conduction * domain.dx("post")
+        for level in range(1, PAIRS + 1):
+            a += values[f"k{level}"] * conduction * domain.dx(f"fin{level}")
+        a += values["biot"] * POST_CONDUCTIVITY / POST_WIDTH * u * v * domain.ds("surface")
+        self._solver = femda.Solver(a == values["load"] * v * domain.ds("root"), fem.Function(self.space))
+
+    def solve(self, **parameters: float) -> fem.Function:
+        for name, value in parameters.items():
+            self._values[name].value = value
+        return self._solver()
+
+    def ambient_product(self) -> femda.InnerProduct:
+        return femda.h1(self.space, length=0.01)
+
+    def sensors(self) -> femda.Sensors:
+        """At each level one on the post, one part way along a fin, and one near a tip."""
+        places = {}
+        for level in range(1, PAIRS + 1):
+            height = level * PITCH - THICKNESS / 2
+            places[f"post{level}"] = (0.0, height - 0.75 * PITCH)
+            places[f"mid{level}"] = (-0.013, height)
+            places[f"tip{level}"] = (0.028, height)
+        return femda.sensors.points(self.space, list(places.values()), names=list(places))
