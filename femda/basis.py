@@ -24,7 +24,8 @@ class Basis:
         self.bv = SLEPc.BV().create(self.comm)
         self.bv.setSizes(spaces.sizes(space), count)
         # SLEPc would pad the columns, and PETSc's block solve by MUMPS silently ignores padding.
-        self.bv.setLeadingDimension(spaces.sizes(space)[0])
+        if owned := spaces.sizes(space)[0]:
+            self.bv.setLeadingDimension(owned)
         self.bv.setType(SLEPc.BV.Type.MAT)
         with self.as_matrix() as matrix:
             self.array = matrix.getDenseArray()

@@ -54,10 +54,10 @@ class InnerProduct:
         left, right = (spaces.vector(space, v) for v in np.random.default_rng(comm.rank).random((2, len(fixed))) - 0.5)
         diagonal = self.matrix.getDiagonal()
         there, back = left.dot(self.matrix @ right), right.dot(self.matrix @ left)
-        if not np.isfinite(there) or diagonal.min()[1] < 0 or diagonal.max()[1] <= 0:
-            raise FemdaError("The inner product is not positive and finite. Check the signs and values of its weights.")
         if abs(there - back) > 1e-9 * diagonal.norm():
             raise FemdaError("The inner product's form is not symmetric. Remove terms such as advection from it.")
+        if not np.isfinite(there) or diagonal.min()[1] < 0 or diagonal.max()[1] <= 0:
+            raise FemdaError("The inner product is not positive and finite. Check the signs and values of its weights.")
 
     def __call__(self, u: fem.Function, v: fem.Function) -> float:
         left, right = (spaces.vector(self.space, spaces.owned_values(self.space, w)) for w in (u, v))

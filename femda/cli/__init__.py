@@ -11,6 +11,7 @@ from .parser import parser
 
 def main(words: Sequence[str] | None = None) -> int:
     """Returns 0 on success, 2 for bad input, and 1 otherwise."""
+    alone = words is None
     words = list(sys.argv[1:] if words is None else words)
     own = stack.split_petsc_options(words)[0]  # PETSc has its own from `import femda`
     if femda._trouble:
@@ -19,4 +20,4 @@ def main(words: Sequence[str] | None = None) -> int:
         return 1
     from .execution import execute  # needs the stack
 
-    return execute(own, words)
+    return execute(own, words, alone)

@@ -1,5 +1,6 @@
 """Runs one command on all ranks, and turns its outcome into output and an exit status."""
 
+import atexit
 import json
 import os
 import shlex
@@ -18,10 +19,13 @@ from . import commands, terminal
 from .parser import parser
 
 
-def execute(own: list[str], words: list[str]) -> int:
+def execute(own: list[str], words: list[str], alone: bool) -> int:
+    """`alone` means that the process runs nothing but this command."""
     comm = MPI.COMM_WORLD
     arguments = parser(speaks=comm.rank == 0).parse_args(own)
     arguments.line = shlex.join([*(["mpirun", "-n", str(comm.size)] if comm.size > 1 else []), "femda", *words])
+    if arguments.json and alone:
+        atexit.register(os.dup2, 2, 1)  # PETSc has its say after Python has ended
     try:
         with (
             _stdout_to_stderr() if arguments.json else nullcontext(),

@@ -51,8 +51,7 @@ class Solver:
         # Columns that are orthonormal in the ambient product: then the singular values at ξ = 0 are cosines.
         self.unit_spread = inverse_root(self.gram)
         self.prior = _gaussian_prior(known) if xi is None else Prior(np.zeros(len(background)), self.unit_spread, True)
-        ideal = self.offset**2 + self.observed**2 @ np.mean(known**2, axis=0)
-        self.typical = float(np.mean(ideal / self.variances)) or 1.0
+        self._typical = (self.offset**2 + self.observed**2 @ np.mean(known**2, axis=0)) / self.variances
         self.everyone = np.ones(len(sensors), dtype=bool)
         self._fits: dict[bytes, Fit] = {}
         self._gain: np.ndarray | None = None
@@ -86,7 +85,9 @@ class Solver:
                     f"Exact PBDW cannot match each of their readings. Remove the surplus ones, {mend}."
                 )
         covariance = exact if self.xi == 0 else self.observation._covariance(present, self.variances)
-        fit = Fit(covariance, covariance.rotate(self.observed[present]), self.prior, self.typical)
+        fit = Fit(
+            covariance, covariance.rotate(self.observed[present]), self.prior, self._typical[present].mean() or 1.0
+        )
         if self.xi is not None:
             singular = fit.level(self.xi).singular
             if singular[-1] <= _UNSEEN * (1 if self.xi == 0 else singular[0]):

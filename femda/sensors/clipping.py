@@ -31,7 +31,7 @@ def box_quadrature(
 ) -> Iterator[Quadrature]:
     """Rules of the given degree on each box's share of each cell. The rows of `axes` are the boxes' edges."""
     reach = halves @ np.abs(axes)
-    splits = 4 if cells.is_curved else 2
+    splits = (12 if cells.dim < 3 else 6) if cells.is_curved else 2
     for boxes, near in cells.overlapping(centres - reach, centres + reach, 200_000 // 8 ** (cells.dim - 1)):
         for affine in (True, False):
             chosen = np.flatnonzero(cells.is_affine[near] == affine)
