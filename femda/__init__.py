@@ -10,9 +10,10 @@ __version__ = "0.1.0"
 
 _trouble = _stack.start()
 if _trouble is None:
-    from . import sensors
+    from . import noise, sensors
     from .background import Background
     from .decomposition import pod
+    from .estimators.bpbdw import BPBDW
     from .estimators.estimate import Estimate
     from .estimators.pbdw import PBDW
     from .files.fields import write_fields
@@ -32,6 +33,7 @@ elif _Path(_sys.argv[0]).name != "femda" and "-mfemda" not in "".join(_sys.orig_
     raise ImportError(_trouble)  # the command tells of it in its own way, without a traceback
 
 __all__ = [
+    "BPBDW",
     "PBDW",
     "Background",
     "DivergedError",
@@ -53,6 +55,7 @@ __all__ = [
     "h1",
     "l2",
     "load",
+    "noise",
     "plot",
     "pod",
     "read_mesh",

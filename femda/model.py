@@ -9,8 +9,10 @@ from dolfinx import fem
 
 from . import spaces
 from .background import Background
-from .errors import FemdaError
+from .errors import FemdaError, listing
+from .estimators.bpbdw import BPBDW
 from .estimators.pbdw import PBDW
+from .noise import NoiseModel
 from .observation import ObservationSpace
 from .parallel import total
 from .products import InnerProduct
@@ -25,6 +27,7 @@ class Model:
     product: InnerProduct  # the ambient one
     sensors: Sensors | None = None
     sigma: np.ndarray | None = field(default=None, kw_only=True)  # one for all sensors, or one each
+    noise: NoiseModel | None = field(default=None, kw_only=True)
     bounded: bool = field(default=False, kw_only=True)
     name: str = field(default="model", kw_only=True)
     fields: dict[str, str] = field(default_factory=dict, kw_only=True)  # each part's name and unit
@@ -41,15 +44,38 @@ class Model:
     def space(self) -> fem.FunctionSpace:
         return self.background.space
 
-    def estimator(self, sensors: Sensors | None = None, **options: Any) -> PBDW:
-        """An estimator for these sensors, or the model's own. `options` override the model's defaults. Collective."""
-        if sensors is None and self.sensors is None:
+    @property
+    def methods(self) -> list[str]:
+        """The methods that apply, the fullest last."""
+        return ["pbdw", *(["bpbdw"] if self.noise else [])]
+
+    def estimator(self, sensors: Sensors | None = None, method: str | None = None, **options: Any) -> PBDW:
+        """An estimator for these sensors, or the model's own. Collective.
+
+        `method` is one of `methods`, by default the fullest. `options` are the estimator's, and override the model's.
+        """
+        if (sensors := sensors or self.sensors) is None:
             raise FemdaError("The model has no sensors of its own. Pass some.")
-        own = sensors is None or sensors is self.sensors
-        observation = ObservationSpace(sensors or self.sensors, self.product)  # type: ignore[arg-type]
-        return PBDW(
-            self.background, observation, **{"bounds": self.bounded, "sigma": self.sigma if own else None, **options}
-        )
+        return self._estimator(ObservationSpace(sensors, self.product), method, **options)
+
+    def _estimator(self, observation: ObservationSpace, method: str | None, **options: Any) -> PBDW:
+        own = observation.sensors is self.sensors
+        noise = options.pop("noise", self.noise)
+        method = method or ("bpbdw" if noise else "pbdw")
+        if method not in ("pbdw", "bpbdw"):
+            raise FemdaError(f"There is no method {method!r}. This model offers {listing(self.methods)}.")
+        options = {"bounds": self.bounded, "sigma": self.sigma if own else None, **options}
+        if method == "pbdw":
+            options.pop("corrections", None)
+            return PBDW(self.background, observation, **options)
+        if noise is None:
+            raise FemdaError("bPBDW needs a noise model, and this model has none. Give one, as in --noise alpha=0.1.")
+        if noise is self.noise and noise._width > 1 and not own:
+            raise FemdaError(
+                "The model's noise model belongs to its own sensors, and these are others. "
+                "Give a noise model for them, or choose the method pbdw."
+            )
+        return BPBDW(self.background, observation, noise, **options)
 
     def _units_of(self, sensors: Sensors) -> list[str]:
         """The unit of each sensor that reads one part at a place. A form's unit is unknown. Collective."""

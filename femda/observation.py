@@ -65,6 +65,8 @@ class ObservationSpace:
 
     def _seen_by(self, sensors: Sensors) -> np.ndarray:
         """Other sensors' readings of the representers."""
+        if sensors is self.sensors:
+            return self._gram
         if sensors not in self._crossings:
             self._crossings[sensors] = sensors._observe(self._representers)
         return self._crossings[sensors]

@@ -33,8 +33,14 @@ class Problem:
     ambient_product: Any = None  # by default H1, with a tenth of the mesh's extent as length
     sensors: Any = None
     sigma: Any = None
+    noise: Any = None
     bounded: Any = False
-    trial_count: Any = 64  # unseen parameters that `femda run` tries
+
+    # For `femda run` alone
+    trial_count: Any = 64  # unseen parameters to try
+    trials: Any = None  # or pairs of parameters and the readings that belong to them
+    variants: Any = None  # {label: an estimator's options}, to show beside the defaults
+    sweeps: Any = None  # {setting: values}, to plot the error against
 
     def __init__(self, comm: MPI.Comm) -> None:
         """Build the mesh on `comm`, and set `self.space`."""

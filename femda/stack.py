@@ -40,7 +40,7 @@ def start() -> str | None:
         world = importlib.import_module("mpi4py.MPI").COMM_WORLD
         options = split_petsc_options(sys.argv[1:])[1]
         words = [word for pair in options.items() for word in pair if word is not None]
-        importlib.import_module("petsc4py").init([*sys.argv[:1], *words])
+        importlib.import_module("petsc4py").init(["femda", *words])
         petsc = importlib.import_module("petsc4py.PETSc")
         importlib.import_module("slepc4py.SLEPc")
         version = importlib.import_module("dolfinx").__version__

@@ -100,3 +100,11 @@ def refusal(*words):
     with contextlib.redirect_stderr(io.StringIO()) as printed:
         assert main(list(map(str, words))) == 2
     return WORLD.bcast(printed.getvalue())
+
+
+def errors(estimate, truths):
+    """The relative L2 error of each frame."""
+    product = femda.l2(truths.space)
+    return np.array(
+        [relative_error(field, truth, product) for field, truth in zip(estimate.fields(), truths, strict=True)]
+    )

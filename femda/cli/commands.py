@@ -2,6 +2,8 @@
 
 import json
 from argparse import Namespace
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +11,18 @@ import numpy as np
 from mpi4py import MPI
 
 from .. import spaces
+from ..errors import FemdaError
 from ..files import atomic, container, models
 from ..files.fields import write_fields
-from ..files.readings import Reading, open_readings
+from ..files.readings import Reading, open_readings, read_calibration
 from ..model import Model
+from ..noise import Aliased, Gain, NoiseModel
 from ..parallel import on_root
-from ..problem import Problem
+from ..problem import Problem, member
 from ..report import outputs
 from ..workflow import loading
 from ..workflow.estimation import Estimation
-from ..workflow.study import study
+from ..workflow.study import Study, Sweep, study
 from ..workflow.training import train
 
 Summary = dict[str, Any]
@@ -28,14 +32,20 @@ def run_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     with atomic.staging(comm, arguments.output, inputs=[Path(arguments.problem)]) as folder:
         problem, model = _train(arguments, comm)
         models.save(model, folder / "model.h5")
-        trial = study(problem, model, arguments.trials, arguments.seed, **_options(arguments))
-        for prefix, state in {
-            "truth": trial.truths[trial.typical],
-            **{m: r.estimate.field(trial.typical) for m, r in trial.results.items()},
-        }.items():
-            write_fields(folder, state, [f"{prefix}_{name}" for name in model.fields])
+        trial = _study(arguments, problem, model)
+        trial.compare(member(problem, "variants", Mapping) or {})
+        for setting, values in (member(problem, "sweeps", Mapping) or {}).items():
+            others = [_study(arguments, *_train(arguments, comm, {setting: value})) for value in values]
+            trial.sweeps[setting] = Sweep.of(values, others)
+        for label, state in trial.examples().items():
+            write_fields(folder, state, [f"{label}_{name}" for name in model.fields])
         outputs.of_study(trial, folder)
         return _saved(trial.summary(), arguments, folder, comm)
+
+
+def _study(arguments: Namespace, problem: Problem, model: Model) -> Study:
+    model = replace(model, noise=_noise(arguments, model.noise))
+    return study(problem, model, arguments.trials, arguments.seed, _options(arguments))
 
 
 def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
@@ -47,8 +57,8 @@ def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     return _described(model) | {"output": str(arguments.output)}
 
 
-def _train(arguments: Namespace, comm: MPI.Comm) -> tuple[Problem, Model]:
-    settings = dict(map(loading.parse_setting, arguments.set))
+def _train(arguments: Namespace, comm: MPI.Comm, more: Mapping[str, Any] | None = None) -> tuple[Problem, Model]:
+    settings = dict(map(loading.parse_setting, arguments.set)) | dict(more or {})
     problem = loading.build(loading.problem_class(arguments.problem, comm), comm, settings)
     model = train(
         problem,
@@ -69,19 +79,40 @@ def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     how = Reading(arguments.sensors, arguments.drop_outside, arguments.voxel and np.array(arguments.voxel))
     data = open_readings(arguments.data, model, how)
     check = arguments.check and open_readings(arguments.check, model, how)
-    estimator = model.estimator(data.sensors, **{"sigma": data.sigma, **_options(arguments)})
+    calibrated = arguments.calibration and read_calibration(arguments.calibration, model, data.sensors)
+    noise = _noise(arguments, calibrated or data.noise)
+    estimator = model.estimator(
+        data.sensors, arguments.method, **{"sigma": data.sigma, "noise": noise, **_options(arguments)}
+    )
     estimation = Estimation(model, estimator, data, check)
-    given = [path for path in (arguments.model, arguments.data, arguments.sensors, arguments.check) if path]
+    given = [
+        path
+        for path in (arguments.model, arguments.data, arguments.sensors, arguments.check, arguments.calibration)
+        if path
+    ]
     with atomic.staging(comm, arguments.output, inputs=given) as folder:
         estimation.run(folder, arguments.frames)
         outputs.of_estimation(estimation, folder)
         return _saved(estimation.summary(), arguments, folder, comm)
 
 
+def _noise(arguments: Namespace, otherwise: NoiseModel | None) -> NoiseModel | None:
+    """What --noise says. A Nyquist velocity alone wraps the noise model that holds otherwise."""
+    if not arguments.noise:
+        return otherwise if arguments.noise is None else None
+    gain = {name: value for name, value in arguments.noise.items() if name != "nyquist"}
+    if gain and getattr(arguments, "calibration", None):
+        raise FemdaError("--noise and --calibration both give the bias. Keep one; --noise nyquist=V goes with either.")
+    inner = Gain(**gain) if gain else otherwise.inner if isinstance(otherwise, Aliased) else otherwise
+    return Aliased(arguments.noise["nyquist"], inner) if "nyquist" in arguments.noise else inner
+
+
 def _options(arguments: Namespace) -> dict[str, Any]:
     """The estimator's options that were given."""
     return {
-        name: value for name in ("regularization", "bounds", "sigma") if (value := getattr(arguments, name)) is not None
+        name: value
+        for name in ("regularization", "bounds", "sigma", "corrections")
+        if (value := getattr(arguments, name)) is not None
     }
 
 
@@ -108,6 +139,7 @@ def _described(model: Model) -> Summary:
         "modes": len(background),
         "singular_values": background.singular_values.tolist(),
         "sensors": model.sensors.names if model.sensors else [],
+        "noise_model": type(model.noise).__name__ if model.noise else "none",
     }
 
 

@@ -62,7 +62,9 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     )
     estimate.add_argument("model", type=Path, metavar="MODEL")
     estimate.add_argument("data", type=Path, metavar="DATA", help="a row is a place, or a row is a time")
-    estimate.add_argument("--method", choices=["pbdw"], type=str.lower, help="by default, the fullest that applies")
+    estimate.add_argument(
+        "--method", choices=["pbdw", "bpbdw"], type=str.lower, help="by default, the fullest that applies"
+    )
     estimate.add_argument("--modes", type=int, metavar="N", help="use only the first N modes")
     estimate.add_argument("--sensors", type=Path, metavar="FILE", help="the sensors that DATA's columns name")
     estimate.add_argument("--check", type=Path, metavar="FILE", help="held-out readings to compare with")
@@ -72,6 +74,9 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     )
     estimate.add_argument(
         "--frames", type=_frames, metavar="LIST", help="fields to write: 0,5,10:20:2, all or none (default 0:20)"
+    )
+    estimate.add_argument(
+        "--calibration", type=Path, metavar="FILE", help="learn the noise model from columns true, measured"
     )
     _estimating(estimate)
 
@@ -104,6 +109,23 @@ def _estimating(sub: argparse.ArgumentParser) -> None:
         "--bounds", action=argparse.BooleanOptionalAction, help="keep coefficients in the snapshots' range"
     )
     sub.add_argument("--sigma", type=float, help="the noise's standard deviation, in the field's unit")
+    sub.add_argument(
+        "--noise", type=_noise, metavar="SPEC", help="a noise model: alpha=0.1,offset=0,sigma=0.01,nyquist=0.5, or none"
+    )
+    sub.add_argument("--corrections", type=int, metavar="K", help="steps of bias correction: 1 is the paper's form")
+
+
+def _noise(text: str) -> dict[str, float]:
+    try:
+        spec = {
+            name.strip(): float(value)
+            for name, value in (pair.split("=") for pair in text.split(",") if text != "none")
+        }
+        if spec.keys() <= {"alpha", "offset", "sigma", "nyquist"}:
+            return spec
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"give some of alpha=A,offset=B,sigma=S,nyquist=V, or none; not '{text}'")
 
 
 def _regularization(text: str) -> str | float:

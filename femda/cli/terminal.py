@@ -7,7 +7,7 @@ from ..report.style import METHODS
 
 
 def text(summary: Mapping[str, Any]) -> str:
-    facts = {name: value for name, value in summary.items() if name not in _TABLES}
+    facts = {name: value for name, value in summary.items() if name not in (*_TABLES, "sweeps")}
     blocks = [_aligned([[name.replace("_", " "), _value(name, value)] for name, value in facts.items()], numbers=False)]
     blocks += [_aligned(table(summary[name])) for name, table in _TABLES.items() if summary.get(name)]
     return "\n\n".join(block for block in blocks if block)
@@ -23,11 +23,14 @@ def _value(name: str, value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else METHODS.get(str(value), str(value))
 
 
-def error_rows(errors: Mapping[str, Any]) -> list[list[str]]:
-    rows = [["relative L2 error", "mean", "max", "min", "deviation"]]
+def error_rows(errors: Mapping[str, Any], title: str = "relative L2 error") -> list[list[str]]:
+    rows = [[title, "mean", "max", "min", "deviation"]]
     for method, whole in errors.items():
         parts = whole["fields"] if len(whole["fields"]) > 1 else {}
-        for label, figures in {METHODS[method]: whole, **{f"  {name}": part for name, part in parts.items()}}.items():
+        for label, figures in {
+            METHODS.get(method, method): whole,
+            **{f"  {name}": part for name, part in parts.items()},
+        }.items():
             rows.append([label, *(f"{figures[key]:.2%}" for key in ("mean", "max", "min", "std"))])
     return rows
 
@@ -44,4 +47,4 @@ def _aligned(rows: Sequence[Sequence[str]], numbers: bool = True) -> str:
     return "\n".join("".join(c if c.isprintable() else "?" for c in line.rstrip()) for line in lines)
 
 
-_TABLES = {"errors": error_rows}
+_TABLES = {"errors": error_rows, "variants": lambda variants: error_rows(variants, "with other options")}

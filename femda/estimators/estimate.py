@@ -9,7 +9,8 @@ from dolfinx import fem
 from .. import spaces
 from ..errors import FemdaError
 from ..sensors import Sensors
-from .solver import Solution, Solver
+from .solution import Solution
+from .solver import Solver
 
 _FIELDS_AT_ONCE = 64
 
@@ -43,6 +44,16 @@ class Estimate:
     def regularization(self) -> np.ndarray:
         """The ξ used. Infinity means that the background explains the readings without an update."""
         return self._shaped(self._solution.xi)
+
+    @property
+    def iterations(self) -> np.ndarray:
+        """The steps of bias correction taken: 0 where there is a closed form, or no noise model."""
+        return self._shaped(self._solution.iterations)
+
+    @property
+    def converged(self) -> np.ndarray:
+        """False where the bias correction did not reach its limit."""
+        return self._shaped(self._solution.converged)
 
     def field(self, k: int = 0) -> fem.Function:
         """The state of frame k."""

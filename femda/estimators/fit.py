@@ -18,6 +18,8 @@ _LOWEST_STEP, _NO_UPDATE = -40, 8
 _COARSE = 8
 # The size of L η + ε is chosen among these multiples of a typical squared reading.
 _SIZES = 10 ** np.arange(-30, 16, 1 / 12)
+# Few readings often make no noise, or only noise, the likeliest. A weak prior around 3 % keeps off those edges.
+_SIZE_PRIOR = 0.5 * np.abs(np.log(_SIZES / 1e-3))
 _UPDATE_PENALTY = 2.0  # Akaike's, for one more parameter: where the readings cannot tell, misfit is noise
 
 
@@ -89,8 +91,7 @@ class Level:
     def _table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         scales = self._typical * _SIZES / np.exp(self._log_determinant / len(self.basis))
         variances = self.singular[:, None] ** 2 + scales
-        # Few readings often make zero the likeliest noise. The last term, a weak prior, keeps away from that edge.
-        constants = np.log(variances).sum(axis=0) + self.freedom * np.log(scales) - 0.5 * np.log(_SIZES)
+        constants = np.log(variances).sum(axis=0) + self.freedom * np.log(scales) + _SIZE_PRIOR
         return scales, 1 / np.vstack([variances, scales]), constants
 
 

@@ -15,6 +15,7 @@ from ..errors import FemdaError
 from ..observation import ObservationSpace
 from ..parallel import require_same, together
 from .estimate import Estimate
+from .solution import Engine, Solution
 from .solver import Solver
 
 
@@ -44,9 +45,16 @@ class PBDW:
             xi = _xi(regularization)
             if not isinstance(bounds, bool | np.bool_):
                 raise FemdaError("`bounds` is True or False: the bounds themselves come from the snapshots.")
-            if sigma is not None:
-                sigma = inputs.broadcast("sigma", sigma, (len(observation),), positive=True)
-        self._solver = Solver(background, observation, xi, bool(bounds), sigma)
+            scatter = inputs.broadcast("sigma", 1 if sigma is None else sigma, (len(observation),), positive=True)
+        self._solver = Solver(background, observation, xi, bool(bounds), scatter / self._gains(), sigma is not None)
+        self._engine: Engine = self._solver
+
+    def _gains(self) -> np.ndarray:
+        """What each sensor's readings are divided by before the solver sees them."""
+        return np.ones(len(self.observation))
+
+    def _solve(self, readings: np.ndarray) -> Solution:
+        return self._engine.solve(readings)
 
     @cached_property
     def beta(self) -> float:
@@ -64,7 +72,7 @@ class PBDW:
     def __call__(self, readings: Any) -> Estimate:
         """Estimate from readings of shape (m,) or (frames, m), with NaN where missing, or from a vector ω in W_m."""
         rows, single = self._rows(readings)
-        return Estimate(self._solver, self._solver.solve(rows), single)
+        return Estimate(self._solver, self._solve(rows), single)
 
     def _rows(self, readings: Any) -> tuple[np.ndarray, bool]:
         if isinstance(readings, PETSc.Vec | fem.Function):

@@ -1,8 +1,5 @@
 """The one solver behind PBDW, bPBDW and sPBDW: from readings to coefficients, frame by frame."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -13,24 +10,17 @@ from ..errors import FemdaError, listing
 from ..observation import ObservationSpace
 from ..sensors import Sensors
 from .fit import Fit, Level, Prior
+from .solution import Solution, patterns
 
 _UNSEEN = 1e-10  # β below which the sensors miss a direction of the background
 _CACHE_BYTES = 2e8
-_CHUNK = 2**20  # readings solved at a time
-
-
-@dataclass
-class Solution:
-    """Rows are frames. `readings` are the ones that were fitted, with NaN for those that were not."""
-
-    readings: np.ndarray
-    coefficients: np.ndarray
-    xi: np.ndarray
-    scale: np.ndarray  # t of `fit.py`; NaN where it was not needed
 
 
 class Solver:
-    """`xi` is the regularisation, or None to choose it for each frame. `sigma` is (m,), or None if unknown."""
+    """`xi` is the regularisation, or None to choose it for each frame.
+
+    `sigma` is the noise's deviation for each sensor if it is `stated`, and otherwise only proportional to that.
+    """
 
     def __init__(
         self,
@@ -38,13 +28,15 @@ class Solver:
         observation: ObservationSpace,
         xi: float | None,
         bounds: bool,
-        sigma: np.ndarray | None,
+        sigma: np.ndarray,
+        stated: bool,
     ) -> None:
         self.background, self.observation, self.xi = background, observation, xi
         sensors = observation.sensors
         self.observed, self.offset = observe(background, sensors)
-        self.noise = None if sigma is None else float(np.mean(sigma**2))
-        self.variances = np.ones(len(sensors)) if sigma is None else sigma**2 / self.noise
+        self.comm = sensors._comm
+        self.noise = float(np.mean(sigma**2)) if stated else None
+        self.variances = sigma**2 / np.mean(sigma**2)
         known = background.coefficients
         self.bounds = (known.min(axis=0), known.max(axis=0)) if bounds else None
         self.gram = observation.product._gram(background._modes)
@@ -97,9 +89,11 @@ class Solver:
                 )
         return fit
 
-    def solve(self, readings: np.ndarray) -> Solution:
+    def solve(self, readings: np.ndarray, gain: float = 1.0, like: Solution | None = None) -> Solution:
         frames, n = len(readings), len(self.background)
-        solution = Solution(readings, np.empty((0, n)), np.full(frames, self.xi, dtype=float), np.full(frames, np.nan))
+        solution = Solution.blank(readings, np.empty((0, n)), self.xi, gain)
+        if like is not None:
+            solution.xi[:], solution.scale[:] = like.xi, like.scale
         todo = np.arange(frames)
         if self._gain is None:
             solution.coefficients = np.empty((frames, n))
@@ -120,11 +114,11 @@ class Solver:
             raise FemdaError(f"Frame {listing(chosen)} has no readings: all are missing. Leave it out.")
         fit = self.fit(present)
         residuals = fit.residuals((solution.readings[chosen] - self.offset)[:, present].T)
-        if self.xi is None:
-            noise = None if self.noise is None else np.full(len(chosen), self.noise)
+        if np.isnan(solution.xi[chosen[0]]):
+            noise = None if self.noise is None else self.noise / solution.gain[chosen] ** 2
             solution.xi[chosen], solution.scale[chosen], coefficients = fit.likeliest(residuals, noise)
         else:
-            level = fit.level(self.xi)
+            level = fit.level(solution.xi[chosen[0]])
             coefficients = level.coefficients(level.dual.T @ residuals, solution.scale[chosen])
         for k in np.flatnonzero(self._out_of_bounds(coefficients.T)):
             level = fit.level(solution.xi[chosen[k]])
@@ -148,11 +142,28 @@ class Solver:
         )
         return np.clip(low + width * nearest.x, low, high)
 
+    def same_choices(self, one: Solution, other: Solution) -> bool:
+        """Whether two solutions for one frame were regularised alike."""
+        return bool(one.xi[0] == other.xi[0] and not abs(np.log(one.scale[0] / other.scale[0])) > 0.05)
+
+    def explained(self, solution: Solution) -> np.ndarray:
+        """The ideal readings of the states without their update."""
+        return solution.coefficients @ self.observed.T + self.offset
+
+    def fitted(self, solution: Solution) -> np.ndarray:
+        """The ideal readings of the whole states."""
+        fitted = self.explained(solution)
+        if len(updated := np.flatnonzero(solution.xi < np.inf)):
+            fitted[updated] += self.observation._read_update(
+                self.observation.sensors, self.weights(solution, updated)
+            ).T
+        return fitted
+
     def weights(self, solution: Solution, frames: np.ndarray) -> np.ndarray:
         """The update's coefficients in the representers, (m, frames): (K + ξD)⁻¹(y − Ga)."""
         weights = np.zeros((len(self.offset), len(frames)))
         readings = solution.readings[frames]
-        misfit = (readings - self.offset - solution.coefficients[frames] @ self.observed.T).T
+        misfit = (readings - self.explained(solution[frames])).T
         for present, chosen in patterns(readings, np.flatnonzero(solution.xi[frames] < np.inf)):
             covariance = self.fit(present).covariance
             for xi in np.unique(solution.xi[frames[chosen]]):
@@ -197,18 +208,6 @@ def inverse_root(gram: np.ndarray) -> np.ndarray:
         return scipy.linalg.solve_triangular(scipy.linalg.cholesky(gram), np.eye(len(gram)))
     except np.linalg.LinAlgError:
         raise FemdaError("The ambient product is not positive on the background. Check its weights.") from None
-
-
-def patterns(readings: np.ndarray, frames: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each pattern of present readings, with the frames that have it, a bounded number at a time."""
-    present = ~np.isnan(readings[frames])
-    groups: dict[bytes, list[int]] = {}
-    for row, key in enumerate(np.packbits(present, axis=1)):
-        groups.setdefault(key.tobytes(), []).append(row)
-    step = max(64, _CHUNK // max(readings.shape[1], 512))
-    for rows in groups.values():
-        for start in range(0, len(rows), step):
-            yield present[rows[0]], frames[rows[start : start + step]]
 
 
 def _gaussian_prior(coefficients: np.ndarray) -> Prior:

@@ -59,7 +59,7 @@ class Vocabulary:
 
 @dataclass(frozen=True)
 class Layout:
-    """Sensors as data; rows are sensors. NaN in `sizes`, `widths` and `sigma` means not given."""
+    """Sensors as data; rows are sensors. NaN in `sizes`, `widths`, `sigma` and `bias` means not given."""
 
     names: np.ndarray
     positions: np.ndarray
@@ -67,6 +67,7 @@ class Layout:
     sizes: np.ndarray
     widths: np.ndarray
     sigma: np.ndarray
+    bias: np.ndarray  # alpha and offset
     units: np.ndarray
 
     def __len__(self) -> int:
@@ -115,7 +116,7 @@ def sensor_layout(table: Table, words: Vocabulary, voxel: np.ndarray | None = No
     named = [name for name in layout.names if name]
     if repeated := sorted(name for name, count in zip(*np.unique(named, return_counts=True), strict=True) if count > 1):
         raise FemdaError(f"{table.path} names more than one sensor {listing(repeated)}. Give each its own name.")
-    return _with_sigma(_aimed(layout, table, words), table)
+    return _with_noise(_aimed(layout, table, words), table)
 
 
 def placed_readings(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> tuple[Layout, np.ndarray, np.ndarray]:
@@ -136,7 +137,7 @@ def placed_readings(table: Table, words: Vocabulary, voxel: np.ndarray | None) -
             f"{table.path} has positions but no readings. Name their column 'value' or one of "
             f"{listing(words.components, 12)}; the table has {listing(table.names, 12)}."
         )
-    layouts = [_with_sigma(layout, table) for layout, _ in columns]
+    layouts = [_with_noise(layout, table) for layout, _ in columns]
     joined = Layout(*(np.concatenate([getattr(one, column.name) for one in layouts]) for column in fields(Layout)))
     values = np.concatenate([_in_units(table, name, layout.units) for layout, name in columns])
     return joined, values, np.tile(np.arange(len(places)), len(columns))
@@ -162,7 +163,16 @@ def _places(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> Layout
     if (~np.isnan(sizes) & ~np.isnan(widths)).any():
         raise FemdaError(f"{table.path} gives a sensor both a size, as a box, and a width, as a Gaussian. Keep one.")
     names = np.array(table.text(name) if (name := table.find("name", "sensor")) else [""] * len(table), dtype=str)
-    return Layout(names, positions, nothing, sizes, widths, nothing[:, 0], np.full(len(table), ""))
+    return Layout(
+        names,
+        positions,
+        nothing,
+        sizes,
+        widths,
+        nothing[:, 0],
+        np.full((len(table), 2), np.nan),
+        np.full(len(table), ""),
+    )
 
 
 def _vectors(table: Table, prefix: str, axes: tuple[str, ...], unit: str) -> np.ndarray | None:
@@ -203,9 +213,13 @@ def _aimed(layout: Layout, table: Table, words: Vocabulary) -> Layout:
     return replace(layout, directions=directions, units=np.array(units, dtype=str))
 
 
-def _with_sigma(layout: Layout, table: Table) -> Layout:
-    name = table.find("sigma")
-    return layout if name is None else replace(layout, sigma=_in_units(table, name, layout.units, difference=True))
+def _with_noise(layout: Layout, table: Table) -> Layout:
+    def column(word: str, units: np.ndarray) -> np.ndarray:
+        name = table.find(word)
+        return np.full(len(table), np.nan) if name is None else _in_units(table, name, units, difference=True)
+
+    bias = np.column_stack([column("alpha", np.full(len(table), "")), column("offset", layout.units)])
+    return replace(layout, sigma=column("sigma", layout.units), bias=bias)
 
 
 def _in_units(table: Table, name: str, units: np.ndarray, difference: bool = False) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The model file. `docs/model-file.md` describes the format."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,10 @@ import numpy as np
 from dolfinx import fem, la
 from mpi4py import MPI
 
-from .. import compat, spaces, sparse
+from .. import compat, noise, spaces, sparse
 from ..background import Background
 from ..basis import Basis
-from ..errors import FemdaError
+from ..errors import FemdaError, FemdaWarning
 from ..model import Model
 from ..parallel import private, total
 from ..products import InnerProduct
@@ -21,6 +22,12 @@ from . import container, elements
 from .numbering import Numbering
 
 KIND, VERSION = "femda model", 1
+_NOISE: dict[str, type[noise.NoiseModel]] = {
+    "gain": noise.Gain,
+    "calibrated": noise.Calibrated,
+    "aliased": noise.Aliased,
+}
+_CODE = ["code"]
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
@@ -32,6 +39,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "length_unit": model.length_unit,
         "bounded": bool(model.bounded),
         "training": model.training,
+        "noise": _noise_kinds(model.noise),
         "element": elements.describe(space.ufl_element()),
         "coordinate_element": elements.describe(space.mesh.ufl_domain().ufl_coordinate_element()),
     }
@@ -52,6 +60,43 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
             out.sensors("sensors", model.sensors)
         if model.sigma is not None:
             file.small("sigma", np.atleast_1d(np.asarray(model.sigma, dtype=float)))
+        for index, layer in enumerate(_noise_layers(model.noise) if description["noise"] != _CODE else ()):
+            for name, values in layer._arrays().items():
+                file.small(f"noise/{index}/{name}", values)
+
+
+def _noise_layers(model: noise.NoiseModel | None) -> list[noise.NoiseModel]:
+    return [] if model is None else [model, model.inner] if isinstance(model, noise.Aliased) else [model]
+
+
+def _noise_kinds(model: noise.NoiseModel | None) -> list[str]:
+    kinds = {kind: name for name, kind in _NOISE.items()}
+    if all(type(layer) in kinds for layer in _noise_layers(model)):
+        return [kinds[type(layer)] for layer in _noise_layers(model)]
+    warnings.warn(
+        "The noise model is code, which a model file cannot hold. To store it, calibrate on it: "
+        "femda.noise.Calibrated(ideal, noise.sample(ideal, seed=0)).",
+        FemdaWarning,
+        stacklevel=3,
+    )
+    return _CODE
+
+
+def _read_noise(file: container.Reader, kinds: list[str]) -> noise.NoiseModel | None:
+    if kinds == _CODE:
+        message = f"{file.path} was trained with a noise model that it could not store. Give one, or the bias stays."
+        warnings.warn(message, FemdaWarning, stacklevel=3)
+        return None
+    inner = None
+    for index, name in reversed(list(enumerate(kinds))):
+        with file.guard():
+            layer = object.__new__(_NOISE[name])
+        for array in (*layer._data, *(["sigma"] if f"noise/{index}/sigma" in file else [])):
+            setattr(layer, array, file.small(f"noise/{index}/{array}"))
+        if isinstance(layer, noise.Aliased):
+            layer = noise.Aliased(layer.nyquist, inner)
+        inner = layer
+    return inner
 
 
 def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model:
@@ -75,8 +120,8 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model
         sigma = file.small("sigma", (None,)) if "sigma" in file else None
         with file.guard():
             plain = {name: description[name] for name in ("name", "length_unit", "bounded", "training")}
-            fields = dict(description["fields"])
-        return Model(background, product, sensors, sigma=sigma, fields=fields, **plain)
+            fields, kinds = dict(description["fields"]), list(description["noise"])
+        return Model(background, product, sensors, sigma=sigma, noise=_read_noise(file, kinds), fields=fields, **plain)
 
 
 def _probe(space: fem.FunctionSpace) -> np.ndarray:

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from .. import spaces
 from ..errors import FemdaError, FemdaWarning, listing
 from ..model import Model
+from ..noise import Aliased, Calibrated, Gain, NoiseModel
 from ..parallel import on_root
 from ..sensors import Sensors
 from . import layouts
@@ -34,6 +36,7 @@ class Reading:
 class Readings:
     sensors: Sensors
     sigma: np.ndarray | None
+    noise: NoiseModel | None
     dropped: int
     blocks: Callable[[], Iterator[Block]]
 
@@ -59,7 +62,7 @@ def _by_place(path: Path, model: Model, how: Reading) -> Readings:
         for start in range(0, len(times), FRAMES_AT_ONCE):
             yield times[start : start + FRAMES_AT_ONCE], values[start : start + FRAMES_AT_ONCE, kept]
 
-    return Readings(sensors, _sigma(layout[kept], path), len(layout) - len(kept), blocks)
+    return Readings(sensors, *_noise(layout[kept], path, model, sensors), len(layout) - len(kept), blocks)
 
 
 def _frames_of(table: Table, words: Vocabulary, how: Reading) -> tuple[Layout, list[str], np.ndarray]:
@@ -75,7 +78,9 @@ def _frames_of(table: Table, words: Vocabulary, how: Reading) -> tuple[Layout, l
         return layout, times, values[None]
     # With several times, each is a frame. Rows that agree in all but time and value are one sensor.
     frame_of = {time: frame for frame, time in enumerate(times)}
-    traits = np.column_stack([layout.positions, layout.directions, layout.sizes, layout.widths, layout.sigma])
+    traits = np.column_stack(
+        [layout.positions, layout.directions, layout.sizes, layout.widths, layout.sigma, layout.bias]
+    )
     columns: dict[tuple[bytes, int], int] = {}
     repeats: dict[tuple[str, bytes], int] = {}
     cells = []
@@ -99,13 +104,13 @@ def _by_time(path: Path, columns: list[str], model: Model, how: Reading) -> Read
         found = _match(path, columns, names, str(source))
         sensors, kept = layout[list(found)].build(model, how.drop_outside, source)
         chosen = np.array(list(found))[kept]
-        sigma, units = _sigma(layout[chosen], source), layout.units[chosen].tolist()
+        (sigma, noise), units = _noise(layout[chosen], source, model, sensors), layout.units[chosen].tolist()
     elif model.sensors is not None:
         found = _match(path, columns, model.sensors.names, "the model")
         chosen = np.array(list(found))
         sensors = model.sensors if len(chosen) == len(model.sensors) else model.sensors[chosen]
         sigma = None if model.sigma is None else np.broadcast_to(model.sigma, len(model.sensors))[chosen]
-        units = model._units_of(sensors)
+        noise, units = model.noise and model.noise._for(chosen), model._units_of(sensors)
     else:
         raise FemdaError(
             f"{path} has no column 'x', so its columns ({listing(columns)}) should be sensors, but the model has "
@@ -127,7 +132,7 @@ def _by_time(path: Path, columns: list[str], model: Model, how: Reading) -> Read
         while block := on_root(comm, advance):
             yield block
 
-    return Readings(sensors, sigma, len(found) - len(chosen), blocks)
+    return Readings(sensors, sigma, noise, len(found) - len(chosen), blocks)
 
 
 def _match(path: Path, columns: list[str], names: list[str], source: str) -> dict[int, str]:
@@ -149,9 +154,42 @@ def _match(path: Path, columns: list[str], names: list[str], source: str) -> dic
     return found
 
 
-def _sigma(layout: Layout, path: Path) -> np.ndarray | None:
-    if np.isnan(layout.sigma).all():
-        return None
-    if not (layout.sigma > 0).all():
+def _noise(layout: Layout, path: Path, model: Model, sensors: Sensors) -> tuple[np.ndarray | None, NoiseModel | None]:
+    """The table's own scatter and bias. Without the latter, the model's noise model stands."""
+    stated = not np.isnan(layout.sigma).all()
+    if stated and not (layout.sigma > 0).all():
         raise FemdaError(f"{path}: 'sigma' must be above zero for every sensor that has a reading, or be left out.")
-    return layout.sigma
+    noise = model.noise
+    if not np.isnan(layout.bias).all():
+        noise = Gain(*np.nan_to_num(layout.bias).T)
+        noise = Aliased(model.noise.nyquist, noise) if isinstance(model.noise, Aliased) else noise
+    elif noise and noise._width > 1 and model.sensors:  # it holds for sensors that stand where the model's do
+        own = model.sensors.positions
+        distances, nearest = cKDTree(np.nan_to_num(own, nan=1e100)).query(sensors.positions, k=2)
+        near = 1e-4 * np.ptp(spaces.bounding_box(model.space), axis=0).max()
+        if (distances[:, 0] <= near).all() and (distances[:, 1] > near).all():
+            noise = noise._for(nearest[:, 0])
+    return layout.sigma if stated else None, noise
+
+
+def read_calibration(path: Path, model: Model, sensors: Sensors) -> Calibrated:
+    """From the columns `true` and `measured`, and `sensor` with each pair's name if the sensors differ."""
+    units, names = set(model._units_of(sensors)), sensors.names
+
+    def pairs() -> np.ndarray:
+        table = read_table(path)
+        columns = [table.find(word) for word in ("true", "measured")]
+        if not all(columns):
+            raise FemdaError(f"{path} needs the columns 'true' and 'measured'; it has {listing(table.names)}.")
+        both = np.array([table.numbers(str(name), min(units) if len(units) == 1 else "") for name in columns])
+        if (label := table.find("sensor", "name")) is None:
+            return both
+        owners = np.array(table.text(label))
+        if absent := [name for name in names if name not in owners]:
+            raise FemdaError(f"{path} has no pairs for the sensors {listing(absent)}.")
+        grid = np.full((2, np.unique(owners, return_counts=True)[1].max(), len(names)), np.nan)
+        for column, name in enumerate(names):
+            grid[:, : np.count_nonzero(owners == name), column] = both[:, owners == name]
+        return grid
+
+    return Calibrated(*on_root(spaces.comm_of(model.space), pairs))

@@ -6,6 +6,7 @@ from .. import spaces
 from ..parallel import on_root
 from ..workflow.estimation import Estimation
 from ..workflow.study import Study
+from . import charts
 from .fields import Painter, Panel
 from .style import METHODS
 
@@ -19,10 +20,9 @@ def of_estimation(estimation: Estimation, folder: Path) -> None:
 
 
 def of_study(study: Study, folder: Path) -> None:
-    model, k = study.model, study.typical
+    model = study.model
     painter = Painter(model.space, model.sensors, model.fields, model.length_unit)
-    truth = painter.panel("truth", study.truths[k])
-    found = [painter.panel(METHODS[method], result.estimate.field(k)) for method, result in study.results.items()]
+    truth, *found = (painter.panel(METHODS.get(label, label), state) for label, state in study.examples().items())
     misses = [
         Panel(f"error of {panel.title}", [a - b for a, b in zip(panel.images, truth.images, strict=True)], "error")
         for panel in found
@@ -30,3 +30,4 @@ def of_study(study: Study, folder: Path) -> None:
     on_root(
         spaces.comm_of(model.space), lambda: painter.draw([truth, *found, *misses]).savefig(folder / "estimate.png")
     )
+    on_root(spaces.comm_of(model.space), lambda: charts.sweeps(study.sweeps).savefig(folder / "studies.png"))

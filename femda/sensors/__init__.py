@@ -1,7 +1,8 @@
-"""Sensors: points, box means, Gaussians and any linear form."""
+"""Sensors: points, box means, Gaussians, Doppler gates and any linear form."""
 
 from .collection import Sensors
 from .placed import boxes, gaussians, points
+from .ultrasound import doppler
 from .variational import forms
 
-__all__ = ["Sensors", "boxes", "forms", "gaussians", "points"]
+__all__ = ["Sensors", "boxes", "doppler", "forms", "gaussians", "points"]

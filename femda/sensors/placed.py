@@ -121,7 +121,7 @@ class _Layout:
         self.cells = Cells(space)
         gdim = self.cells.gdim
         with together(self.cells.comm):
-            given = _positions(positions, gdim)
+            given = as_positions(positions, gdim)
             self.places, self.directions = directions.resolve(space, len(given), direction, part)
             self.positions = given[self.places]
             sizes = inputs.real_array(name, sizes)
@@ -167,7 +167,7 @@ def weighted_means(
     return sparse.assemble_rows(cells.space, spaces.global_dofs(cells.space)[rows], columns, values, count), measure
 
 
-def _positions(given: Any, gdim: int) -> np.ndarray:
+def as_positions(given: Any, gdim: int) -> np.ndarray:
     positions = inputs.real_array("positions", given)
     if positions.ndim < 2:
         positions = positions.reshape(-1, 1) if gdim == 1 else positions.reshape(1, -1)

@@ -44,6 +44,7 @@ class Estimation:
     frames: int = field(default=0, init=False)
     written: int = field(default=0, init=False)
     shown: Frame | None = field(default=None, init=False)  # the first frame whose field is written
+    _iterations: int = field(default=0, init=False)
     _check_sums: np.ndarray = field(default_factory=lambda: np.zeros(3), init=False)
 
     def run(self, folder: Path, wanted: Container[int] | None = None) -> None:
@@ -96,6 +97,7 @@ class Estimation:
 
     def _record(self, table: Path, stamps: list[str], estimate: Estimate) -> None:
         columns = {f"a{i + 1}": values for i, values in enumerate(estimate.coefficients.T)}
+        self._iterations = max(self._iterations, int(estimate.iterations.max()))
 
         def append() -> None:
             with table.open("a", newline="", encoding="utf-8") as stream:
@@ -117,6 +119,8 @@ class Estimation:
             "fields_written": self.written,
             "beta": self.estimator.beta,
         }
+        if noise := getattr(self.estimator, "noise", None):
+            summary |= {"noise_model": type(noise).__name__, "iterations": self._iterations}
         if self.check:
             missed, size, count = self._check_sums
             if not size:

@@ -21,8 +21,12 @@ from ..problem import Problem
 
 def built_in() -> dict[str, str]:
     """Each built-in problem's name and summary."""
-    names = [entry.name for entry in pkgutil.iter_modules(importlib.import_module("femda.problems").__path__)]
-    return {name: inspect.cleandoc(_built_in(name).__doc__ or "").splitlines()[0] for name in sorted(names)}
+    return {name: inspect.cleandoc(_built_in(name).__doc__ or "").splitlines()[0] for name in _names()}
+
+
+def _names() -> list[str]:
+    entries = pkgutil.iter_modules(importlib.import_module("femda.problems").__path__)
+    return sorted(entry.name for entry in entries if not entry.ispkg)
 
 
 def _built_in(name: str) -> ModuleType:
@@ -47,10 +51,10 @@ def problem_class(name: str, comm: MPI.Comm) -> type[Problem]:
 def _module(name: str) -> ModuleType:
     path = Path(name)
     if not path.is_file():
-        if name.isidentifier() and importlib.util.find_spec(f"femda.problems.{name}"):
+        if name in _names():
             return _built_in(name)
         raise FemdaError(
-            f"'{name}' is neither a file nor a built-in problem. The built-in ones: {listing(built_in(), 20)}."
+            f"'{name}' is neither a file nor a built-in problem. The built-in ones: {listing(_names(), 20)}."
         )
     spec = importlib.util.spec_from_file_location(f"femda_problem_{path.stem}", path)
     if spec is None or spec.loader is None:

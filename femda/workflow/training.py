@@ -12,6 +12,7 @@ from .. import inputs, parameters, spaces, stack
 from ..decomposition import pod
 from ..errors import FemdaError
 from ..model import Model, named_parts
+from ..noise import NoiseModel
 from ..parallel import total
 from ..problem import Problem, member, states
 from ..products import InnerProduct, h1, l2
@@ -61,6 +62,7 @@ def train(
         inputs.broadcast("sigma", sigma, (len(sensors or [0]),), positive=True)
     declared: dict[str, Any] = {
         "sigma": None if sigma is None else np.atleast_1d(np.array(sigma, dtype=float)),
+        "noise": member(problem, "noise", NoiseModel),
         "bounded": bool(member(problem, "bounded", bool)),
         "fields": named_parts(space, member(problem, "fields", Mapping)),
         "length_unit": member(problem, "length_unit", str) or "",

@@ -99,3 +99,18 @@ def test_json_is_alone_on_standard_output_and_petsc_options_reach_the_solver(tmp
 
 def test_list_names_the_built_in_problems():
     assert {"fin", "nozzle"} <= set(command("list"))
+
+
+@pytest.mark.parallel
+def test_a_noise_model_comes_from_the_command_line_or_a_table(model, folder):
+    x, true = np.array([0.1, 0.3, 0.55, 0.9]), np.linspace(-1, 3, 8)
+    check = write_table(folder / "check.csv", x=[0.2, 0.7], value=rod([0.2, 0.7]))
+    data = write_table(folder / "data.csv", x=x, value=1.2 * rod(x) + 0.1)
+    alphas = np.array([0.1, -0.2, 0.3, 0.0])
+    uneven = write_table(folder / "uneven.csv", x=x, value=(1 + alphas) * rod(x), alpha=alphas)
+    pairs = write_table(folder / "pairs.csv", true=true, measured=1.2 * true + 0.1)
+    for words in ([data, "--noise", "alpha=0.2,offset=0.1"], [data, "--calibration", pairs], [uneven]):
+        summary = command("estimate", model, *words, "--check", check, "-o", folder / "out")
+        assert summary["method"] == "bpbdw"
+        assert summary["check"]["relative_error"] < 1e-3
+    assert "needs a noise model" in refusal("estimate", model, data, "--method", "bpbdw")

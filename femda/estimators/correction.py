@@ -1,0 +1,140 @@
+"""Removes the sensors' bias: the readings that the engine sees are corrected by the noise model."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import FemdaError
+from ..noise import Aliased, NoiseModel
+from ..parallel import users_code
+from .solution import Engine, Solution
+from .solver import Solver
+
+_TOLERANCE = 1e-11  # of the readings' size
+_MOST_ITERATIONS = 200
+_MEMORY = 30  # steps that Anderson's acceleration mixes
+_ROUNDS = 4  # of choosing the regularisation anew
+_GUESSES = 256  # states drawn from the snapshots' statistics, to unwrap against
+
+
+def closed_form(noise: NoiseModel, corrections: int | None) -> tuple[np.ndarray, np.ndarray] | None:
+    """The slope and offset to take out of the readings, where that is all there is to do."""
+    return (noise.inner if isinstance(noise, Aliased) else noise)._affine() if corrections is None else None
+
+
+class Correction:
+    """Takes `corrections` of the paper's steps y ← y₀ − (E[R(u)] − Lu), or for None goes on to their limit."""
+
+    def __init__(self, solver: Solver, engine: Engine, noise: NoiseModel, corrections: int | None) -> None:
+        self._solver, self._engine, self._corrections = solver, engine, corrections
+        self._aliased = noise if isinstance(noise, Aliased) else None
+        self._noise = noise.inner if isinstance(noise, Aliased) else noise
+        self._affine = closed_form(noise, corrections)
+        if self._aliased:
+            known = solver.background.coefficients
+            mixing = np.random.default_rng(0).standard_normal((_GUESSES, len(known))) / np.sqrt(len(known))
+            drawn = known.mean(axis=0) + mixing @ (known - known.mean(axis=0))
+            guesses = np.vstack([known[:: -(-len(known) // _GUESSES)], drawn]) @ solver.observed.T + solver.offset
+            self._guesses = self._expected(guesses)
+            self._phases = np.exp(-1j * np.pi * np.nan_to_num(self._guesses) / self._aliased.nyquist).astype(
+                np.complex64
+            )
+
+    def solve(self, readings: np.ndarray) -> Solution:
+        return self._unbiased(readings) if self._aliased is None else self._unwrapped(readings, self._aliased)
+
+    def _expected(self, ideal: np.ndarray) -> np.ndarray:
+        with users_code(self._solver.comm, "The noise model"), np.errstate(all="ignore"):
+            return self._noise.expected(ideal)
+
+    def _unwrapped(self, readings: np.ndarray, aliased: Aliased) -> Solution:
+        """Start from the known state that matches best modulo the wrap, then let the background's fit decide."""
+        phases = np.nan_to_num(np.exp(1j * np.pi * readings / aliased.nyquist)) / self._solver.variances
+        expected = self._guesses[(phases.astype(np.complex64) @ self._phases.T).real.argmax(axis=1)]
+        for _ in range(20):
+            unwrapped = expected + aliased._wrap(readings - expected)
+            solution = self._unbiased(unwrapped)
+            expected = self._expected(self._solver.explained(solution))
+            settled = ~(np.abs(unwrapped - expected) > aliased.nyquist * (1 + 1e-9)).any(axis=1)
+            if settled.all():
+                break
+        solution.converged &= settled
+        return solution
+
+    def _unbiased(self, readings: np.ndarray) -> Solution:
+        if self._affine is not None:
+            return self._engine.solve((readings - self._affine[1]) / self._affine[0])
+        solution = self._engine.solve(readings)
+        if self._corrections is None:
+            return Solution.joined([self._limit(readings[[k]], solution[[k]]) for k in range(len(readings))])
+        for _ in range(self._corrections):
+            fitted = self._solver.fitted(solution)
+            solution = self._engine.solve(readings - (self._finite(self._expected(fitted)) - fitted))
+        solution.iterations[:] = self._corrections
+        return solution
+
+    def _limit(self, measured: np.ndarray, solution: Solution) -> Solution:
+        """The choice of ξ jumps with the readings, so it is held while they converge, and made again in between."""
+        present, iterations = ~np.isnan(measured[0]), 0
+
+        def full(values: np.ndarray) -> np.ndarray:
+            readings = measured.copy()
+            readings[0, present] = values
+            return readings
+
+        def step(values: np.ndarray) -> np.ndarray:
+            fitted = self._solver.fitted(self._engine.solve(full(values), gain, like=solution))
+            return (fitted + (measured - self._expected(fitted)) / gain)[0, present]
+
+        values = measured[0, present]
+        for turn in range(_ROUNDS):
+            gain = self._slope(self._solver.fitted(solution)[0], present)
+            values, used, converged = _fixed_point(step, values)
+            iterations += used
+            chosen = self._engine.solve(full(values), gain)
+            if turn == _ROUNDS - 1 or not converged or (turn and self._solver.same_choices(chosen, solution)):
+                break
+            solution = chosen
+        solution = self._engine.solve(full(values), gain, like=solution)
+        solution.iterations[:], solution.converged[:] = iterations, converged
+        return solution
+
+    def _slope(self, ideal: np.ndarray, present: np.ndarray) -> float:
+        """The sensors' overall gain near these readings. Dividing by it speeds the steps, and scales the noise."""
+        above, below = self._expected(np.outer([1.02, 0.98], ideal))[:, present]
+        ideal = ideal[present]
+        slope = (above - below) @ ideal / (0.04 * (ideal @ ideal) or 1.0)
+        return float(slope) if np.isfinite(slope) and abs(slope) > 1e-6 else 1.0
+
+    @staticmethod
+    def _finite(expected: np.ndarray) -> np.ndarray:
+        if not np.isfinite(expected).all():
+            raise FemdaError("The noise model gives NaN or infinity at the estimate. Define it for all readings.")
+        return expected
+
+
+def _fixed_point(step: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> tuple[np.ndarray, int, bool]:
+    """Anderson's acceleration, which draws back from a step that makes things much worse."""
+    images: list[np.ndarray] = []
+    changes: list[np.ndarray] = []
+    point = best = start
+    least = np.inf
+    for iteration in range(1, _MOST_ITERATIONS + 1):
+        image = step(point)
+        size = np.linalg.norm(image - point)
+        if iteration == 1:
+            reference = max(np.linalg.norm(start), np.linalg.norm(Correction._finite(image)))
+        if not size <= 3 * least:
+            point, images, changes = (point + best) / 2, images[-1:], changes[-1:]
+            continue
+        if size < least:
+            best, least = point, float(size)
+        if size <= _TOLERANCE * reference:
+            return image, iteration, True
+        images, changes = [*images[-_MEMORY:], image], [*changes[-_MEMORY:], image - point]
+        differences = np.diff(changes, axis=0).T
+        lengths = np.linalg.norm(differences, axis=0) + np.finfo(float).tiny
+        mix = np.linalg.lstsq(differences / lengths, changes[-1], rcond=1e-8)[0] / lengths
+        point = image - mix @ np.diff(images, axis=0)
+    # Rounding in an ill-conditioned fit can keep the last digits from settling.
+    return best, _MOST_ITERATIONS, bool(least <= 1e-7 * reference)

@@ -1,0 +1,63 @@
+"""The gates of a pulsed Doppler scanner."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .. import inputs, spaces
+from ..errors import FemdaError, OutsideMeshError
+from ..parallel import total
+from .cells import Cells, require_pointwise
+from .collection import Sensors
+from .placed import as_positions, boxes
+
+
+def doppler(
+    space: fem.FunctionSpace, origins: Any, beam: Any, depths: Any, size: Any, *, part: int | None = None
+) -> tuple[Sensors, np.ndarray]:
+    """Voxel means of the velocity towards the probe, along one line or the lines of an image plane. Collective.
+
+    A line starts at each of the `origins` and runs along `beam`, which is one vector, or one for each line of a fan.
+    It has a gate at each of the `depths`. `size` is a voxel's length along the beam, its width within the plane and,
+    in 3-D, the slice's thickness.
+
+    Returns the gates whose centres lie in the mesh, and their (lines, depths) mask: the readings are `image[mask]`.
+    """
+    require_pointwise(space)
+    gdim = space.mesh.geometry.dim
+    origins, beams = as_positions(origins, gdim), as_positions(beam, gdim)
+    lines = max(len(origins), len(beams))
+    origins, beams = (inputs.broadcast(name, a, (lines, gdim)) for name, a in (("origins", origins), ("beam", beams)))
+    lengths = np.linalg.norm(beams, axis=1, keepdims=True)
+    if gdim == 1 or not lengths.all():
+        raise FemdaError("Doppler sensors need a 2-D or 3-D mesh, and a `beam` that is not zero.")
+    beams, depths = beams / lengths, inputs.real_array("depths", depths).ravel()
+    size = inputs.broadcast("size", size, (gdim,), positive=True)
+    centres = origins[:, None] + depths[:, None] * beams[:, None]
+
+    hits = np.zeros(lines * len(depths))
+    for which, _, _ in Cells(space).containing(centres.reshape(-1, gdim)):
+        hits[which] = 1
+    mask = total(spaces.comm_of(space), hits).reshape(lines, -1) > 0
+    if not mask.any():
+        raise OutsideMeshError("No gate lies in the mesh. Check the units, and that `beam` points into the flow.")
+
+    sideways = np.ptp(depths) * (beams[-1] - beams[0]) + origins[-1] - origins[0] + 1e-9 * (beams[-1] - beams[0])
+    alike = [np.arange(lines)] if (beams == beams[0]).all() else np.arange(lines)[:, None]
+    groups = [
+        boxes(space, centres[rows][mask[rows]], size, -beams[rows[0]], part=part, axes=_axes(beams[rows[0]], sideways))
+        for rows in alike
+        if mask[rows].any()
+    ]
+    return sum(groups[1:], groups[0]), mask
+
+
+def _axes(beam: np.ndarray, sideways: np.ndarray) -> np.ndarray:
+    """Rows along the beam, across it within the image plane, and across the plane."""
+    for candidate in (sideways, *np.eye(len(beam))):  # a single line has no plane of its own
+        across = candidate - (candidate @ beam) * beam
+        if np.linalg.norm(across) > 1e-6 * np.linalg.norm(candidate):
+            break
+    across = across / np.linalg.norm(across)
+    return np.array([beam, across, *([np.cross(beam, across)] if len(beam) == 3 else [])])
