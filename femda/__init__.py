@@ -16,6 +16,7 @@ if _trouble is None:
     from .estimators.bpbdw import BPBDW
     from .estimators.estimate import Estimate
     from .estimators.pbdw import PBDW
+    from .estimators.spbdw import SPBDW
     from .files.fields import write_fields
     from .files.meshes import Domain, read_mesh
     from .files.models import load, save
@@ -35,6 +36,7 @@ elif _Path(_sys.argv[0]).name != "femda" and "-mfemda" not in "".join(_sys.orig_
 __all__ = [
     "BPBDW",
     "PBDW",
+    "SPBDW",
     "Background",
     "DivergedError",
     "Domain",

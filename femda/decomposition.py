@@ -99,14 +99,8 @@ def _count(values: np.ndarray, n: int | None, tolerance: float | None) -> int:
 
 def _singular_pairs(snapshots: Snapshots, product: InnerProduct) -> tuple[np.ndarray, np.ndarray]:
     """Singular values, falling, and right singular vectors, from the Gram matrix."""
-    gram = np.empty((len(snapshots), len(snapshots)))
-    weighted = None
-    for columns, block in snapshots._walk():
-        weighted = block.times(product.matrix, out=weighted)
-        for rows, other in snapshots._walk(columns.start):
-            gram[rows, columns] = other.dot(weighted)
-            gram[columns, rows] = gram[rows, columns].T.copy()
-    return on_root(snapshots._comm, lambda: _eigenpairs((gram + gram.T) / 2))
+    gram = snapshots._gram(product)
+    return on_root(snapshots._comm, lambda: _eigenpairs(gram))
 
 
 def _eigenpairs(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,11 +12,13 @@ from .background import Background
 from .errors import FemdaError, listing
 from .estimators.bpbdw import BPBDW
 from .estimators.pbdw import PBDW
+from .estimators.spbdw import SPBDW
 from .noise import NoiseModel
 from .observation import ObservationSpace
 from .parallel import total
 from .products import InnerProduct
 from .sensors import Sensors
+from .snapshots import Snapshots
 
 
 @dataclass(eq=False)
@@ -28,6 +30,7 @@ class Model:
     sensors: Sensors | None = None
     sigma: np.ndarray | None = field(default=None, kw_only=True)  # one for all sensors, or one each
     noise: NoiseModel | None = field(default=None, kw_only=True)
+    slow: Snapshots | None = field(default=None, kw_only=True)
     bounded: bool = field(default=False, kw_only=True)
     name: str = field(default="model", kw_only=True)
     fields: dict[str, str] = field(default_factory=dict, kw_only=True)  # each part's name and unit
@@ -38,6 +41,8 @@ class Model:
         spaces.require_same_space(self.space, self.product.space, "The background and the product")
         if self.sensors is not None:
             spaces.require_same_space(self.space, self.sensors.space, "The background and the sensors")
+        if self.slow is not None:
+            spaces.require_same_space(self.space, self.slow.space, "The background and the atoms")
         self.fields = named_parts(self.space, self.fields)
 
     @property
@@ -47,7 +52,7 @@ class Model:
     @property
     def methods(self) -> list[str]:
         """The methods that apply, the fullest last."""
-        return ["pbdw", *(["bpbdw"] if self.noise else [])]
+        return ["pbdw", *(["bpbdw"] if self.noise else []), *(["spbdw"] if self.slow else [])]
 
     def estimator(self, sensors: Sensors | None = None, method: str | None = None, **options: Any) -> PBDW:
         """An estimator for these sensors, or the model's own. Collective.
@@ -61,20 +66,24 @@ class Model:
     def _estimator(self, observation: ObservationSpace, method: str | None, **options: Any) -> PBDW:
         own = observation.sensors is self.sensors
         noise = options.pop("noise", self.noise)
-        method = method or ("bpbdw" if noise else "pbdw")
-        if method not in ("pbdw", "bpbdw"):
-            raise FemdaError(f"There is no method {method!r}. This model offers {listing(self.methods)}.")
+        method = method or ("spbdw" if self.slow else "bpbdw" if noise else "pbdw")
+        if method not in ("bpbdw", *self.methods):
+            raise FemdaError(f"The method {method!r} does not apply. This model offers {listing(self.methods)}.")
         options = {"bounds": self.bounded, "sigma": self.sigma if own else None, **options}
+        if method != "spbdw":
+            options = {name: value for name, value in options.items() if name not in ("search", "jumps")}
         if method == "pbdw":
             options.pop("corrections", None)
             return PBDW(self.background, observation, **options)
-        if noise is None:
+        if noise is None and method == "bpbdw":
             raise FemdaError("bPBDW needs a noise model, and this model has none. Give one, as in --noise alpha=0.1.")
-        if noise is self.noise and noise._width > 1 and not own:
+        if noise and noise is self.noise and noise._width > 1 and not own:
             raise FemdaError(
                 "The model's noise model belongs to its own sensors, and these are others. "
                 "Give a noise model for them, or choose the method pbdw."
             )
+        if method == "spbdw" and self.slow:
+            return SPBDW(self.background, observation, self.slow, noise=noise, **options)
         return BPBDW(self.background, observation, noise, **options)
 
     def _units_of(self, sensors: Sensors) -> list[str]:

@@ -89,14 +89,27 @@ def sample(parameters: Mapping[str, Any], count: int, seed: int, stream: int = 0
     engine = qmc.Sobol(len(parameters), seed=np.random.default_rng([seed, stream]))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
-        quantiles = engine.random(count)
-    columns = {
-        name: [
-            value.item() if isinstance(value, np.generic) else value for value in distribution(name, given).ppf(column)
-        ]
-        for (name, given), column in zip(parameters.items(), quantiles.T, strict=True)
-    }
-    return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+        return _at(parameters, engine.random(count))
+
+
+def even_sample(parameters: Mapping[str, Any], count: int, seed: int, stream: int) -> list[dict[str, Any]]:
+    """Like `sample`, but a single parameter goes in even steps, and in order."""
+    if not isinstance(parameters, Mapping) or len(parameters) != 1:
+        return sample(parameters, count, seed, stream)
+    only = distribution(*next(iter(parameters.items())))
+    if isinstance(only, Uniform):
+        return _at(parameters, np.linspace(0, 1, count)[:, None])
+    count = len(only.values) if isinstance(only, Listed) else count
+    return _at(parameters, (np.arange(count)[:, None] + 0.5) / count)
+
+
+def _at(parameters: Mapping[str, Any], quantiles: np.ndarray) -> list[dict[str, Any]]:
+    columns = [distribution(*entry).ppf(column) for entry, column in zip(parameters.items(), quantiles.T, strict=True)]
+    rows = (
+        [value.item() if isinstance(value, np.generic) else value for value in row]
+        for row in zip(*columns, strict=True)
+    )
+    return [dict(zip(parameters, row, strict=True)) for row in rows]
 
 
 def numeric_table(samples: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:

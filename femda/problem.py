@@ -36,9 +36,15 @@ class Problem:
     noise: Any = None
     bounded: Any = False
 
+    # A slow family, with `solve_slow`. The state is `solve`'s plus an amplitude times `solve_slow`'s.
+    slow_parameters: Mapping[str, Any] = {}
+    atom_count: Any = 256
+    amplitudes: Any = (0.5, 1.5)  # of the unseen states' jumps
+
     # For `femda run` alone
     trial_count: Any = 64  # unseen parameters to try
     trials: Any = None  # or pairs of parameters and the readings that belong to them
+    trial_origin: Any = "given by the problem"  # where those readings come from
     variants: Any = None  # {label: an estimator's options}, to show beside the defaults
     sweeps: Any = None  # {setting: values}, to plot the error against
 
@@ -48,6 +54,10 @@ class Problem:
     def solve(self, *arguments: Any, **parameters: Any) -> fem.Function | Iterable[fem.Function]:
         """The state for one value of each parameter. A transient problem yields one for each time."""
         raise FemdaError(f"{type(self).__name__} needs a method solve(self, {', '.join(self.parameters)}).")
+
+    def solve_slow(self, *arguments: Any, **parameters: Any) -> fem.Function:
+        """The atom for one value of each slow parameter, such as a unit step at a position."""
+        raise FemdaError(f"{type(self).__name__} needs a method solve_slow(self, {', '.join(self.slow_parameters)}).")
 
 
 def member(problem: Problem, name: str, kind: Any) -> Any:

@@ -12,6 +12,7 @@ from .basis import Basis
 from .errors import FemdaError
 from .inputs import broadcast
 from .parallel import together, users_code
+from .products import InnerProduct
 
 BLOCK = 32  # states in a block: wide enough for BLAS, narrow enough to grow without copying
 _END: Any = object()
@@ -87,6 +88,17 @@ class Snapshots:
         for start in range(first, self._count, BLOCK):
             block = self._blocks[start // BLOCK]
             yield slice(start, start + len(block)), block
+
+    def _gram(self, product: InnerProduct) -> np.ndarray:
+        """The states' products with each other. It is symmetric, so only half the blocks are computed."""
+        gram = np.empty((len(self), len(self)))
+        weighted = None
+        for columns, block in self._walk():
+            weighted = block.times(product.matrix, out=weighted)
+            for rows, other in self._walk(columns.start):
+                gram[rows, columns] = other.dot(weighted)
+                gram[columns, rows] = gram[rows, columns].T.copy()
+        return (gram + gram.T) / 2
 
     def _combined(self, coefficients: np.ndarray) -> Basis:
         """The combinations of the states in the columns of `coefficients`."""

@@ -7,10 +7,10 @@ x runs across the diameter. In units of the radius and of the peak velocity, the
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from femda.problems.ultrasound import GATES, RADIUS, table
 from mpi4py import MPI
 
 import femda
-from femda.problems.ultrasound import GATES, RADIUS, table
 
 
 class Doppler(femda.Problem):
@@ -20,6 +20,7 @@ class Doppler(femda.Problem):
     snapshot_count = 128
     mode_count = 5
     bounded = True
+    trial_origin = "simulated by PyMUST"
 
     def __init__(self, comm: MPI.Comm, wall_filter: bool = False, cells: int = 200) -> None:
         self._wall_filter = wall_filter

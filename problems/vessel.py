@@ -10,11 +10,11 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from femda.meshes import load as load_mesh
+from femda.meshes.vessel import LENGTH, RADIUS
 from mpi4py import MPI
 
 import femda
-from femda.meshes import load as load_mesh
-from femda.meshes.vessel import LENGTH, RADIUS
 
 DENSITY, SPEED = 1060.0, 0.04
 _WEIGHTS = [1.0, 1 / (10 * DENSITY * SPEED) ** 2]  # the pressure drop is near 10 ρU², and counts like U

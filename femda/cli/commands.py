@@ -20,32 +20,34 @@ from ..noise import Aliased, Gain, NoiseModel
 from ..parallel import on_root
 from ..problem import Problem, member
 from ..report import outputs
+from ..snapshots import Snapshots
 from ..workflow import loading
 from ..workflow.estimation import Estimation
 from ..workflow.study import Study, Sweep, study
-from ..workflow.training import train
+from ..workflow.training import trained
 
 Summary = dict[str, Any]
 
 
 def run_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     with atomic.staging(comm, arguments.output, inputs=[Path(arguments.problem)]) as folder:
-        problem, model = _train(arguments, comm)
+        problem, model, snapshots = _train(arguments, comm)
         models.save(model, folder / "model.h5")
-        trial = _study(arguments, problem, model)
+        trial = _study(arguments, problem, model, snapshots)
         trial.compare(member(problem, "variants", Mapping) or {})
         for setting, values in (member(problem, "sweeps", Mapping) or {}).items():
-            others = [_study(arguments, *_train(arguments, comm, {setting: value})) for value in values]
-            trial.sweeps[setting] = Sweep.of(values, others)
+            sweep = trial.sweeps[setting] = Sweep()
+            for value in values:
+                sweep.add(value, _study(arguments, *_train(arguments, comm, {setting: value})).results)
         for label, state in trial.examples().items():
             write_fields(folder, state, [f"{label}_{name}" for name in model.fields])
         outputs.of_study(trial, folder)
         return _saved(trial.summary(), arguments, folder, comm)
 
 
-def _study(arguments: Namespace, problem: Problem, model: Model) -> Study:
+def _study(arguments: Namespace, problem: Problem, model: Model, snapshots: Snapshots) -> Study:
     model = replace(model, noise=_noise(arguments, model.noise))
-    return study(problem, model, arguments.trials, arguments.seed, _options(arguments))
+    return study(problem, model, snapshots, arguments.trials, arguments.seed, _options(arguments))
 
 
 def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
@@ -57,19 +59,16 @@ def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     return _described(model) | {"output": str(arguments.output)}
 
 
-def _train(arguments: Namespace, comm: MPI.Comm, more: Mapping[str, Any] | None = None) -> tuple[Problem, Model]:
+def _train(
+    arguments: Namespace, comm: MPI.Comm, more: Mapping[str, Any] | None = None
+) -> tuple[Problem, Model, Snapshots]:
     settings = dict(map(loading.parse_setting, arguments.set)) | dict(more or {})
     problem = loading.build(loading.problem_class(arguments.problem, comm), comm, settings)
-    model = train(
-        problem,
-        arguments.snapshots,
-        arguments.modes,
-        tolerance=arguments.tolerance,
-        centre=arguments.centre,
-        seed=arguments.seed,
+    model, snapshots = trained(
+        problem, arguments.snapshots, arguments.modes, arguments.tolerance, arguments.centre, arguments.seed
     )
     model.training["command"] = arguments.line
-    return problem, model
+    return problem, model, snapshots
 
 
 def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
@@ -111,7 +110,7 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     """The estimator's options that were given."""
     return {
         name: value
-        for name in ("regularization", "bounds", "sigma", "corrections")
+        for name in ("regularization", "bounds", "sigma", "corrections", "jumps", "search")
         if (value := getattr(arguments, name)) is not None
     }
 
@@ -139,6 +138,7 @@ def _described(model: Model) -> Summary:
         "modes": len(background),
         "singular_values": background.singular_values.tolist(),
         "sensors": model.sensors.names if model.sensors else [],
+        "atoms": len(model.slow or ()),
         "noise_model": type(model.noise).__name__ if model.noise else "none",
     }
 

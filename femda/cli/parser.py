@@ -63,7 +63,7 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     estimate.add_argument("model", type=Path, metavar="MODEL")
     estimate.add_argument("data", type=Path, metavar="DATA", help="a row is a place, or a row is a time")
     estimate.add_argument(
-        "--method", choices=["pbdw", "bpbdw"], type=str.lower, help="by default, the fullest that applies"
+        "--method", choices=["pbdw", "bpbdw", "spbdw"], type=str.lower, help="by default, the fullest that applies"
     )
     estimate.add_argument("--modes", type=int, metavar="N", help="use only the first N modes")
     estimate.add_argument("--sensors", type=Path, metavar="FILE", help="the sensors that DATA's columns name")
@@ -113,6 +113,8 @@ def _estimating(sub: argparse.ArgumentParser) -> None:
         "--noise", type=_noise, metavar="SPEC", help="a noise model: alpha=0.1,offset=0,sigma=0.01,nyquist=0.5, or none"
     )
     sub.add_argument("--corrections", type=int, metavar="K", help="steps of bias correction: 1 is the paper's form")
+    sub.add_argument("--jumps", type=int, metavar="K", help="sPBDW: their number; by default it is found")
+    sub.add_argument("--search", choices=["joint", "paper"], help="sPBDW: how atoms are chosen (default joint)")
 
 
 def _noise(text: str) -> dict[str, float]:

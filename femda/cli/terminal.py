@@ -47,4 +47,19 @@ def _aligned(rows: Sequence[Sequence[str]], numbers: bool = True) -> str:
     return "\n".join("".join(c if c.isprintable() else "?" for c in line.rstrip()) for line in lines)
 
 
-_TABLES = {"errors": error_rows, "variants": lambda variants: error_rows(variants, "with other options")}
+def jump_rows(jumps: Sequence[Mapping[str, Any]]) -> list[list[str]]:
+    rows = [["jump's atom", "amplitude", *jumps[0]["parameters"]]]
+    for jump in jumps:
+        spans = (
+            f"{jump['parameters'][name]:.4g} ({low:.4g} to {high:.4g})"
+            for name, (low, high) in jump["intervals"].items()
+        )
+        rows.append([str(jump["index"]), f"{jump['amplitude']:.4g}", *spans])
+    return rows
+
+
+_TABLES = {
+    "jumps": jump_rows,
+    "errors": error_rows,
+    "variants": lambda variants: error_rows(variants, "with other options"),
+}

@@ -35,16 +35,17 @@ class BPBDW(PBDW):
     ) -> None:
         if not isinstance(noise, NoiseModel):
             raise FemdaError("`noise` must be a model from femda.noise, such as Gain(0.1) or Custom(function).")
-        self.noise = noise
+        self._noise = noise
+        self.noise: NoiseModel | None = noise
         self._corrections = None if corrections is None else inputs.count("corrections", corrections, least=0)
         super().__init__(background, observation, regularization, bounds, noise.sigma if sigma is None else sigma)
         self._correction = Correction(self._solver, self._engine, noise, self._corrections)
 
     def _gains(self) -> np.ndarray:
         m = len(self.observation)
-        if self.noise._width not in (1, m):
-            raise FemdaError(f"The noise model is for {self.noise._width} sensors, but there are {m}.")
-        affine = closed_form(self.noise, self._corrections)
+        if self._noise._width not in (1, m):
+            raise FemdaError(f"The noise model is for {self._noise._width} sensors, but there are {m}.")
+        affine = closed_form(self._noise, self._corrections)
         return super()._gains() if affine is None else np.broadcast_to(np.abs(affine[0]), m)
 
     def _solve(self, readings: np.ndarray) -> Solution:

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from .. import spaces
+from ..basis import Basis
 from ..errors import FemdaError
 from ..sensors import Sensors
 from .solution import Solution
@@ -23,6 +24,7 @@ class Estimate:
 
     def __init__(self, solver: Solver, solution: Solution, single: bool) -> None:
         self._solver, self._solution, self._single = solver, solution, single
+        self._space = solver.background.space
 
     def __len__(self) -> int:
         return len(self._solution.coefficients)
@@ -63,10 +65,16 @@ class Estimate:
         """The states of these frames, or of all: faster than `field`, one by one."""
         chosen = np.arange(len(self)) if frames is None else np.array([self._frame(k) for k in frames], dtype=int)
         for start in range(0, len(chosen), _FIELDS_AT_ONCE):
-            states = self._solver.states(self._solution, chosen[start : start + _FIELDS_AT_ONCE])
+            states = self._states(chosen[start : start + _FIELDS_AT_ONCE])
             yield from (states[k] for k in range(len(states)))
 
     def predict(self, sensors: Sensors) -> np.ndarray:
         """The ideal readings of other sensors on the estimated states."""
-        spaces.require_same_space(self._solver.background.space, sensors.space, "The estimate and the sensors")
-        return self._shaped(self._solver.predict(self._solution, sensors))
+        spaces.require_same_space(self._space, sensors.space, "The estimate and the sensors")
+        return self._shaped(self._predict(sensors))
+
+    def _states(self, frames: np.ndarray) -> Basis:
+        return self._solver.states(self._solution, frames)
+
+    def _predict(self, sensors: Sensors) -> np.ndarray:
+        return self._solver.predict(self._solution, sensors)

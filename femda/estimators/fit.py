@@ -42,10 +42,14 @@ class Level:
         self.directions = self._all_directions[:, : len(self.singular)]
         self.freedom = len(basis) - len(self.singular)
 
+    def parts(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates along the observed background, and the rest."""
+        along = self.dual.T @ columns
+        return along, columns - self.basis @ along
+
     def split(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The residuals' coordinates along the observed background, and the squared W-norm of the rest."""
-        along = self.dual.T @ residuals
-        rest = residuals - self.basis @ along
+        along, rest = self.parts(residuals)
         return along, np.einsum("ij,ij->j", rest, self._covariance.solve(self.xi, rest))
 
     def filters(self, scale: np.ndarray) -> np.ndarray:

@@ -47,7 +47,10 @@ class PBDW:
                 raise FemdaError("`bounds` is True or False: the bounds themselves come from the snapshots.")
             scatter = inputs.broadcast("sigma", 1 if sigma is None else sigma, (len(observation),), positive=True)
         self._solver = Solver(background, observation, xi, bool(bounds), scatter / self._gains(), sigma is not None)
-        self._engine: Engine = self._solver
+        self._engine = self._core()
+
+    def _core(self) -> Engine:
+        return self._solver
 
     def _gains(self) -> np.ndarray:
         """What each sensor's readings are divided by before the solver sees them."""

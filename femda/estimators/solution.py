@@ -9,6 +9,30 @@ import numpy as np
 _CHUNK = 2**20  # readings solved at a time
 
 
+@dataclass(frozen=True, eq=False)
+class Slow:
+    """One frame's slow part. The jumps' atoms come first; any others are neighbours that shift them a little."""
+
+    indices: np.ndarray
+    observed: np.ndarray  # (m, atoms)
+    mix: np.ndarray | None  # the amplitudes are mix · θ, with the shifts' θ standard normal; None if they are fixed
+    candidates: list[np.ndarray]  # for each jump
+    amplitudes: np.ndarray
+
+    @property
+    def readings(self) -> np.ndarray:
+        return self.observed @ self.amplitudes
+
+    @property
+    def heights(self) -> np.ndarray:
+        """Each jump's amplitude, with the shares that it has lent to its neighbours."""
+        count = len(self.candidates)
+        if self.mix is None:
+            return self.amplitudes
+        shifts = self.amplitudes[count:] / np.where(self.mix.diagonal() != 0, self.mix.diagonal(), 1)[count:]
+        return self.amplitudes[:count] - self.mix[:count, count:] @ shifts
+
+
 @dataclass
 class Solution:
     """Rows are frames. `readings` are the ones that were fitted, with NaN for those that were not."""
@@ -20,15 +44,15 @@ class Solution:
     gain: np.ndarray  # what the readings, and so their noise, were divided by
     iterations: np.ndarray
     converged: np.ndarray
+    slow: np.ndarray  # of Slow or None
 
     @classmethod
     def blank(cls, readings: np.ndarray, coefficients: np.ndarray, xi: float | None, gain: float) -> "Solution":
         def each(value: Any, kind: type) -> np.ndarray:
             return np.full(len(readings), value, dtype=kind)
 
-        return cls(
-            readings, coefficients, each(xi, float), each(np.nan, float), each(gain, float), each(0, int), each(1, bool)
-        )
+        numbers = each(xi, float), each(np.nan, float), each(gain, float), each(0, int), each(True, bool)
+        return cls(readings, coefficients, *numbers, each(None, object))
 
     @classmethod
     def joined(cls, parts: Sequence["Solution"]) -> "Solution":

@@ -1,5 +1,7 @@
 """The one solver behind PBDW, bPBDW and sPBDW: from readings to coefficients, frame by frame."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -10,9 +12,10 @@ from ..errors import FemdaError, listing
 from ..observation import ObservationSpace
 from ..sensors import Sensors
 from .fit import Fit, Level, Prior
-from .solution import Solution, patterns
+from .solution import Slow, Solution, patterns
 
 _UNSEEN = 1e-10  # β below which the sensors miss a direction of the background
+_FREE = 1e4  # the prior deviation of a jump, in typical sizes
 _CACHE_BYTES = 2e8
 
 
@@ -46,6 +49,7 @@ class Solver:
         self._typical = (self.offset**2 + self.observed**2 @ np.mean(known**2, axis=0)) / self.variances
         self.everyone = np.ones(len(sensors), dtype=bool)
         self._fits: dict[bytes, Fit] = {}
+        self._joint: tuple[object, Fit] | None = None
         self._gain: np.ndarray | None = None
         fit = self.fit(self.everyone)
         if xi is not None:
@@ -61,6 +65,43 @@ class Solver:
         while len(self._fits) > max(2, min(256, _CACHE_BYTES // size)):
             del self._fits[next(iter(self._fits))]
         return fit
+
+    def joint_fit(self, present: np.ndarray, slow: Slow | None) -> Fit:
+        """The fit with a frame's atoms as further columns, whose amplitudes are all but free."""
+        fit = self.fit(present)
+        if slow is None or slow.mix is None:
+            return fit
+        key = (fit, slow.indices.tobytes(), slow.mix.tobytes())
+        if self._joint is not None and self._joint[0] == key:
+            return self._joint[1]
+        atoms, count = fit.covariance.rotate(slow.observed[present]), len(slow.candidates)
+        sizes = np.linalg.norm(atoms[:, :count], axis=0)
+        spread = slow.mix.copy()
+        spread[:, :count] *= (
+            np.linalg.norm(fit.design) / sizes
+            if self.prior.flat
+            else _FREE * (1 + np.sqrt(fit.typical * len(atoms)) / sizes)
+        )
+        prior = Prior(
+            np.append(self.prior.mean, np.zeros(len(spread))),
+            scipy.linalg.block_diag(self.prior.spread, spread),
+            self.prior.flat,
+        )
+        joint = Fit(fit.covariance, np.hstack([fit.observed, atoms]), prior, fit.typical)
+        if self.xi is not None:
+            singular = joint.level(self.xi).singular
+            if len(singular) < len(prior.mean) or singular[-1] <= _UNSEEN * singular[0]:
+                raise FemdaError(
+                    "The sensors cannot tell the jumps from the modes: their joint β is zero. "
+                    'Use fewer modes or jumps, add sensors, or use regularization="auto".'
+                )
+        self._joint = key, joint
+        return joint
+
+    def with_default(self) -> "Solver":
+        """The same, but with the default regularisation and without bounds."""
+        sigma = np.sqrt(self.variances * (self.noise or 1.0))
+        return Solver(self.background, self.observation, None, False, sigma, self.noise is not None)
 
     def _new_fit(self, present: np.ndarray) -> Fit:
         n, m = len(self.background), int(present.sum())
@@ -93,9 +134,9 @@ class Solver:
         frames, n = len(readings), len(self.background)
         solution = Solution.blank(readings, np.empty((0, n)), self.xi, gain)
         if like is not None:
-            solution.xi[:], solution.scale[:] = like.xi, like.scale
+            solution.xi[:], solution.scale[:], solution.slow[:] = like.xi, like.scale, like.slow
         todo = np.arange(frames)
-        if self._gain is None:
+        if self._gain is None or (like is not None and like.slow[0] is not None):
             solution.coefficients = np.empty((frames, n))
         else:
             with np.errstate(invalid="ignore"):
@@ -112,7 +153,8 @@ class Solver:
     def _solve_frames(self, solution: Solution, present: np.ndarray, chosen: np.ndarray) -> None:
         if not present.any():
             raise FemdaError(f"Frame {listing(chosen)} has no readings: all are missing. Leave it out.")
-        fit = self.fit(present)
+        slow = solution.slow[chosen[0]]
+        fit = self.joint_fit(present, slow)
         residuals = fit.residuals((solution.readings[chosen] - self.offset)[:, present].T)
         if np.isnan(solution.xi[chosen[0]]):
             noise = None if self.noise is None else self.noise / solution.gain[chosen] ** 2
@@ -120,10 +162,13 @@ class Solver:
         else:
             level = fit.level(solution.xi[chosen[0]])
             coefficients = level.coefficients(level.dual.T @ residuals, solution.scale[chosen])
-        for k in np.flatnonzero(self._out_of_bounds(coefficients.T)):
+        for k in np.flatnonzero(self._out_of_bounds(coefficients[: len(self.background)].T)):
             level = fit.level(solution.xi[chosen[k]])
             coefficients[:, k] = self._bounded(level, coefficients[:, k], solution.scale[chosen[k]])
-        solution.coefficients[chosen] = coefficients.T
+        n = len(self.background)
+        solution.coefficients[chosen] = coefficients[:n].T
+        if slow is not None:
+            solution.slow[chosen] = [replace(slow, amplitudes=amplitudes) for amplitudes in coefficients[n:].T]
 
     def _out_of_bounds(self, coefficients: np.ndarray) -> np.ndarray:
         if self.bounds is None:
@@ -133,22 +178,34 @@ class Solver:
     def _bounded(self, level: Level, free: np.ndarray, scale: float) -> np.ndarray:
         """The best coefficients within the bounds: the nearest to the free ones, in the posterior's metric."""
         assert self.bounds is not None
-        low, high = self.bounds
-        width = np.maximum(high - low, 1e-14 * np.abs(high))
+        n, (low, high) = len(self.background), self.bounds
+        width = np.append(np.maximum(high - low, 1e-14 * np.abs(high)), np.ones(len(free) - n))
+        low, room = np.append(low, free[n:]), np.append(np.zeros(n), np.full(len(free) - n, np.inf))  # atoms are free
         metric = np.linalg.solve(level.posterior_spread(1.0 if self.prior.flat else scale), np.diag(width))
         metric /= np.abs(metric).max()
         nearest = scipy.optimize.lsq_linear(
-            metric, metric @ ((free - low) / width), (0, 1), method="bvls", tol=1e-15, max_iter=100 * len(free)
+            metric,
+            metric @ ((free - low) / width),
+            (-room, 1 + room),
+            method="bvls",
+            tol=1e-15,
+            max_iter=100 * len(free),
         )
-        return np.clip(low + width * nearest.x, low, high)
+        return low + width * nearest.x
 
     def same_choices(self, one: Solution, other: Solution) -> bool:
         """Whether two solutions for one frame were regularised alike."""
-        return bool(one.xi[0] == other.xi[0] and not abs(np.log(one.scale[0] / other.scale[0])) > 0.05)
+        atoms = [slow and slow.indices.tolist() for slow in (one.slow[0], other.slow[0])]
+        return bool(
+            atoms[0] == atoms[1] and one.xi[0] == other.xi[0] and not abs(np.log(one.scale[0] / other.scale[0])) > 0.05
+        )
 
     def explained(self, solution: Solution) -> np.ndarray:
         """The ideal readings of the states without their update."""
-        return solution.coefficients @ self.observed.T + self.offset
+        explained = solution.coefficients @ self.observed.T + self.offset
+        for k in np.flatnonzero(solution.slow):
+            explained[k] += solution.slow[k].readings
+        return explained
 
     def fitted(self, solution: Solution) -> np.ndarray:
         """The ideal readings of the whole states."""

@@ -18,6 +18,7 @@ from ..model import Model
 from ..parallel import private, total
 from ..products import InnerProduct
 from ..sensors import Sensors
+from ..snapshots import BLOCK, Snapshots
 from . import container, elements
 from .numbering import Numbering
 
@@ -58,6 +59,9 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         file.rows("product/fixed", numbering.dofs.put(model.product._fixed.astype(np.uint8)))
         if model.sensors is not None:
             out.sensors("sensors", model.sensors)
+        if model.slow is not None:
+            out.vectors("slow/atoms", (block for _, block in model.slow._walk()), len(model.slow))
+            out.parameters("slow", model.slow.parameters)
         if model.sigma is not None:
             file.small("sigma", np.atleast_1d(np.asarray(model.sigma, dtype=float)))
         for index, layer in enumerate(_noise_layers(model.noise) if description["noise"] != _CODE else ()):
@@ -117,11 +121,16 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model
         fixed = source.numbering.dofs.get(file.rows("product/fixed", (source.numbering.size,))).astype(bool)
         product = InnerProduct._from_rows(space, source.matrix("product", None), fixed)
         sensors = source.sensors("sensors") if "sensors" in file else None
+        slow = source.snapshots("slow/atoms") if "slow" in file else None
+        if slow:
+            slow.parameters = source.parameters("slow", len(slow))
         sigma = file.small("sigma", (None,)) if "sigma" in file else None
         with file.guard():
             plain = {name: description[name] for name in ("name", "length_unit", "bounded", "training")}
             fields, kinds = dict(description["fields"]), list(description["noise"])
-        return Model(background, product, sensors, sigma=sigma, noise=_read_noise(file, kinds), fields=fields, **plain)
+        return Model(
+            background, product, sensors, sigma=sigma, slow=slow, noise=_read_noise(file, kinds), fields=fields, **plain
+        )
 
 
 def _probe(space: fem.FunctionSpace) -> np.ndarray:
@@ -201,6 +210,10 @@ class _Input:
         for column, index in enumerate(chosen):
             basis.array[:, column] = self.numbering.dofs.get(self.file.rows(name, (None, self.numbering.size), index))
         return basis
+
+    def snapshots(self, name: str) -> Snapshots:
+        every = range(self.file.shape(name)[0])
+        return Snapshots._from_blocks(self.space, (self.vectors(name, every[i : i + BLOCK]) for i in every[::BLOCK]))
 
     def matrix(self, name: str, width: int | None) -> Any:
         size = self.numbering.size

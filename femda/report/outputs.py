@@ -31,3 +31,7 @@ def of_study(study: Study, folder: Path) -> None:
         spaces.comm_of(model.space), lambda: painter.draw([truth, *found, *misses]).savefig(folder / "estimate.png")
     )
     on_root(spaces.comm_of(model.space), lambda: charts.sweeps(study.sweeps).savefig(folder / "studies.png"))
+    on_root(
+        spaces.comm_of(model.space),
+        lambda: charts.decay(study.spectra, len(model.background), study.betas).savefig(folder / "decay.png"),
+    )

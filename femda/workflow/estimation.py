@@ -2,17 +2,19 @@
 
 import warnings
 from collections.abc import Container, Iterator
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from .. import spaces
+from .. import parameters, spaces
 from ..errors import FemdaError, FemdaWarning
+from ..estimators.atoms import Jump
 from ..estimators.estimate import Estimate
 from ..estimators.pbdw import PBDW
+from ..estimators.spbdw import SplitEstimate
 from ..files.fields import write_fields
 from ..files.readings import Readings
 from ..files.results import write_rows
@@ -97,6 +99,9 @@ class Estimation:
 
     def _record(self, table: Path, stamps: list[str], estimate: Estimate) -> None:
         columns = {f"a{i + 1}": values for i, values in enumerate(estimate.coefficients.T)}
+        if isinstance(estimate, SplitEstimate):
+            found = [estimate.jumps(k) for k in range(len(estimate))]
+            columns["jumps"] = np.array(["; ".join(map(_jump_text, jumps)) for jumps in found])
         self._iterations = max(self._iterations, int(estimate.iterations.max()))
 
         def append() -> None:
@@ -121,6 +126,9 @@ class Estimation:
         }
         if noise := getattr(self.estimator, "noise", None):
             summary |= {"noise_model": type(noise).__name__, "iterations": self._iterations}
+        if self.shown and isinstance(self.shown.estimate, SplitEstimate):
+            summary["beta"] = self.shown.estimate.beta()
+            summary["jumps"] = [asdict(jump) for jump in self.shown.estimate.jumps()]
         if self.check:
             missed, size, count = self._check_sums
             if not size:
@@ -128,6 +136,10 @@ class Estimation:
             error = float(np.sqrt(missed / size))
             summary["check"] = {"relative_error": error, "readings": int(count), "dropped": self.check.dropped}
         return summary
+
+
+def _jump_text(jump: Jump) -> str:
+    return parameters.describe({"atom": jump.index, "amplitude": jump.amplitude, **jump.parameters})
 
 
 def _time(stamp: str, frame: int) -> float:

@@ -80,11 +80,12 @@ def build(kind: type[Problem], comm: MPI.Comm, settings: Mapping[str, Any]) -> P
         spaces.require_whole(problem.space)
         if problem.space.mesh.comm.size != comm.size:
             raise FemdaError(f"{kind.__name__} must build its mesh on the communicator that __init__ is given.")
-    known = [*arguments, *problem.parameters, *attributes]
+    known = [*arguments, *problem.parameters, *problem.slow_parameters, *attributes]
     if unknown := [name for name in settings if name not in known]:
         raise FemdaError(f"{kind.__name__} has no setting {listing(unknown)}. It has: {listing(known, 40)}.")
-    if ranges := {name: settings[name] for name in problem.parameters if name in settings and name not in arguments}:
-        problem.parameters = {**problem.parameters, **ranges}
+    for family in ("parameters", "slow_parameters"):
+        ranges = {name: settings[name] for name in getattr(problem, family) if name in settings.keys() - arguments}
+        setattr(problem, family, {**getattr(problem, family), **ranges})
     return problem
 
 

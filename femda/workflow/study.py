@@ -2,26 +2,29 @@
 
 import numbers
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from .. import inputs, parameters, spaces
+from ..background import Background
 from ..basis import Basis
+from ..decomposition import pod
 from ..errors import FemdaError, FemdaWarning
 from ..estimators.estimate import Estimate
 from ..estimators.pbdw import PBDW
 from ..model import Model
 from ..observation import ObservationSpace
-from ..problem import Problem, member, states
+from ..problem import Problem, member
 from ..products import InnerProduct
-from ..progress import progress
 from ..snapshots import Snapshots
-from .training import UNSEEN, pod_product
+from .training import UNSEEN, UNSEEN_SLOW, WHOLE, pod_product, solved
 
+_MOST_MODES = 80  # of the whole manifold
 _DEFAULT_NOISE = 0.01  # of the readings' root mean square
 
 
@@ -32,21 +35,14 @@ class Result:
     errors: np.ndarray  # (states, 1 + parts): relative, of the whole state and of each part
 
 
-@dataclass
-class Sweep:
-    """Each method's mean and largest error, against a setting."""
+class Sweep(dict[str, dict[str, list[Any]]]):
+    """For each method: a setting's `values`, and the `mean` and `max` error at each."""
 
-    values: list[Any]
-    errors: dict[str, dict[str, list[float]]]
-
-    @classmethod
-    def of(cls, values: Iterable[Any], studies: Sequence["Study"]) -> "Sweep":
-        def curve(method: str, statistic: str) -> list[float]:
-            return [_statistics(other.results[method].errors[:, 0])[statistic] for other in studies]
-
-        return cls(
-            list(values), {method: {s: curve(method, s) for s in ("mean", "max")} for method in studies[0].results}
-        )
+    def add(self, value: Any, results: Mapping[str, Result]) -> None:
+        for method, result in results.items():
+            curves = self.setdefault(method, {"values": [], "mean": [], "max": []})
+            for name, entry in ({"values": value} | _statistics(result.errors[:, 0])).items():
+                curves.get(name, []).append(entry)
 
 
 @dataclass
@@ -63,28 +59,42 @@ class Study:
     results: dict[str, Result] = field(default_factory=dict)
     variants: dict[str, Result] = field(default_factory=dict)
     sweeps: dict[str, Sweep] = field(default_factory=dict)
-    betas: list[float] = field(default_factory=list)  # for each count of modes in its sweep
+    betas: dict[int, float] = field(default_factory=dict)  # by the count of modes
+    whole: Background | None = None  # of smooth and slow parts together
+    modes: dict[str, int] = field(default_factory=dict)  # how many of those each method takes
+    spectra: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def attempt(self, model: Model, method: str | None = None, **options: Any) -> Result:
+    def attempt(self, method: str | None = None, modes: int | None = None, **options: Any) -> Result:
+        """With a slow family, the methods that know none get the POD of the whole manifold."""
+        method = method or self.model.methods[-1]
+        background = self.whole if self.whole is not None and method != "spbdw" else self.model.background
+        model = replace(self.model, background=background[: modes or self.modes.get(method)])  # type: ignore[arg-type]
         estimator = model._estimator(self.observation, method, **(self.options | options))
         with warnings.catch_warnings():
-            if (method or model.methods[-1]) != model.methods[-1] or model is not self.model or options:
+            if method != self.model.methods[-1] or modes or options:
                 warnings.simplefilter("ignore", FemdaWarning)  # these are there to show what goes wrong
             estimate = estimator(self.readings)
         return Result(estimator, estimate, relative_errors(estimate, self.truths, self.norm))
 
     def compare(self, variants: Mapping[str, Mapping[str, Any]]) -> None:
-        """Try other options, and fewer modes."""
+        """Try fewer modes, and other options."""
+        sweep = self.sweeps["modes"] = Sweep()
+        for method in self.results:
+            baseline = self.whole is not None and method != "spbdw"
+            most = len(self.whole if baseline else self.model.background)  # type: ignore[arg-type]
+            for n in np.unique(np.linspace(1, most, 14 if baseline else 8).round().astype(int)).tolist():
+                with suppress(FemdaError):  # the exact form cannot take every count
+                    result = self.attempt(method, n)
+                    sweep.add(n, {method: result})
+                    if method == self.model.methods[-1]:
+                        self.betas[n] = result.estimator.beta
+                    if baseline and result.errors[:, 0].mean() < self.results[method].errors[:, 0].mean():
+                        self.results[method], self.modes[method] = result, n
         for label, options in variants.items():
             try:
-                self.variants[label] = self.attempt(self.model, **options)
+                self.variants[label] = self.attempt(**options)
             except FemdaError as error:
                 warnings.warn(f"The variant '{label}' is left out. {error}", FemdaWarning, 1)
-        counts = np.unique(np.linspace(1, len(self.model.background), 10).round().astype(int)).tolist()
-        fewer = [replace(self.model, background=self.model.background[:n]) for n in counts]  # type: ignore[arg-type]
-        others = [replace(self, results={m: self.attempt(model, m) for m in self.results}) for model in fewer]
-        self.sweeps["modes"] = Sweep.of(counts, others)
-        self.betas = [other.results["pbdw"].estimator.beta for other in others]
 
     @property
     def typical(self) -> int:
@@ -111,25 +121,30 @@ class Study:
             "snapshots": len(self.model.background.coefficients),
             "modes": len(self.model.background),
             "sensors": len(self.observation),
-            "beta": self.betas[-1],
+            **({"modes_of_the_whole_manifold": self.modes} if self.modes else {}),
+            "beta": self.results[self.model.methods[-1]].estimator.beta,
             "readings": self.origin,
             "unseen_states": len(self.truths),
             "errors": errors(self.results),
             "variants": errors(self.variants),
-            "sweeps": {setting: asdict(sweep) for setting, sweep in self.sweeps.items()},
+            "sweeps": self.sweeps,
         }
 
 
-def study(problem: Problem, model: Model, count: int | None, seed: int, options: dict[str, Any]) -> Study:
+def study(
+    problem: Problem, model: Model, snapshots: Snapshots, count: int | None, seed: int, options: dict[str, Any]
+) -> Study:
     """Estimate unseen states with each method that applies, all with the same options. Collective."""
     if model.sensors is None:
         raise FemdaError(f"{type(problem).__name__} declares no sensors. Add a method `sensors`.")
     given = list(member(problem, "trials", Iterable) or [])[: count and inputs.count("trials", count)]
     count = inputs.count("trials", member(problem, "trial_count", numbers.Integral) if count is None else count)
     samples = [values for values, _ in given] or parameters.sample(problem.parameters, count, seed, UNSEEN)
-    truths = Snapshots(
-        s for values in progress(samples, "unseen states") for s in states(problem.space, problem.solve, values)
-    )
+    truths = solved(problem, "solve", samples, "unseen states")
+    if model.slow is not None and not given:
+        samples = parameters.sample(problem.slow_parameters, len(truths), seed, UNSEEN_SLOW)
+        jumps = solved(problem, "solve_slow", samples, "unseen jumps")
+        truths = _with_jumps(problem, truths, jumps, np.arange(len(truths)), np.random.default_rng([seed, UNSEEN_SLOW]))
     if given:
         readings = np.vstack([inputs.real_array("trials", rows, missing=True) for _, rows in given])
         if len(readings) != len(truths):
@@ -138,12 +153,38 @@ def study(problem: Problem, model: Model, count: int | None, seed: int, options:
         readings = _simulated(model, model.sensors(truths), np.random.default_rng([seed, UNSEEN, 1]))
     if model.sigma is None and model.noise is not None and model.noise.sigma is not None:
         options = {"sigma": model.noise.sigma, **options}
-    origin = "the problem's own trials" if given else "simulated"
+    origin = member(problem, "trial_origin", str) if given else "simulated"
     trial = Study(
         model, ObservationSpace(model.sensors, model.product), options, truths, readings, origin, pod_product(problem)
     )
-    trial.results = {method: trial.attempt(model, method) for method in model.methods}
+    trial.spectra = {"snapshots": model.background.spectrum}
+    if model.slow is not None:
+        generator, most = np.random.default_rng([seed, WHOLE]), min(len(model.sensors), _MOST_MODES)
+        whole = _with_jumps(
+            problem, snapshots, model.slow, generator.integers(len(model.slow), size=len(snapshots)), generator
+        )
+        trial.whole = pod(whole, trial.norm, most, tolerance=0)
+        trial.modes = dict.fromkeys(model.methods[:-1], min(len(trial.whole), len(model.background)))
+        slow = pod(model.slow, trial.norm, 1).spectrum
+        trial.spectra = {"fast": model.background.spectrum, "slow": slow, "whole": trial.whole.spectrum}
+    trial.results = {method: trial.attempt(method) for method in model.methods}
     return trial
+
+
+def _with_jumps(
+    problem: Problem, smooth: Snapshots, atoms: Snapshots, chosen: np.ndarray, generator: np.random.Generator
+) -> Snapshots:
+    heights = parameters.distribution("amplitudes", member(problem, "amplitudes", object)).ppf(
+        generator.random(len(smooth))
+    )
+
+    def sums() -> Iterator[fem.Function]:
+        for k, height in enumerate(heights):
+            state = smooth[k]
+            state.x.array[:] += height * atoms[chosen[k]].x.array
+            yield state
+
+    return Snapshots(sums())
 
 
 def _simulated(model: Model, ideal: np.ndarray, generator: np.random.Generator) -> np.ndarray:

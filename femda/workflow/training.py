@@ -1,7 +1,7 @@
 """From a problem to a model."""
 
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,23 +20,28 @@ from ..progress import progress
 from ..sensors import Sensors
 from ..snapshots import Snapshots
 
-TRAINING, UNSEEN = 0, 1  # streams of a seed
+TRAINING, UNSEEN, ATOMS, UNSEEN_SLOW, WHOLE = range(5)  # streams of a seed
 
 
 def sample(problem: Problem, count: int | None = None, *, seed: int = 0) -> Snapshots:
     """Solve the problem for `count` space-filling values of its parameters. Collective."""
     _require_problem(problem)
     count = inputs.count("snapshots", member(problem, "snapshot_count", numbers.Integral) if count is None else count)
+    samples = parameters.sample(problem.parameters, count, inputs.count("seed", seed, least=0), TRAINING)
+    return solved(problem, "solve", samples, "snapshots")
+
+
+def solved(problem: Problem, method: str, samples: Sequence[Mapping[str, Any]], label: str) -> Snapshots:
+    """The states that the problem's `method` gives for these parameters."""
     rows: list[Mapping[str, Any]] = []
 
-    def solved() -> Iterator[fem.Function]:
-        samples = parameters.sample(problem.parameters, count, inputs.count("seed", seed, least=0), TRAINING)
-        for values in progress(samples, "snapshots"):
-            for state in states(problem.space, problem.solve, values):
+    def results() -> Iterator[fem.Function]:
+        for values in progress(samples, label):
+            for state in states(problem.space, getattr(problem, method), values):
                 rows.append(values)
                 yield state
 
-    snapshots = Snapshots(solved())
+    snapshots = Snapshots(results())
     snapshots.parameters = parameters.numeric_table(rows)
     return snapshots
 
@@ -51,6 +56,17 @@ def train(
     seed: int = 0,
 ) -> Model:
     """Sample the problem, or take these snapshots of it, and reduce them. Defaults are the problem's. Collective."""
+    return trained(problem, snapshots, modes, tolerance, centre, seed)[0]
+
+
+def trained(
+    problem: Problem,
+    snapshots: int | Snapshots | None,
+    modes: int | None,
+    tolerance: float | None,
+    centre: bool | None,
+    seed: int,
+) -> tuple[Model, Snapshots]:
     _require_problem(problem)
     # Everything that can be wrong with the declaration comes before the solves.
     space = problem.space
@@ -78,8 +94,14 @@ def train(
     if centre is None:
         centre = _fixes_values(product, snapshots)
     background = pod(snapshots, mass, modes, tolerance=tolerance, centre=centre)
+    if problem.slow_parameters:
+        count = inputs.count("atom_count", member(problem, "atom_count", numbers.Integral))
+        samples = parameters.even_sample(problem.slow_parameters, count, seed, ATOMS)
+        declared["slow"] = solved(problem, "solve_slow", samples, "atoms")
     record = {"seed": int(seed), "ranks": spaces.comm_of(space).size, "versions": stack.versions()}
-    return Model(background, product, sensors, name=type(problem).__name__.lower(), training=record, **declared)
+    return Model(
+        background, product, sensors, name=type(problem).__name__.lower(), training=record, **declared
+    ), snapshots
 
 
 def _require_problem(problem: Any) -> None:

@@ -2,9 +2,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from femda.problems.sine import Sine
 
 import femda
-from femda.problems.sine import Sine
 
 from support import WORLD
 

@@ -2,11 +2,11 @@ import runpy
 
 import numpy as np
 import pytest
-
-import femda
 from femda.problems.doppler import RADIUS, Doppler
 from femda.problems.vessel import RADIUS as VESSEL_RADIUS
 from femda.problems.vessel import Vessel
+
+import femda
 
 from support import DATA, ROOT, WORLD, command, interpolated, needs_data, relative_error
 

@@ -1,0 +1,78 @@
+"""The slow family as the estimator sees it: observed atoms, and how alike they are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import spaces
+from ..errors import FemdaError
+from ..products import l2
+from ..sensors import Sensors
+from ..snapshots import Snapshots
+
+_UNSEEN = 1e-8  # of the best seen atom's readings
+_NEAR = 0.3  # the relative difference up to which an atom is a small shift of another
+
+
+@dataclass(frozen=True)
+class Jump:
+    """One chosen atom. `intervals` spans the parameters of the `candidates`: the atoms that fit about as well."""
+
+    index: int
+    amplitude: float
+    parameters: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    candidates: tuple[int, ...]
+
+
+class Atoms:
+    """Only the constructor touches the mesh."""
+
+    def __init__(self, slow: Snapshots, sensors: Sensors, variances: np.ndarray) -> None:
+        if not isinstance(slow, Snapshots):
+            raise FemdaError("`slow` must be femda.Snapshots of the atoms, such as one step for each position.")
+        spaces.require_same_space(slow.space, sensors.space, "The atoms and the sensors")
+        self.slow = slow
+        self.observed = np.ascontiguousarray(sensors(slow).T)
+        weighted = self.observed / np.sqrt(variances)[:, None]
+        self.sizes = np.linalg.norm(weighted, axis=0)
+        self.peaks = np.abs(weighted).max(axis=0)
+        self.visible = self.sizes > _UNSEEN * self.sizes.max()
+        if not self.visible.any():
+            raise FemdaError("The sensors read nothing of any atom. Place some where the jumps are.")
+        self._units = (weighted / np.where(self.visible, self.sizes, np.inf)).T.copy()
+        gram = slow._gram(l2(slow.space))
+        lengths = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
+        self.likeness = np.abs(gram) / lengths / lengths[:, None]
+        self._shifts: dict[int, tuple[list[int], np.ndarray]] = {}
+
+    def shifts(self, atom: int) -> tuple[list[int], np.ndarray]:
+        """The nearest atom to either side that reads differently, and the factor that gives it this one's size."""
+        if atom not in self._shifts:
+            cosines = self._units @ self._units[atom]
+            gaps = 2 - 2 * np.abs(cosines)
+            remaining = (gaps > 1e-12) & (gaps < _NEAR**2)
+            near: list[int] = []
+            while remaining.any() and len(near) < 2:
+                near.append(int(np.where(remaining, gaps.round(12), np.inf).argmin()))
+                remaining &= 2 - 2 * np.abs(self._units @ self._units[near[-1]]) > gaps + 1e-12  # not behind that one
+            self._shifts[atom] = near, np.sign(cosines[near]) * self.sizes[atom] / self.sizes[near]
+        return self._shifts[atom]
+
+    def middle(self, candidates: np.ndarray, weights: np.ndarray) -> int:
+        """The candidate that is most like all the others."""
+        closeness = self.likeness[np.ix_(candidates, candidates)] @ weights
+        return int(candidates[np.argmax(closeness >= closeness.max() * (1 - 1e-10))])
+
+    def jump(self, atom: int, amplitude: float, candidates: np.ndarray) -> Jump:
+        table = self.slow.parameters
+        return Jump(
+            atom,
+            float(amplitude),
+            {name: float(values[atom]) for name, values in table.items()},
+            {
+                name: (float(values[candidates].min()), float(values[candidates].max()))
+                for name, values in table.items()
+            },
+            tuple(candidates.tolist()),
+        )

@@ -1,0 +1,117 @@
+"""PBDW for states with jumps and fronts."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .. import inputs, spaces
+from ..background import Background
+from ..basis import Basis
+from ..errors import FemdaError
+from ..noise import Gain, NoiseModel
+from ..observation import ObservationSpace
+from ..snapshots import Snapshots
+from .atoms import Atoms, Jump
+from .bpbdw import BPBDW
+from .estimate import Estimate
+from .search import JointSearch, PaperSearch
+from .solution import Engine, Solution
+from .solver import Solver
+
+
+class SPBDW(BPBDW):
+    """PBDW on the background of the smooth part, plus a few atoms of the `slow` family. All calls are collective.
+
+    The joint search fits the atoms with the smooth part projected out; `search="paper"` matches them against the raw
+    readings. `jumps` is their number, or None to find it. The other options are those of `BPBDW`.
+    """
+
+    def __init__(
+        self,
+        background: Background,
+        observation: ObservationSpace,
+        slow: Snapshots,
+        search: str = "joint",
+        jumps: int | None = None,
+        noise: NoiseModel | None = None,
+        corrections: int | None = None,
+        regularization: float | str = "auto",
+        bounds: bool = False,
+        sigma: Any = None,
+    ) -> None:
+        if search not in ("joint", "paper"):
+            raise FemdaError(f'`search` is "joint" or "paper", not {search!r}.')
+        self.slow, self._search = slow, search
+        self._jumps = None if jumps is None else inputs.count("jumps", jumps, least=0)
+        super().__init__(
+            background, observation, Gain() if noise is None else noise, corrections, regularization, bounds, sigma
+        )
+        self.noise = noise
+
+    def _core(self) -> Engine:
+        solver, m = self._solver, len(self.observation)
+        self._atoms = Atoms(self.slow, self.observation.sensors, solver.variances)
+        if self._jumps and self._jumps > min(m - 1, len(self.slow)):
+            raise FemdaError(
+                f"{self._jumps} jumps cannot be found with {m} sensors and {len(self.slow)} atoms. Ask for fewer."
+            )
+        joint = JointSearch(solver, solver if solver.xi is None else solver.with_default(), self._atoms, self._jumps)
+        return joint if self._search == "joint" else PaperSearch(solver, joint, self._atoms, self._jumps)
+
+    def __call__(self, readings: Any) -> "SplitEstimate":
+        estimate = super().__call__(readings)
+        return SplitEstimate(self._solver, estimate._solution, estimate._single, self._atoms)
+
+
+class SplitEstimate(Estimate):
+    """An estimate that is the sum of a smooth and a slow part."""
+
+    def __init__(self, solver: Solver, solution: Solution, single: bool, atoms: Atoms) -> None:
+        super().__init__(solver, solution, single)
+        self._atoms = atoms
+
+    def jumps(self, k: int = 0) -> list[Jump]:
+        """The atoms chosen for frame k, in the family's order."""
+        slow = self._solution.slow[self._frame(k)]
+        if slow is None:
+            return []
+        found = zip(slow.indices.tolist(), slow.heights, slow.candidates, strict=False)
+        return sorted((self._atoms.jump(*entry) for entry in found), key=lambda jump: jump.index)
+
+    def smooth(self, k: int = 0) -> fem.Function:
+        """The background's part and the update."""
+        return super()._states(np.array([self._frame(k)]))[0]
+
+    def slow(self, k: int = 0) -> fem.Function:
+        """The atoms times their amplitudes."""
+        return self._atoms.slow._combined(self._amplitudes(np.array([self._frame(k)])))[0]
+
+    def beta(self, k: int = 0) -> float:
+        """The inf-sup constant of the background and the frame's atoms together."""
+        solver, chosen = self._solver, [jump.index for jump in self.jumps(k)]
+        columns = [
+            solver.background._modes.array,
+            *(spaces.owned_values(self._space, self._atoms.slow[j]).copy() for j in chosen),
+        ]
+        gram = solver.observation.product._gram(Basis.of(self._space, np.column_stack(columns)))
+        lengths = np.sqrt(np.diag(gram))
+        values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+        independent = values > 1e-12  # an atom may lie in the background
+        unit_spread = vectors[:, independent] / np.sqrt(values[independent]) / lengths[:, None]
+        return solver.beta(np.hstack([solver.observed, self._atoms.observed[:, chosen]]), unit_spread)
+
+    def _amplitudes(self, frames: np.ndarray) -> np.ndarray:
+        amplitudes = np.zeros((len(self._atoms.slow), len(frames)))
+        for column, slow in enumerate(self._solution.slow[frames]):
+            if slow is not None:
+                np.add.at(amplitudes[:, column], slow.indices, slow.amplitudes)
+        return amplitudes
+
+    def _states(self, frames: np.ndarray) -> Basis:
+        states = super()._states(frames)
+        states.add(self._atoms.slow._combined(self._amplitudes(frames)), np.eye(len(frames)))
+        return states
+
+    def _predict(self, sensors: Any) -> np.ndarray:
+        return super()._predict(sensors) + self._amplitudes(np.arange(len(self))).T @ sensors(self._atoms.slow)
