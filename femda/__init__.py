@@ -23,6 +23,7 @@ if _trouble is None:
     from .model import Model
     from .observation import ObservationSpace
     from .parameters import Listed, LogUniform, Uniform
+    from .placement import place
     from .problem import Problem
     from .products import InnerProduct, h1, l2
     from .report.fields import plot
@@ -58,6 +59,7 @@ __all__ = [
     "l2",
     "load",
     "noise",
+    "place",
     "plot",
     "pod",
     "read_mesh",

@@ -48,6 +48,8 @@ class Background:
         n = len(self) if index.stop is None else inputs.count("n", index.stop)
         if n > len(self):
             raise FemdaError(f"{n} modes were asked for, but the background has {len(self)}. Train it with more.")
+        if n == len(self):
+            return self
         return replace(
             self, _modes=Basis.of(self.space, self._modes.array[:, :n]), coefficients=self.coefficients[:, :n]
         )

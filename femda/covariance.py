@@ -22,6 +22,9 @@ class Covariance(Protocol):
 
     def solve(self, xi: float, columns: np.ndarray) -> np.ndarray: ...
 
+    def diagonal(self, xi: float) -> np.ndarray:
+        """Of W, for the sensors themselves."""
+
     def log_determinant(self, xi: float) -> float:
         """log det(D⁻¹K + ξI), and 0 for ξ = ∞."""
 
@@ -51,18 +54,21 @@ class DenseCovariance:
     def rotate_back(self, weighted: np.ndarray) -> np.ndarray:
         return self._rotation.T @ weighted
 
-    def _diagonal(self, xi: float) -> np.ndarray:
+    def _shifted(self, xi: float) -> np.ndarray:
         if xi == 0:
             return np.where(self._values > DEPENDENT * self.largest, self._values, np.inf)
         return np.ones_like(self._values) if xi == np.inf else self._values + xi
 
     def solve(self, xi: float, columns: np.ndarray) -> np.ndarray:
-        return columns / self._diagonal(xi)[:, None]
+        return columns / self._shifted(xi)[:, None]
+
+    def diagonal(self, xi: float) -> np.ndarray:
+        return 1 / self._shifted(xi) @ self._rotation**2
 
     def log_determinant(self, xi: float) -> float:
-        return float(np.log(self._diagonal(xi)).sum())
+        return float(np.log(self._shifted(xi)).sum())
 
     def orthonormalize(self, xi: float, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        root = np.sqrt(self._diagonal(xi))[:, None]
+        root = np.sqrt(self._shifted(xi))[:, None]
         orthogonal, triangle = np.linalg.qr(columns / root)
         return orthogonal * np.where(root < np.inf, root, 0), orthogonal / root, triangle

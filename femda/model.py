@@ -31,6 +31,9 @@ class Model:
     sigma: np.ndarray | None = field(default=None, kw_only=True)  # one for all sensors, or one each
     noise: NoiseModel | None = field(default=None, kw_only=True)
     slow: Snapshots | None = field(default=None, kw_only=True)
+    quantities: Sensors | None = field(default=None, kw_only=True)  # of interest, each with a name
+    quantity_units: list[str] = field(default_factory=list, kw_only=True)
+    boundaries: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)  # places for sensors, by name
     bounded: bool = field(default=False, kw_only=True)
     name: str = field(default="model", kw_only=True)
     fields: dict[str, str] = field(default_factory=dict, kw_only=True)  # each part's name and unit
@@ -39,10 +42,10 @@ class Model:
 
     def __post_init__(self) -> None:
         spaces.require_same_space(self.space, self.product.space, "The background and the product")
-        if self.sensors is not None:
-            spaces.require_same_space(self.space, self.sensors.space, "The background and the sensors")
-        if self.slow is not None:
-            spaces.require_same_space(self.space, self.slow.space, "The background and the atoms")
+        for name in ("sensors", "slow", "quantities"):
+            if (part := getattr(self, name)) is not None:
+                spaces.require_same_space(self.space, part.space, f"The background and the model's `{name}`")
+        self.quantity_units = list(self.quantity_units or [""] * len(self.quantities or ()))
         self.fields = named_parts(self.space, self.fields)
 
     @property
@@ -77,7 +80,7 @@ class Model:
             return PBDW(self.background, observation, **options)
         if noise is None and method == "bpbdw":
             raise FemdaError("bPBDW needs a noise model, and this model has none. Give one, as in --noise alpha=0.1.")
-        if noise and noise is self.noise and noise._width > 1 and not own:
+        if self.noise and noise is self.noise and self.noise._width > 1 and not own:
             raise FemdaError(
                 "The model's noise model belongs to its own sensors, and these are others. "
                 "Give a noise model for them, or choose the method pbdw."

@@ -143,7 +143,8 @@ class Calibrated(NoiseModel):
         true, measured = inputs.real_array("true", true, True), inputs.real_array("measured", measured, True)
         if true.shape != measured.shape or true.ndim not in (1, 2):
             raise FemdaError(
-                f"`true` and `measured` must have one shape, (pairs, m) or (pairs,); they have {true.shape} and {measured.shape}."
+                f"`true` and `measured` must have one shape, (pairs, m) or (pairs,); "
+                f"they have {true.shape} and {measured.shape}."
             )
         self.coefficients, self.low, self.high, self.sigma = fit_bias(
             *(a.reshape(len(a), -1) for a in (true, measured))

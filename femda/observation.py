@@ -1,6 +1,8 @@
 """The observation space W_m."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -29,7 +31,8 @@ class ObservationSpace:
             raise FemdaError("An ObservationSpace takes sensors and a product, such as femda.h1(V, length=0.1).")
         spaces.require_same_space(sensors.space, product.space, "The sensors and the product")
         self.sensors, self.product, self.space = sensors, product, sensors.space
-        self._crossings: WeakKeyDictionary[Sensors, np.ndarray] = WeakKeyDictionary()
+        self._memory: WeakKeyDictionary[Sensors, dict[str, Any]] = WeakKeyDictionary()
+        self._is_dense = True
 
     def __len__(self) -> int:
         return len(self.sensors)
@@ -63,13 +66,30 @@ class ObservationSpace:
         """R · weights."""
         return self._representers.combined(weights)
 
+    def _remembered(self, sensors: Sensors, name: str, compute: Callable[[], Any]) -> Any:
+        memory = self._memory.setdefault(sensors, {})
+        if name not in memory:
+            memory[name] = compute()
+        return memory[name]
+
     def _seen_by(self, sensors: Sensors) -> np.ndarray:
         """Other sensors' readings of the representers."""
         if sensors is self.sensors:
             return self._gram
-        if sensors not in self._crossings:
-            self._crossings[sensors] = sensors._observe(self._representers)
-        return self._crossings[sensors]
+        return self._remembered(sensors, "representers", lambda: sensors._observe(self._representers))
+
+    def _sampled_by(self, sensors: Sensors) -> np.ndarray:
+        """Sensors' readings of the product's random fields."""
+        return self._remembered(sensors, "random", lambda: sensors._observe(self.product._random_fields))
+
+    def _against(self, sensors: Sensors) -> tuple[np.ndarray, np.ndarray]:
+        """The squared norms of a few other sensors' representers, and their products with these."""
+
+        def compute() -> tuple[np.ndarray, np.ndarray]:
+            other = self if sensors is self.sensors else ObservationSpace(sensors, self.product)
+            return np.diag(other._gram), other._seen_by(self.sensors).T
+
+        return self._remembered(sensors, "against", compute)
 
     def _read_update(self, sensors: Sensors, weights: np.ndarray) -> np.ndarray:
         """Other sensors' readings of R · weights."""

@@ -35,6 +35,8 @@ class Problem:
     sigma: Any = None
     noise: Any = None
     bounded: Any = False
+    quantities: Any = None  # {name: a linear form or one sensor}; "name [unit]" gives a unit
+    domain: Any = None  # from `femda.read_mesh`: its groups of facets become places for sensors
 
     # A slow family, with `solve_slow`. The state is `solve`'s plus an amplitude times `solve_slow`'s.
     slow_parameters: Mapping[str, Any] = {}

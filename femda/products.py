@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from . import spaces, sparse
+from . import random_fields, spaces, sparse
 from .basis import Basis
 from .errors import FemdaError
 from .parallel import total, users_code
@@ -77,6 +77,10 @@ class InnerProduct:
     @cached_property
     def _riesz(self) -> RieszSolver:
         return RieszSolver(self.space, self.matrix, self._fixed)
+
+    @cached_property
+    def _random_fields(self) -> Basis:
+        return random_fields.draw(self._riesz)
 
 
 def _fixed_unknowns(space: fem.FunctionSpace, bcs: Any) -> np.ndarray:

@@ -100,9 +100,9 @@ class Snapshots:
                 gram[columns, rows] = gram[rows, columns].T.copy()
         return (gram + gram.T) / 2
 
-    def _combined(self, coefficients: np.ndarray) -> Basis:
+    def _combined(self, coefficients: np.ndarray, onto: Basis | None = None) -> Basis:
         """The combinations of the states in the columns of `coefficients`."""
-        result = Basis(self.space, coefficients.shape[1])
+        result = Basis(self.space, coefficients.shape[1]) if onto is None else onto
         for states, block in self._walk():
             if coefficients[states].any():
                 result.add(block, coefficients[states])

@@ -1,4 +1,4 @@
-"""Steady heat in a finned sink, seen by twelve thermometers.
+"""Steady heat in a finned sink, seen by sixteen thermometers.
 
 The temperature above the coolant's solves −∇·(k ∇T) = 0. The load enters at the root, and all other surfaces lose
 h T, with h = Biot · k_post / post width. Each pair of fins has its own conductivity.
@@ -7,7 +7,7 @@ h T, with h = Biot · k_post / post width. Each pair of fins has its own conduct
 import ufl
 from dolfinx import fem
 from femda.meshes import load as load_mesh
-from femda.meshes.fin import PAIRS, PITCH, POST_WIDTH, THICKNESS
+from femda.meshes.fin import PAIRS, PITCH, POST_WIDTH, REACH, THICKNESS
 from mpi4py import MPI
 
 import femda
@@ -24,8 +24,8 @@ class Fin(femda.Problem):
     fields = {"temperature": "K"}
     length_unit = "m"
     snapshot_count = 128
-    mode_count = 10
-    sigma = 0.02
+    mode_count = 13
+    sigma = 0.05
 
     def __init__(self, comm: MPI.Comm, resolution: float = 1.0) -> None:
         self.domain = domain = load_mesh("fin", comm, resolution)
@@ -47,12 +47,20 @@ class Fin(femda.Problem):
     def ambient_product(self) -> femda.InnerProduct:
         return femda.h1(self.space, length=0.01)
 
+    def quantities(self) -> dict[str, ufl.Form]:
+        v, area = ufl.TestFunction(self.space), PAIRS * (PITCH * POST_WIDTH + (2 * REACH - POST_WIDTH) * THICKNESS)
+        return {
+            "root temperature [K]": v / POST_WIDTH * self.domain.ds("root"),
+            "mean temperature [K]": v / area * self.domain.dx(),
+        }
+
     def sensors(self) -> femda.Sensors:
-        """At each level one on the post, one part way along a fin, and one near a tip."""
+        """At each level one on the post, and three along the fins."""
         places = {}
         for level in range(1, PAIRS + 1):
             height = level * PITCH - THICKNESS / 2
             places[f"post{level}"] = (0.0, height - 0.75 * PITCH)
-            places[f"mid{level}"] = (-0.013, height)
+            places[f"base{level}"] = (0.008, height)
+            places[f"mid{level}"] = (-0.017, height)
             places[f"tip{level}"] = (0.028, height)
         return femda.sensors.points(self.space, list(places.values()), names=list(places))

@@ -81,6 +81,12 @@ class Nozzle(femda.Problem):
     def ambient_product(self) -> femda.InnerProduct:
         return femda.h1(self.space, length=0.002, weight=self._weights(), bcs=self._known)
 
+    def quantities(self) -> dict[str, ufl.Form | femda.Sensors]:
+        """The pressure drop is the one between the experiment's first and last wall taps."""
+        taps = femda.sensors.points(self.space, [(-0.09032, PIPE_RADIUS), (0.032, PIPE_RADIUS)], part=1)
+        outflow = 2 * np.pi * self._radius * ufl.TestFunction(self.space)[0] * self.domain.ds("outlet")
+        return {"flow rate [m³/s]": outflow, "pressure drop [Pa]": taps.combined([1, -1])}
+
     def sensors(self) -> femda.Sensors:
         """The axial velocity across the pipe, the throat and the jet."""
         stations = {-0.064: PIPE_RADIUS, -0.008: THROAT_RADIUS, 0.032: PIPE_RADIUS}

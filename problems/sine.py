@@ -26,6 +26,10 @@ class Sine(femda.Problem):
         self.space = fem.functionspace(mesh.create_interval(comm, cells, [0.0, LENGTH]), ("Lagrange", 1))
         self.sensors = femda.sensors.boxes(self.space, LENGTH * (np.arange(voxels) + 0.5) / voxels, LENGTH / voxels)
         self.noise = femda.noise.Gain(alpha, relative=0.01)
+        spans = {"mean": (np.pi, LENGTH), "mean up to 1": (0.5, 1.0)}
+        self.quantities = {
+            name: femda.sensors.boxes(self.space, centre, size) for name, (centre, size) in spans.items()
+        }
 
     def solve(self, amplitude: float, period: float) -> fem.Function:
         state = fem.Function(self.space)

@@ -79,6 +79,11 @@ class Vessel(femda.Problem):
     def ambient_product(self) -> femda.InnerProduct:
         return femda.h1(self.space, length=RADIUS / 2, weight=_WEIGHTS, bcs=[self._wall])
 
+    def quantities(self) -> dict[str, ufl.Form]:
+        (v, q), ds = ufl.TestFunctions(self.space), self.domain.ds
+        drop = q / (np.pi * RADIUS**2) * ds("inlet") - q / (np.pi * RADIUS**2) * ds("outlet")
+        return {"flow rate [m³/s]": v[0] * ds("outlet"), "pressure drop [Pa]": drop}
+
     def sensors(self) -> femda.Sensors:
         """Lines 1 mm apart, at 60° to the x axis."""
         origins = [(x, 0.015, 0.0) for x in np.arange(-0.008, LENGTH, 0.001)]

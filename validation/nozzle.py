@@ -19,7 +19,6 @@ folder = Path(sys.argv[1])
 problem = Nozzle(MPI.COMM_WORLD)
 model = femda.train(problem)
 nominal = problem.solve(flow=1.0, bluntness=2.0)
-taps = femda.sensors.points(model.space, [(-0.09032, 0.006), (0.032, 0.006)], part=1)
 
 
 def stations(trial: int, kind: str) -> tuple[femda.Sensors, np.ndarray]:
@@ -45,12 +44,14 @@ def column(trial: int) -> dict[str, object]:
     observation = femda.ObservationSpace(fit, model.product)
     estimates = [femda.PBDW(model.background[:n], observation)(readings) for n in range(2, 16)]
     errors = [np.linalg.norm(e.predict(check) - held_out) / np.linalg.norm(held_out) for e in estimates]
+    values, deviations = estimates[-1].predict(model.quantities), estimates[-1].predict_std(model.quantities)
     return {
         "simulation without data": np.linalg.norm(check(nominal) - held_out) / np.linalg.norm(held_out),
         "femda, defaults": errors[-1],
         "femda, worst n from 2 to 15": max(errors),
-        "pressure drop without data [Pa]": f"{taps(nominal) @ [1, -1]:.0f}",
-        "pressure drop, femda [Pa]": f"{estimates[-1].predict(taps) @ [1, -1]:.0f}",
+        "flow rate, femda [ml/s]": f"{1e6 * values[0]:.2f} ± {1e6 * deviations[0]:.2f}",
+        "pressure drop without data [Pa]": f"{model.quantities(nominal)[1]:.0f}",
+        "pressure drop, femda [Pa]": f"{values[1]:.0f} ± {deviations[1]:.0f}",
         "pressure drop, measured [Pa]": measured_drop(trial),
     }
 

@@ -14,14 +14,16 @@ from .. import spaces
 from ..errors import FemdaError
 from ..files import atomic, container, models
 from ..files.fields import write_fields
+from ..files.layouts import Vocabulary
 from ..files.readings import Reading, open_readings, read_calibration
+from ..files.results import append_table
 from ..model import Model
 from ..noise import Aliased, Gain, NoiseModel
 from ..parallel import on_root
 from ..problem import Problem, member
 from ..report import outputs
 from ..snapshots import Snapshots
-from ..workflow import loading
+from ..workflow import loading, placing
 from ..workflow.estimation import Estimation
 from ..workflow.study import Study, Sweep, study
 from ..workflow.training import trained
@@ -35,6 +37,7 @@ def run_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
         models.save(model, folder / "model.h5")
         trial = _study(arguments, problem, model, snapshots)
         trial.compare(member(problem, "variants", Mapping) or {})
+        trial.measure_coverage()
         for setting, values in (member(problem, "sweeps", Mapping) or {}).items():
             sweep = trial.sweeps[setting] = Sweep()
             for value in values:
@@ -47,6 +50,9 @@ def run_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
 
 def _study(arguments: Namespace, problem: Problem, model: Model, snapshots: Snapshots) -> Study:
     model = replace(model, noise=_noise(arguments, model.noise))
+    if model.sensors is None:
+        candidates = placing.from_mesh(model, None, None)
+        model.sensors = placing.place(model, candidates, min(2 * len(model.background) + 4, len(candidates) // 2))[1]
     return study(problem, model, snapshots, arguments.trials, arguments.seed, _options(arguments))
 
 
@@ -71,10 +77,36 @@ def _train(
     return problem, model, snapshots
 
 
-def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
+def _load(arguments: Namespace, comm: MPI.Comm) -> Model:
     model = models.load(arguments.model, comm)
-    if arguments.modes is not None:
-        model.background = model.background[: arguments.modes]  # type: ignore[assignment]
+    return replace(model, background=model.background[: arguments.modes])  # type: ignore[arg-type]
+
+
+def place_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
+    model = _load(arguments, comm)
+    if arguments.candidates:
+        candidates = placing.from_file(model, arguments.candidates)
+    else:
+        candidates = placing.from_mesh(model, arguments.boundary, arguments.component)
+    installed = arguments.installed and placing.from_file(model, arguments.installed)
+    count = max(len(model.background), len(installed or ()) + 1) if arguments.count is None else arguments.count
+    layout, sensors = placing.place(model, candidates, count, arguments.rule, installed, arguments.spacing)
+    given = [path for path in (arguments.model, arguments.candidates, arguments.installed) if path]
+    with atomic.staging(comm, arguments.output.parent, inputs=given) as folder:
+        on_root(comm, lambda: append_table(folder / arguments.output.name, layout.columns(Vocabulary.of(model))))
+    modes = min(count, len(model.background))
+    beta = replace(model, background=model.background[:modes]).estimator(sensors, "pbdw").beta  # type: ignore[arg-type]
+    return {
+        "candidates": len(candidates),
+        "sensors": count,
+        "modes": modes,
+        "beta": beta,
+        "output": str(arguments.output),
+    }
+
+
+def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
+    model = _load(arguments, comm)
     how = Reading(arguments.sensors, arguments.drop_outside, arguments.voxel and np.array(arguments.voxel))
     data = open_readings(arguments.data, model, how)
     check = arguments.check and open_readings(arguments.check, model, how)
@@ -110,7 +142,7 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     """The estimator's options that were given."""
     return {
         name: value
-        for name in ("regularization", "bounds", "sigma", "corrections", "jumps", "search")
+        for name in ("regularization", "bounds", "sigma", "corrections", "jumps", "search", "robust")
         if (value := getattr(arguments, name)) is not None
     }
 
@@ -124,7 +156,7 @@ def _saved(summary: Summary, arguments: Namespace, folder: Path, comm: MPI.Comm)
 def info_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     model = models.load(arguments.model, comm)
     ranges = {name: [values.min(), values.max()] for name, values in model.background.parameters.items()}
-    return {"format_version": models.VERSION, **_described(model), "parameters": ranges, **model.training}
+    return {"format_version": models.VERSION, **_described(model), "parameter_ranges": ranges, **model.training}
 
 
 def _described(model: Model) -> Summary:
@@ -138,6 +170,8 @@ def _described(model: Model) -> Summary:
         "modes": len(background),
         "singular_values": background.singular_values.tolist(),
         "sensors": model.sensors.names if model.sensors else [],
+        "declared_quantities": model.quantities.names if model.quantities else [],
+        "boundaries": list(model.boundaries),
         "atoms": len(model.slow or ()),
         "noise_model": type(model.noise).__name__ if model.noise else "none",
     }

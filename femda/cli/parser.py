@@ -80,6 +80,30 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     )
     _estimating(estimate)
 
+    place = command(
+        "place",
+        "choose where sensors should go",
+        "femda place fin.h5 -m 16 -o sensors.csv --boundary surface --spacing 0.004",
+        "femda place fin.h5 -m 20 -o sensors.csv --installed old.csv --candidates holes.csv",
+    )
+    place.add_argument("model", type=Path, metavar="MODEL")
+    place.add_argument(
+        "-m", "--count", type=int, metavar="M", help="sensors in all, with the installed ones (default: the modes')"
+    )
+    place.add_argument(
+        "-o", "--output", type=Path, default=Path("sensors.csv"), metavar="FILE", help="default sensors.csv"
+    )
+    source = place.add_mutually_exclusive_group()
+    source.add_argument(
+        "--candidates", type=Path, metavar="FILE", help="a table of sensors (default: the whole domain)"
+    )
+    source.add_argument("--boundary", metavar="NAME", help="a group of the mesh's facets, or all")
+    place.add_argument("--component", metavar="NAME", help="what sensors in the domain or on a boundary read")
+    place.add_argument("--installed", type=Path, metavar="FILE", help="sensors to keep")
+    place.add_argument("--spacing", type=float, default=0.0, metavar="D", help="the least distance between sensors")
+    place.add_argument("--rule", choices=["beta", "geim"], default="beta", help="grow β (default), or GEIM's rule")
+    place.add_argument("--modes", type=int, metavar="N", help="use only the first N modes")
+
     info = command("info", "describe a model file", "femda info fin.h5")
     info.add_argument("model", type=Path, metavar="MODEL")
     command("list", "list the built-in problems", "femda list")
@@ -113,6 +137,7 @@ def _estimating(sub: argparse.ArgumentParser) -> None:
         "--noise", type=_noise, metavar="SPEC", help="a noise model: alpha=0.1,offset=0,sigma=0.01,nyquist=0.5, or none"
     )
     sub.add_argument("--corrections", type=int, metavar="K", help="steps of bias correction: 1 is the paper's form")
+    sub.add_argument("--robust", action="store_true", default=None, help="find wild readings, and leave them out")
     sub.add_argument("--jumps", type=int, metavar="K", help="sPBDW: their number; by default it is found")
     sub.add_argument("--search", choices=["joint", "paper"], help="sPBDW: how atoms are chosen (default joint)")
 

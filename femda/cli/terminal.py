@@ -1,6 +1,6 @@
 """A command's summary as plain text."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ..report.style import METHODS
@@ -16,6 +16,8 @@ def text(summary: Mapping[str, Any]) -> str:
 def _value(name: str, value: Any) -> str:
     if name == "check":
         return f"{value['relative_error']:.2%} relative error at {value['readings']} held-out readings"
+    if name == "coverage":
+        return ", ".join(f"{share:.1%} of true {what}" for what, share in value.items()) + " lie in the 95 % bands"
     if isinstance(value, Mapping):
         return ", ".join(f"{key} {_value(key, inner)}".strip() for key, inner in value.items()) or "none"
     if isinstance(value, list | tuple):
@@ -58,7 +60,17 @@ def jump_rows(jumps: Sequence[Mapping[str, Any]]) -> list[list[str]]:
     return rows
 
 
-_TABLES = {
+def quantity_rows(found: Mapping[str, Any], title: str = "quantity") -> list[list[str]]:
+    rows = [[title, "value", "deviation", ""]]
+    for name, entry in found.items():
+        note = entry.get("unit", "") or "not identified" * (not entry.get("identified", True))
+        rows.append([name, f"{entry['value']:.5g}", "" if entry["std"] is None else f"± {entry['std']:.2g}", note])
+    return rows
+
+
+_TABLES: dict[str, Callable[[Any], list[list[str]]]] = {
+    "quantities": quantity_rows,
+    "parameters": lambda found: quantity_rows(found, "parameter"),
     "jumps": jump_rows,
     "errors": error_rows,
     "variants": lambda variants: error_rows(variants, "with other options"),

@@ -1,8 +1,10 @@
 """The slow family as the estimator sees it: observed atoms, and how alike they are."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from .. import spaces
 from ..errors import FemdaError
@@ -33,18 +35,26 @@ class Atoms:
             raise FemdaError("`slow` must be femda.Snapshots of the atoms, such as one step for each position.")
         spaces.require_same_space(slow.space, sensors.space, "The atoms and the sensors")
         self.slow = slow
-        self.observed = np.ascontiguousarray(sensors(slow).T)
+        gram = slow._gram(l2(slow.space))
+        lengths = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
+        self._adopt(sensors(slow).T, np.abs(gram) / lengths / lengths[:, None], variances)
+
+    def _adopt(self, observed: np.ndarray, likeness: np.ndarray, variances: np.ndarray) -> None:
+        self.observed, self.likeness = np.ascontiguousarray(observed), likeness
         weighted = self.observed / np.sqrt(variances)[:, None]
-        self.sizes = np.linalg.norm(weighted, axis=0)
-        self.peaks = np.abs(weighted).max(axis=0)
+        self.sizes, self.peaks = np.linalg.norm(weighted, axis=0), np.abs(weighted).max(axis=0)
         self.visible = self.sizes > _UNSEEN * self.sizes.max()
         if not self.visible.any():
             raise FemdaError("The sensors read nothing of any atom. Place some where the jumps are.")
         self._units = (weighted / np.where(self.visible, self.sizes, np.inf)).T.copy()
-        gram = slow._gram(l2(slow.space))
-        lengths = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
-        self.likeness = np.abs(gram) / lengths / lengths[:, None]
         self._shifts: dict[int, tuple[list[int], np.ndarray]] = {}
+
+    def with_spikes(self, variances: np.ndarray) -> "Atoms":
+        """These, then for each sensor an atom that it alone reads."""
+        spiked, alone = copy.copy(self), np.eye(len(variances))
+        spikes = self.peaks.max() * np.sqrt(variances) * alone
+        spiked._adopt(np.hstack([self.observed, spikes]), scipy.linalg.block_diag(self.likeness, alone), variances)
+        return spiked
 
     def shifts(self, atom: int) -> tuple[list[int], np.ndarray]:
         """The nearest atom to either side that reads differently, and the factor that gives it this one's size."""

@@ -32,13 +32,16 @@ class BPBDW(PBDW):
         regularization: float | str = "auto",
         bounds: bool = False,
         sigma: Any = None,
+        robust: bool = False,
     ) -> None:
         if not isinstance(noise, NoiseModel):
             raise FemdaError("`noise` must be a model from femda.noise, such as Gain(0.1) or Custom(function).")
         self._noise = noise
         self.noise: NoiseModel | None = noise
         self._corrections = None if corrections is None else inputs.count("corrections", corrections, least=0)
-        super().__init__(background, observation, regularization, bounds, noise.sigma if sigma is None else sigma)
+        super().__init__(
+            background, observation, regularization, bounds, noise.sigma if sigma is None else sigma, robust
+        )
         self._correction = Correction(self._solver, self._engine, noise, self._corrections)
 
     def _gains(self) -> np.ndarray:

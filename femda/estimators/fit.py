@@ -68,11 +68,11 @@ class Level:
         squares[: len(self.singular)] = self.singular**2
         return self._all_directions * np.sqrt(scale / (squares if self._prior.flat else squares + scale))
 
-    def scale_of(self, noise: np.ndarray) -> np.ndarray:
+    def scale_of(self, noise: float) -> float:
         """t, for a stated noise variance."""
         return noise if self.xi == np.inf else noise / self.xi
 
-    def evidence(self, residuals: np.ndarray, noise: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def evidence(self, residuals: np.ndarray, noise: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each frame, −2 log marginal likelihood at its best scale t, that scale, and the coefficients."""
         along, rest = self.split(residuals)
         if noise is None:
@@ -81,7 +81,7 @@ class Level:
             best = costs.argmin(axis=1)
             cost, scale = costs[np.arange(len(best)), best], scales[best]
         else:
-            scale = self.scale_of(noise)
+            scale = np.full(len(rest), self.scale_of(noise))
             variances = self.singular[:, None] ** 2 + scale
             cost = (along**2 / variances + np.log(variances)).sum(axis=0) + rest / scale + self.freedom * np.log(scale)
         cost += self._log_determinant + (_UPDATE_PENALTY if self.xi < np.inf else 0)
@@ -117,7 +117,7 @@ class Fit:
         """What the prior's mean leaves of the readings, in the covariance's coordinates."""
         return self.covariance.rotate(readings) - (self.observed @ self.prior.mean)[:, None]
 
-    def likeliest(self, residuals: np.ndarray, noise: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def likeliest(self, residuals: np.ndarray, noise: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """ξ, t and the coefficients of each frame by marginal likelihood: a coarse sweep, then bisection."""
         frames = residuals.shape[1]
         lowest, steps, scales = np.full(frames, np.inf), np.full(frames, _NO_UPDATE), np.ones(frames)
@@ -125,7 +125,7 @@ class Fit:
 
         def attempt(step: int, chosen: np.ndarray) -> None:
             level = self.level(self._xi(step))
-            cost, scale, found = level.evidence(residuals[:, chosen], None if noise is None else noise[chosen])
+            cost, scale, found = level.evidence(residuals[:, chosen], noise)
             better = cost < lowest[chosen] - 1e-6  # rounding must not decide between equals
             won = chosen[better]
             lowest[won], steps[won], scales[won], coefficients[:, won] = (

@@ -14,7 +14,8 @@ from ..basis import Basis
 from ..errors import FemdaError
 from ..observation import ObservationSpace
 from ..parallel import require_same, together
-from .estimate import Estimate
+from .estimate import Checks, Estimate
+from .robust import Robust
 from .solution import Engine, Solution
 from .solver import Solver
 
@@ -25,7 +26,8 @@ class PBDW:
     `regularization` is ξ: 0 reproduces the readings, as in the paper, and infinity keeps the background alone.
     "auto" adds the snapshots' statistics as a prior on a, and chooses ξ for each frame by marginal likelihood.
     `bounds` keeps each coefficient within the snapshots' range. `sigma` is the noise's standard deviation, for all
-    sensors or for each; without it, all sensors share one that is estimated.
+    sensors or for each; without it, all sensors share one that is estimated. `robust` finds wild readings, leaves them out
+    and names them.
     """
 
     def __init__(
@@ -35,6 +37,7 @@ class PBDW:
         regularization: float | str = "auto",
         bounds: bool = False,
         sigma: Any = None,
+        robust: bool = False,
     ) -> None:
         if not isinstance(background, Background) or not isinstance(observation, ObservationSpace):
             raise FemdaError("An estimator takes a background, from femda.pod, and then a femda.ObservationSpace.")
@@ -47,7 +50,8 @@ class PBDW:
                 raise FemdaError("`bounds` is True or False: the bounds themselves come from the snapshots.")
             scatter = inputs.broadcast("sigma", 1 if sigma is None else sigma, (len(observation),), positive=True)
         self._solver = Solver(background, observation, xi, bool(bounds), scatter / self._gains(), sigma is not None)
-        self._engine = self._core()
+        self._robust, self._checks = bool(robust), Checks(self._solver)
+        self._engine = Robust(self._solver, self._core()) if robust else self._core()
 
     def _core(self) -> Engine:
         return self._solver
@@ -75,7 +79,12 @@ class PBDW:
     def __call__(self, readings: Any) -> Estimate:
         """Estimate from readings of shape (m,) or (frames, m), with NaN where missing, or from a vector ω in W_m."""
         rows, single = self._rows(readings)
-        return Estimate(self._solver, self._solve(rows), single)
+        estimate = self._estimate(self._solve(rows), rows, single)
+        estimate._warn(self._robust)
+        return estimate
+
+    def _estimate(self, solution: Solution, given: np.ndarray, single: bool) -> Estimate:
+        return Estimate(self._checks, solution, given, single)
 
     def _rows(self, readings: Any) -> tuple[np.ndarray, bool]:
         if isinstance(readings, PETSc.Vec | fem.Function):

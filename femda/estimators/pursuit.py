@@ -88,7 +88,7 @@ class Pursuit:
                 taken, along = basis.T @ rows, basis.T @ metric.products[indices]
             norms = self._norms - np.einsum("ij,ij->j", taken, taken)
             norms[norms <= self._usable] = np.inf
-            misfit = max(metric.misfit - along @ along, _FLOOR * metric.misfit, np.finfo(float).tiny)
+            misfit = max(float(metric.misfit - along @ along), _FLOOR * metric.misfit, 1e-300)
             self._seen[key] = _Remainder(misfit, metric.products - along @ taken, norms, taken, basis @ along)
         return self._seen[key]
 

@@ -14,14 +14,18 @@ from .solver import Solver
 _MOST_JUMPS = 12  # when their number is not given
 _FIRST_NOISE = 1e-4  # the variance assumed before the jumps are known, as a share of a typical squared reading
 _HIGHEST = 2.0  # the prior deviation of a jump, in multiples of the largest reading
+_MOST_SPIKES = 2000
 _ROUNDS = 4
 
 
 class JointSearch:
     """Fits the atoms' amplitudes together with the background. `guide` is a solver with the default regularisation."""
 
-    def __init__(self, solver: Solver, guide: Solver, atoms: Atoms, jumps: int | None) -> None:
+    def __init__(self, solver: Solver, guide: Solver, atoms: Atoms, jumps: int | None, robust: bool) -> None:
         self._solver, self._guide, self._atoms, self._jumps = solver, guide, atoms, jumps
+        # Two jumps can pose as one wild reading. So where those are expected, they compete as atoms of their own.
+        spiked = robust and len(solver.offset) <= _MOST_SPIKES
+        self._spiked = JointSearch(guide, guide, atoms.with_spikes(solver.variances), None, False) if spiked else None
         self._prepared: WeakKeyDictionary[Level, tuple[np.ndarray, ...]] = WeakKeyDictionary()
 
     def solve(self, readings: np.ndarray, gain: float = 1.0, like: Solution | None = None) -> Solution:
@@ -30,6 +34,9 @@ class JointSearch:
         return Solution.joined([self._solve_frame(readings[[k]], gain) for k in range(len(readings))])
 
     def _solve_frame(self, readings: np.ndarray, gain: float) -> Solution:
+        if self._spiked and (suspects := self._spiked._search(readings, gain).slow[0]):
+            spikes = suspects.indices[: len(suspects.candidates)] - len(self._atoms.slow)
+            readings = np.where(np.isin(np.arange(readings.shape[1]), spikes), np.nan, readings)
         found = self._search(readings, gain)
         if self._guide is self._solver:
             return found
@@ -46,7 +53,7 @@ class JointSearch:
         if self._jumps == 0 or not present.any() or np.isinf(readings).any():
             return guide.solve(readings, gain)
         xi = np.inf
-        scale = _FIRST_NOISE * guide.fit(present).typical if guide.noise is None else guide.noise / gain**2
+        scale = guide.noise_at(gain) or _FIRST_NOISE * guide.fit(present).typical
         tried: dict[tuple[int, ...], Solution] = {}
         for _ in range(_ROUNDS):
             pursuit = self._pursuit(readings[0], present, xi, scale)

@@ -69,7 +69,10 @@ class Engine(Protocol):
     """The solver, or a layer on top of it."""
 
     def solve(self, readings: np.ndarray, gain: float = 1.0, like: Solution | None = None) -> Solution:
-        """With `like`, all that was chosen for it stays as it is, so that the result is continuous in the readings."""
+        """With `like`, all that was chosen for it stays as it is, so that the result is continuous in the readings.
+
+        `gain` divides the stated noise. NaN sets that aside, so that the noise is estimated.
+        """
 
 
 def patterns(readings: np.ndarray, frames: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -1,6 +1,7 @@
 """The one solver behind PBDW, bPBDW and sPBDW: from readings to coefficients, frame by frame."""
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.linalg
@@ -11,6 +12,7 @@ from ..basis import Basis
 from ..errors import FemdaError, listing
 from ..observation import ObservationSpace
 from ..sensors import Sensors
+from ..snapshots import Snapshots
 from .fit import Fit, Level, Prior
 from .solution import Slow, Solution, patterns
 
@@ -49,6 +51,8 @@ class Solver:
         self._typical = (self.offset**2 + self.observed**2 @ np.mean(known**2, axis=0)) / self.variances
         self.everyone = np.ones(len(sensors), dtype=bool)
         self._fits: dict[bytes, Fit] = {}
+        self.slow: Snapshots | None = None
+        self._readouts: WeakKeyDictionary[Sensors, tuple[np.ndarray, np.ndarray, np.ndarray]] = WeakKeyDictionary()
         self._joint: tuple[object, Fit] | None = None
         self._gain: np.ndarray | None = None
         fit = self.fit(self.everyone)
@@ -97,6 +101,10 @@ class Solver:
                 )
         self._joint = key, joint
         return joint
+
+    def noise_at(self, gain: float) -> float | None:
+        """The stated variance, for readings that were divided by this gain."""
+        return None if self.noise is None or np.isnan(gain) else self.noise / gain**2
 
     def with_default(self) -> "Solver":
         """The same, but with the default regularisation and without bounds."""
@@ -151,13 +159,16 @@ class Solver:
         return solution
 
     def _solve_frames(self, solution: Solution, present: np.ndarray, chosen: np.ndarray) -> None:
+        if not present.any() and self.xi is not None:
+            raise FemdaError(f'Frame {listing(chosen)} has no readings. Leave it out, or use regularization="auto".')
         if not present.any():
-            raise FemdaError(f"Frame {listing(chosen)} has no readings: all are missing. Leave it out.")
+            solution.coefficients[chosen], solution.xi[chosen] = self.prior.mean, np.inf
+            return
         slow = solution.slow[chosen[0]]
         fit = self.joint_fit(present, slow)
         residuals = fit.residuals((solution.readings[chosen] - self.offset)[:, present].T)
         if np.isnan(solution.xi[chosen[0]]):
-            noise = None if self.noise is None else self.noise / solution.gain[chosen] ** 2
+            noise = self.noise_at(solution.gain[chosen[0]])
             solution.xi[chosen], solution.scale[chosen], coefficients = fit.likeliest(residuals, noise)
         else:
             level = fit.level(solution.xi[chosen[0]])
@@ -209,12 +220,7 @@ class Solver:
 
     def fitted(self, solution: Solution) -> np.ndarray:
         """The ideal readings of the whole states."""
-        fitted = self.explained(solution)
-        if len(updated := np.flatnonzero(solution.xi < np.inf)):
-            fitted[updated] += self.observation._read_update(
-                self.observation.sensors, self.weights(solution, updated)
-            ).T
-        return fitted
+        return self.predict(solution, self.observation.sensors)
 
     def weights(self, solution: Solution, frames: np.ndarray) -> np.ndarray:
         """The update's coefficients in the representers, (m, frames): (K + ξD)⁻¹(y − Ga)."""
@@ -228,18 +234,37 @@ class Solver:
                 weights[block] = covariance.rotate_back(covariance.solve(xi, covariance.rotate(misfit[block])))
         return weights
 
-    def states(self, solution: Solution, frames: np.ndarray) -> Basis:
+    def combined(self, coefficients: np.ndarray, weights: np.ndarray, slow: Slow | None = None) -> Basis:
+        """Z a + R w for each column. Coefficients past the modes' belong to the atoms of `slow`."""
+        n = len(self.background)
+        states = self.observation._lift(weights) if weights.any() else Basis(self.background.space, weights.shape[1])
+        states.add(self.background._modes, coefficients[:n])
+        if self.slow is not None and slow is not None and len(coefficients) > n:
+            amplitudes = np.zeros((len(self.slow), weights.shape[1]))
+            np.add.at(amplitudes, slow.indices, coefficients[n:])
+            self.slow._combined(amplitudes, onto=states)
+        return states
+
+    def smooth_states(self, solution: Solution, frames: np.ndarray) -> Basis:
         """mean + Z a + R w, a column for each frame."""
-        states = self.observation._lift(self.weights(solution, frames))
-        states.add(self.background._modes, solution.coefficients[frames].T)
+        states = self.combined(solution.coefficients[frames].T, self.weights(solution, frames))
         if self.background._mean is not None:
             states.add(self.background._mean, np.ones((1, len(frames))))
         return states
 
+    def readout(self, sensors: Sensors) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Other sensors' readings of the modes, the mean and the atoms."""
+        if sensors not in self._readouts:
+            atoms = np.empty((len(sensors), 0)) if self.slow is None else sensors(self.slow).T
+            self._readouts[sensors] = *observe(self.background, sensors), atoms
+        return self._readouts[sensors]
+
     def predict(self, solution: Solution, sensors: Sensors) -> np.ndarray:
         """(frames, sensors), without building the states."""
-        observed, offset = observe(self.background, sensors)
+        observed, offset, atoms = self.readout(sensors)
         readings = solution.coefficients @ observed.T + offset
+        for k in np.flatnonzero(solution.slow):
+            readings[k] += atoms[:, solution.slow[k].indices] @ solution.slow[k].amplitudes
         if len(updated := np.flatnonzero(solution.xi < np.inf)):
             readings[updated] += self.observation._read_update(sensors, self.weights(solution, updated)).T
         return readings

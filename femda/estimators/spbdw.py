@@ -14,10 +14,9 @@ from ..observation import ObservationSpace
 from ..snapshots import Snapshots
 from .atoms import Atoms, Jump
 from .bpbdw import BPBDW
-from .estimate import Estimate
+from .estimate import Checks, Estimate
 from .search import JointSearch, PaperSearch
 from .solution import Engine, Solution
-from .solver import Solver
 
 
 class SPBDW(BPBDW):
@@ -39,36 +38,45 @@ class SPBDW(BPBDW):
         regularization: float | str = "auto",
         bounds: bool = False,
         sigma: Any = None,
+        robust: bool = False,
     ) -> None:
         if search not in ("joint", "paper"):
             raise FemdaError(f'`search` is "joint" or "paper", not {search!r}.')
         self.slow, self._search = slow, search
         self._jumps = None if jumps is None else inputs.count("jumps", jumps, least=0)
         super().__init__(
-            background, observation, Gain() if noise is None else noise, corrections, regularization, bounds, sigma
+            background,
+            observation,
+            Gain() if noise is None else noise,
+            corrections,
+            regularization,
+            bounds,
+            sigma,
+            robust,
         )
         self.noise = noise
 
     def _core(self) -> Engine:
         solver, m = self._solver, len(self.observation)
-        self._atoms = Atoms(self.slow, self.observation.sensors, solver.variances)
+        self._atoms, solver.slow = Atoms(self.slow, self.observation.sensors, solver.variances), self.slow
         if self._jumps and self._jumps > min(m - 1, len(self.slow)):
             raise FemdaError(
                 f"{self._jumps} jumps cannot be found with {m} sensors and {len(self.slow)} atoms. Ask for fewer."
             )
-        joint = JointSearch(solver, solver if solver.xi is None else solver.with_default(), self._atoms, self._jumps)
+        joint = JointSearch(
+            solver, solver if solver.xi is None else solver.with_default(), self._atoms, self._jumps, self._robust
+        )
         return joint if self._search == "joint" else PaperSearch(solver, joint, self._atoms, self._jumps)
 
-    def __call__(self, readings: Any) -> "SplitEstimate":
-        estimate = super().__call__(readings)
-        return SplitEstimate(self._solver, estimate._solution, estimate._single, self._atoms)
+    def _estimate(self, solution: Solution, given: np.ndarray, single: bool) -> "SplitEstimate":
+        return SplitEstimate(self._checks, solution, given, single, self._atoms)
 
 
 class SplitEstimate(Estimate):
     """An estimate that is the sum of a smooth and a slow part."""
 
-    def __init__(self, solver: Solver, solution: Solution, single: bool, atoms: Atoms) -> None:
-        super().__init__(solver, solution, single)
+    def __init__(self, checks: Checks, solution: Solution, given: np.ndarray, single: bool, atoms: Atoms) -> None:
+        super().__init__(checks, solution, given, single)
         self._atoms = atoms
 
     def jumps(self, k: int = 0) -> list[Jump]:
@@ -109,9 +117,4 @@ class SplitEstimate(Estimate):
         return amplitudes
 
     def _states(self, frames: np.ndarray) -> Basis:
-        states = super()._states(frames)
-        states.add(self._atoms.slow._combined(self._amplitudes(frames)), np.eye(len(frames)))
-        return states
-
-    def _predict(self, sensors: Any) -> np.ndarray:
-        return super()._predict(sensors) + self._amplitudes(np.arange(len(self))).T @ sensors(self._atoms.slow)
+        return self._atoms.slow._combined(self._amplitudes(frames), onto=super()._states(frames))

@@ -3,8 +3,9 @@
 import itertools
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import basix
 import basix.ufl
@@ -12,37 +13,53 @@ import dolfinx
 from dolfinx import fem
 
 from .. import spaces
+from ..errors import FemdaError, listing
 from ..model import named_parts
 from .atomic import staging
+
+
+class FieldWriter:
+    """One `NAME.pvd` for each part of the states, in cells of the element's own degree. All calls are collective."""
+
+    def __init__(self, folder: Path, space: fem.FunctionSpace, names: Sequence[str]) -> None:
+        self._space, self._names = space, names
+        self.paths = [folder / f"{file_name(name)}.pvd" for name in names]
+        if len(set(self.paths)) < len(names):
+            raise FemdaError(f"The fields {listing(names)} would share a file. Give them names that differ in letters.")
+        self._files: list[tuple[fem.Function, Any]] = []
+
+    def __enter__(self) -> "FieldWriter":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._files.clear()  # a VTKFile writes its index when it is dropped, even after close()
+
+    def write(self, state: fem.Function, time: float) -> None:
+        if not self._files:
+            for part, name, path in zip(spaces.parts(self._space), self._names, self.paths, strict=True):
+                self._files.append((_for_vtk(part, name), dolfinx.io.VTKFile(self._space.mesh.comm, path, "w")))
+        for index, (target, file) in enumerate(self._files):
+            target.interpolate(state.sub(index) if self._space.ufl_element().is_mixed else state)
+            target.x.scatter_forward()
+            file.write_function(target, float(time))
 
 
 def write_fields(
     folder: str | os.PathLike[str],
     states: fem.Function | Iterable[fem.Function],
-    names: Mapping[str, str] | Sequence[str] | None = None,
+    names: Iterable[str] | None = None,
     times: Sequence[float] | None = None,
 ) -> list[Path]:
-    """Write one `NAME.pvd` for each part of the states, in cells of the element's own degree. Collective."""
+    """Write states for ParaView, as one `NAME.pvd` for each part, without losing higher-order detail. Collective."""
     iterator = iter([states] if isinstance(states, fem.Function) else states)
-    state = next(iterator, None)
-    if state is None:
+    if (first := next(iterator, None)) is None:
         return []
-    space = state.function_space
-    comm, mixed = spaces.comm_of(space), space.ufl_element().is_mixed
-    labels = named_parts(space, names and dict.fromkeys(names, ""))  # type: ignore[arg-type]
-    targets = [_for_vtk(part, label) for part, label in zip(spaces.parts(space), labels, strict=True)]
-    files = [file_name(label) + ".pvd" for label in labels]
-    with staging(comm, Path(folder)) as scratch:
-        writers = [dolfinx.io.VTKFile(space.mesh.comm, scratch / name, "w") for name in files]
-        try:
-            for frame, current in enumerate(itertools.chain([state], iterator)):
-                for index, target in enumerate(targets):
-                    target.interpolate(current.sub(index) if mixed else current)
-                    target.x.scatter_forward()
-                    writers[index].write_function(target, float(frame if times is None else times[frame]))
-        finally:
-            writers.clear()  # a VTKFile writes its index when it is dropped, even after close()
-    return [Path(folder) / name for name in files]
+    space = first.function_space
+    labels = list(named_parts(space, dict.fromkeys([names] if isinstance(names, str) else names or (), "")))
+    with staging(spaces.comm_of(space), Path(folder)) as scratch, FieldWriter(scratch, space, labels) as writer:
+        for frame, state in enumerate(itertools.chain([first], iterator)):
+            writer.write(state, frame if times is None else times[frame])
+    return [Path(folder) / path.name for path in writer.paths]
 
 
 def file_name(label: str) -> str:

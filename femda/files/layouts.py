@@ -1,5 +1,6 @@
 """Tables in which a row is a place: sensors, and readings that bring their own positions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -76,6 +77,29 @@ class Layout:
     def __getitem__(self, rows: Any) -> "Layout":
         return Layout(*(getattr(self, column.name)[rows] for column in fields(self)))
 
+    @classmethod
+    def joined(cls, parts: Sequence["Layout"]) -> "Layout":
+        return cls(*(np.concatenate([getattr(part, column.name) for part in parts]) for column in fields(cls)))
+
+    def columns(self, words: Vocabulary) -> dict[str, list[Any]]:
+        """As a table that `sensor_layout` reads back."""
+        axes = AXES[: words.gdim]
+        numbers = dict(zip(axes, self.positions.T, strict=True))
+        for word, extents in (("size", self.sizes), ("width", self.widths)):
+            numbers |= {f"{word}_{axis}": values for axis, values in zip(axes, extents.T, strict=True)}
+        numbers |= {"sigma": self.sigma, "alpha": self.bias[:, 0], "offset": self.bias[:, 1]}
+        table = {"name": self.names.tolist()}
+        if words.size > 1:
+            named = {component.index: word for word, component in reversed(words.components.items())}
+            plain = (self.directions == np.eye(words.size)[self.directions.argmax(axis=1)]).all(axis=1)
+            table["component"] = [
+                named[row.argmax()] if simple else "" for row, simple in zip(self.directions, plain, strict=True)
+            ]
+            beams = np.where(plain[:, None], np.nan, self.directions)
+            numbers |= {f"direction_{axis}": beams[:, c.index] for axis, c in zip(AXES, words.vector, strict=False)}
+        used = {name: values for name, values in numbers.items() if not np.isnan(values).all()}
+        return table | {name: ["" if np.isnan(v) else v for v in values.tolist()] for name, values in used.items()}
+
     def build(self, model: Model, drop_outside: bool, source: object) -> tuple[Sensors, np.ndarray]:
         """The sensors, and the rows that they stand for. Collective."""
         boxes, gaussians = ~np.isnan(self.sizes[:, 0]), ~np.isnan(self.widths[:, 0])
@@ -119,6 +143,19 @@ def sensor_layout(table: Table, words: Vocabulary, voxel: np.ndarray | None = No
     return _with_noise(_aimed(layout, table, words), table)
 
 
+def point_layout(positions: np.ndarray, words: Vocabulary, component: str | None) -> Layout:
+    """Point sensors of one component, or of each of the first vector's."""
+    if component is not None and component not in words.components:
+        raise FemdaError(f"The field has no component '{component}'. It has {listing(words.components, 12)}.")
+    read = (words.vector if component is None else [words.components[component]]) * len(positions)
+    positions = np.repeat(positions, len(read) // max(len(positions), 1), axis=0)
+    nothing, names = np.full((len(read), 3), np.nan), np.full(len(read), "")
+    directions, extents = np.eye(words.size)[[c.index for c in read]], nothing[:, : words.gdim]
+    return Layout(
+        names, positions, directions, extents, extents, nothing[:, 0], nothing[:, :2], np.array([c.unit for c in read])
+    )
+
+
 def placed_readings(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> tuple[Layout, np.ndarray, np.ndarray]:
     """A sensor for each reading in the table, the readings, and the row that each comes from."""
     places = _places(table, words, voxel)
@@ -138,7 +175,7 @@ def placed_readings(table: Table, words: Vocabulary, voxel: np.ndarray | None) -
             f"{listing(words.components, 12)}; the table has {listing(table.names, 12)}."
         )
     layouts = [_with_noise(layout, table) for layout, _ in columns]
-    joined = Layout(*(np.concatenate([getattr(one, column.name) for one in layouts]) for column in fields(Layout)))
+    joined = Layout.joined(layouts)
     values = np.concatenate([_in_units(table, name, layout.units) for layout, name in columns])
     return joined, values, np.tile(np.arange(len(places)), len(columns))
 

@@ -15,12 +15,12 @@ from ..background import Background
 from ..basis import Basis
 from ..errors import FemdaError, FemdaWarning
 from ..model import Model
+from ..numbering import Numbering
 from ..parallel import private, total
 from ..products import InnerProduct
 from ..sensors import Sensors
 from ..snapshots import BLOCK, Snapshots
 from . import container, elements
-from .numbering import Numbering
 
 KIND, VERSION = "femda model", 1
 _NOISE: dict[str, type[noise.NoiseModel]] = {
@@ -40,6 +40,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "length_unit": model.length_unit,
         "bounded": bool(model.bounded),
         "training": model.training,
+        "quantity_units": model.quantity_units,
+        "boundaries": list(model.boundaries),
         "noise": _noise_kinds(model.noise),
         "element": elements.describe(space.ufl_element()),
         "coordinate_element": elements.describe(space.mesh.ufl_domain().ufl_coordinate_element()),
@@ -59,6 +61,10 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         file.rows("product/fixed", numbering.dofs.put(model.product._fixed.astype(np.uint8)))
         if model.sensors is not None:
             out.sensors("sensors", model.sensors)
+        if model.quantities is not None:
+            out.sensors("quantities", model.quantities)
+        for index, places in enumerate(model.boundaries.values()):
+            file.small(f"boundaries/{index}", places)
         if model.slow is not None:
             out.vectors("slow/atoms", (block for _, block in model.slow._walk()), len(model.slow))
             out.parameters("slow", model.slow.parameters)
@@ -126,8 +132,15 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model
             slow.parameters = source.parameters("slow", len(slow))
         sigma = file.small("sigma", (None,)) if "sigma" in file else None
         with file.guard():
-            plain = {name: description[name] for name in ("name", "length_unit", "bounded", "training")}
+            plain = {
+                name: description[name] for name in ("name", "length_unit", "bounded", "training", "quantity_units")
+            }
             fields, kinds = dict(description["fields"]), list(description["noise"])
+            groups = list(description["boundaries"])
+        plain["boundaries"] = {
+            name: file.small(f"boundaries/{i}", (None, source.gdim)) for i, name in enumerate(groups)
+        }
+        plain["quantities"] = source.sensors("quantities") if "quantities" in file else None
         return Model(
             background, product, sensors, sigma=sigma, slow=slow, noise=_read_noise(file, kinds), fields=fields, **plain
         )

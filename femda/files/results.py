@@ -1,15 +1,25 @@
 """Tables that femda writes."""
 
 import csv
+import itertools
 import re
-from collections.abc import Iterable
-from typing import Any, TextIO
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
-def write_rows(stream: TextIO, rows: Iterable[Iterable[Any]]) -> None:
-    csv.writer(stream, lineterminator="\n").writerows([_inert(cell) for cell in row] for row in rows)
+def append_table(path: Path, columns: Mapping[str, Any]) -> None:
+    """Add rows to a CSV file. A new one gets the header first."""
+    header = [] if path.exists() else [list(columns)]
+    rows = zip(
+        *(values.tolist() if isinstance(values, np.ndarray) else values for values in columns.values()), strict=True
+    )
+    with path.open("a", newline="", encoding="utf-8") as stream:
+        csv.writer(stream, lineterminator="\n").writerows(map(_inert, row) for row in itertools.chain(header, rows))
 
 
 def _inert(cell: Any) -> Any:

@@ -1,6 +1,7 @@
 """A table of named columns."""
 
 import csv
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,7 +29,7 @@ class Table:
         return next((own for name in names for own in self.columns if own.casefold() == name.casefold()), None)
 
     def text(self, name: str) -> list[str]:
-        return self.columns[name]
+        return [re.sub(r"^'(?=\s*[-=+@])", "", cell) for cell in self.columns[name]]
 
     def numbers(self, name: str, unit: str = "", difference: bool = False) -> np.ndarray:
         try:

@@ -39,7 +39,9 @@ def decay(spectra: Mapping[str, np.ndarray], modes: int, betas: Mapping[int, flo
     left.legend(fontsize="small")
     right.plot(list(betas), list(betas.values()), "o-", ms=4)
     right.set(
-        xlabel="modes", ylabel="inf-sup constant β", yscale="log" if min(betas.values(), default=0) > 0 else "linear"
+        xlabel="modes",
+        ylabel="inf-sup constant β",
+        yscale="log" if 0 < min(betas.values(), default=0) < 0.1 * max(betas.values(), default=0) else "linear",
     )
     for axes in (left, right):
         axes.locator_params(axis="x", integer=True)

@@ -84,7 +84,7 @@ class Painter:
         columns = (
             min(len(kinds), 2)
             if len(kinds) > 1
-            else min(len(panels), 1 if views[0].aspect < 0.3 else 3 if len(panels) % 3 == 0 else 2)
+            else min(len(panels), 1 if views[0].aspect < 0.3 else 2 if len(panels) in (2, 4) else 3)
         )
         slots = [
             (panel, *kind) for start in range(0, len(kinds), 2) for panel in panels for kind in kinds[start : start + 2]

@@ -13,9 +13,10 @@ from .style import METHODS
 
 def of_estimation(estimation: Estimation, folder: Path) -> None:
     model, frame = estimation.model, estimation.shown
-    assert frame is not None
     painter = Painter(model.space, estimation.data.sensors, model.fields, model.length_unit)
     panels = [painter.panel("estimate", frame.estimate.field())]
+    if estimation.has_error_bars:
+        panels.append(painter.panel("standard deviation", frame.estimate.std(), "deviation"))
     on_root(spaces.comm_of(model.space), lambda: painter.draw(panels).savefig(folder / "estimate.png"))
 
 

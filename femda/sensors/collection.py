@@ -9,7 +9,7 @@ import scipy.sparse
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .. import spaces, sparse
+from .. import inputs, spaces, sparse
 from ..basis import Basis
 from ..errors import FemdaError
 from ..parallel import total
@@ -84,6 +84,11 @@ class Sensors:
         if not len(chosen):
             raise FemdaError("These indices pick no sensor at all.")
         return Sensors(self.space, self._columns[:, chosen], self.positions[chosen], [self._names[i] for i in chosen])
+
+    def combined(self, weights: Any, name: str = "") -> "Sensors":
+        """One sensor that reads the weighted sum of these, such as a difference of two pressures."""
+        column = scipy.sparse.csr_matrix(inputs.broadcast("weights", weights, (len(self),))[:, None])
+        return Sensors(self.space, self._columns @ column, np.full_like(self.positions[:1], np.nan), [name])
 
     @cached_property
     def _support(self) -> tuple[np.ndarray, scipy.sparse.csr_matrix]:

@@ -1,27 +1,27 @@
 """From a model and a table of readings to fields and files."""
 
 import warnings
+from collections import Counter
 from collections.abc import Container, Iterator
-from dataclasses import asdict, dataclass, field
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from .. import parameters, spaces
-from ..errors import FemdaError, FemdaWarning
-from ..estimators.atoms import Jump
+from ..errors import FemdaError, FemdaWarning, listing
 from ..estimators.estimate import Estimate
 from ..estimators.pbdw import PBDW
 from ..estimators.spbdw import SplitEstimate
-from ..files.fields import write_fields
-from ..files.readings import Readings
-from ..files.results import write_rows
+from ..files.fields import FieldWriter
+from ..files.readings import Block, Readings
+from ..files.results import append_table, with_unit
 from ..model import Model
 from ..parallel import on_root
 
-_DEFAULT_FIELDS = 20
+_DEFAULT_FIELDS = range(20)
 
 
 @dataclass
@@ -31,115 +31,178 @@ class Frame:
     index: int
     time: str
     estimate: Estimate
-    readings: np.ndarray
     held_out: np.ndarray | None
 
 
-@dataclass
 class Estimation:
     """Goes through the readings block by block, so that memory does not grow with their number. Collective."""
 
-    model: Model
-    estimator: PBDW
-    data: Readings
-    check: Readings | None = None
-    frames: int = field(default=0, init=False)
-    written: int = field(default=0, init=False)
-    shown: Frame | None = field(default=None, init=False)  # the first frame whose field is written
-    _iterations: int = field(default=0, init=False)
-    _check_sums: np.ndarray = field(default_factory=lambda: np.zeros(3), init=False)
+    shown: Frame  # the first frame whose field is written, or else the first of all
+
+    def __init__(self, model: Model, estimator: PBDW, data: Readings, check: Readings | None) -> None:
+        self.model, self.estimator, self.data, self.check = model, estimator, data, check
+        self.has_error_bars = True
+        self._comm = spaces.comm_of(model.space)
+        self._frames = self._written = self._iterations = 0
+        self._check_sums = np.zeros(3)
+        self._by_sensor = np.zeros((4, len(data.sensors)))  # missing, wild, checked, squared residuals
+        self._doubts: Counter[str] = Counter()
+        self._first_doubted: dict[str, int] = {}
 
     def run(self, folder: Path, wanted: Container[int] | None = None) -> None:
-        """Write `frames.csv`, and the fields of the wanted frames: by default the first twenty."""
-        times: list[float] = []
-
-        def states() -> Iterator[fem.Function]:
-            for first, stamps, estimate in self._blocks(folder / "frames.csv", wanted or range(_DEFAULT_FIELDS)):
+        """Write `frames.csv`, `residuals.csv`, and the fields of the wanted frames: by default the first twenty."""
+        names = [*self.model.fields]
+        with (
+            FieldWriter(folder, self.model.space, names) as fields,
+            FieldWriter(folder, self.model.space, [f"{name}_std" for name in names]) as deviations,
+        ):
+            for (stamps, values), held_out in self._blocks():
+                with warnings.catch_warnings():  # the tallies tell of these once, with the right frames
+                    warnings.simplefilter("ignore", FemdaWarning)
+                    estimate = self.estimator(values)
+                self._tally(estimate, values, held_out)
+                self._record(folder / "frames.csv", stamps, estimate)
                 chosen = [
-                    k for k in range(len(stamps)) if first + k in (range(_DEFAULT_FIELDS) if wanted is None else wanted)
+                    k for k in range(len(stamps)) if self._frames + k in (_DEFAULT_FIELDS if wanted is None else wanted)
                 ]
-                times.extend(_time(stamps[k], first + k) for k in chosen)
-                yield from estimate.fields(chosen)
+                if self._frames == 0 or (chosen and not self._written):
+                    k = chosen[0] if chosen else 0
+                    self.shown = Frame(
+                        self._frames + k, stamps[k], estimate._only(k), None if held_out is None else held_out[k]
+                    )
+                for k, state in zip(chosen, estimate.fields(chosen), strict=True):
+                    fields.write(state, time := _time(stamps[k], self._frames + k))
+                    if self.has_error_bars:
+                        deviations.write(estimate.std(k), time)
+                self._frames, self._written = self._frames + len(stamps), self._written + len(chosen)
+        on_root(self._comm, lambda: append_table(folder / "residuals.csv", self.sensor_table()))
+        self._warn(bool(wanted))
 
-        write_fields(folder, states(), self.model.fields, times)
-        self.written = len(times)
-        if wanted and not times:
-            warnings.warn(f"No field is written: the frames are 0 to {self.frames - 1}.", FemdaWarning, 1)
-
-    def _blocks(self, table: Path, wanted: Container[int]) -> Iterator[tuple[int, list[str], Estimate]]:
-        checks = self.check.blocks() if self.check else None
+    def _blocks(self) -> Iterator[tuple[Block, np.ndarray | None]]:
+        other_frames = FemdaError("The table of --check must have the same frames, at the same times, as the readings.")
+        checks = self.check.blocks() if self.check else iter(())
         for stamps, values in self.data.blocks():
-            first, estimate = self.frames, self.estimator(values)
-            held_out = self._compare(estimate, stamps, next(checks, None)) if checks else None
-            hits = [k for k in range(len(stamps)) if first + k in wanted]
-            if self.shown is None or (hits and self.shown.index not in wanted):
-                k = hits[0] if hits else 0
-                self.shown = Frame(
-                    first + k,
-                    stamps[k],
-                    self.estimator(values[k]),
-                    values[k],
-                    None if held_out is None else held_out[k],
-                )
-            self._record(table, stamps, estimate)
-            self.frames += len(stamps)
-            yield first, stamps, estimate
-        if checks and next(checks, None):
-            raise _other_frames()
+            times, held_out = next(checks, ([], None))
+            if self.check and len(times) != len(stamps):
+                raise other_frames
+            if any(a and b and a != b and _time(a, 0) != _time(b, 1) for a, b in zip(stamps, times, strict=False)):
+                raise other_frames
+            yield (stamps, values), held_out
+        if next(checks, None):
+            raise other_frames
 
-    def _compare(self, estimate: Estimate, stamps: list[str], block: Any) -> np.ndarray:
-        assert self.check is not None
-        if block is None or len(block[0]) != len(stamps):
-            raise _other_frames()
-        if any(a and b and a != b and _time(a, 0) != _time(b, 1) for a, b in zip(stamps, block[0], strict=True)):
-            raise _other_frames()
-        misses = estimate.predict(self.check.sensors) - block[1]
-        self._check_sums += np.nansum(misses**2), np.nansum(block[1] ** 2), np.count_nonzero(~np.isnan(misses))
-        return block[1]
-
-    def _record(self, table: Path, stamps: list[str], estimate: Estimate) -> None:
-        columns = {f"a{i + 1}": values for i, values in enumerate(estimate.coefficients.T)}
-        if isinstance(estimate, SplitEstimate):
-            found = [estimate.jumps(k) for k in range(len(estimate))]
-            columns["jumps"] = np.array(["; ".join(map(_jump_text, jumps)) for jumps in found])
+    def _tally(self, estimate: Estimate, values: np.ndarray, held_out: np.ndarray | None) -> None:
+        if self.check and held_out is not None:
+            misses = estimate.predict(self.check.sensors) - held_out
+            self._check_sums += np.nansum(misses**2), np.nansum(held_out**2), np.count_nonzero(~np.isnan(misses))
+        residuals = np.full(values.shape, np.nan)
+        try:
+            residuals = estimate.leave_one_out()
+        except FemdaError as error:
+            self.has_error_bars = False
+            warnings.warn(f"There are no error bars. {error}", FemdaWarning, 1)
+        counts = np.isnan(values), estimate.outliers, ~np.isnan(residuals), np.nan_to_num(residuals) ** 2
+        self._by_sensor += [column.sum(axis=0) for column in counts]
         self._iterations = max(self._iterations, int(estimate.iterations.max()))
 
-        def append() -> None:
-            with table.open("a", newline="", encoding="utf-8") as stream:
-                if self.frames == 0:
-                    write_rows(stream, [["frame", "time", *columns]])
-                numbers = range(self.frames, self.frames + len(stamps))
-                write_rows(stream, zip(numbers, stamps, *(values.tolist() for values in columns.values()), strict=True))
+    def _record(self, table: Path, stamps: list[str], estimate: Estimate) -> None:
+        columns: dict[str, Any] = {"frame": range(self._frames, self._frames + len(stamps)), "time": stamps}
+        for name, unit, values, deviations in self._quantities(estimate):
+            columns |= {with_unit(name, unit): values, with_unit(f"std of {name}", unit): deviations}
+        if isinstance(estimate, SplitEstimate):
+            columns["jumps"] = [
+                "; ".join(
+                    parameters.describe({"amplitude": j.amplitude, "atom": j.index, **j.parameters})
+                    for j in estimate.jumps(k)
+                )
+                for k in range(len(estimate))
+            ]
+        names = np.array(self.data.sensors.names)
+        columns["wild"] = [" ".join(names[row]) for row in estimate.outliers]
+        unconverged = "are still biased, as the correction did not converge"
+        columns["doubt"] = doubts = np.where(estimate.converged, estimate.doubts, unconverged)
+        columns |= {f"a{i + 1}": values for i, values in enumerate(estimate.coefficients.T)}
+        for k in np.flatnonzero(doubts):
+            self._doubts[doubts[k]] += 1
+            self._first_doubted.setdefault(doubts[k], self._frames + k)
+        on_root(self._comm, lambda: append_table(table, columns))
 
-        on_root(spaces.comm_of(self.model.space), append)
+    def _quantities(self, estimate: Estimate) -> list[tuple[str, str, Any, Any]]:
+        if (quantities := self.model.quantities) is None:
+            return []
+        values = estimate.predict(quantities)
+        deviations = estimate.predict_std(quantities) if self.has_error_bars else values * np.nan
+        return list(zip(quantities.names, self.model.quantity_units, values.T, deviations.T, strict=True))
+
+    def _warn(self, frames_were_asked_for: bool) -> None:
+        messages = []
+        for doubt, count in self._doubts.items():
+            which = f" of {count} frame(s), first of frame {self._first_doubted[doubt]}," if self._frames > 1 else ""
+            messages.append(f"The readings{which} do not fit the background: they {doubt}.")
+        if len(wild := np.flatnonzero(self._by_sensor[1])):
+            messages.append(
+                f"Wild readings were left out, of sensor {listing(map(self.data.sensors._describe, wild))}."
+            )
+        if frames_were_asked_for and not self._written:
+            messages.append(f"No field is written: the frames are 0 to {self._frames - 1}.")
+        for message in messages:
+            warnings.warn(message, FemdaWarning, 1)
+
+    def sensor_table(self) -> dict[str, Any]:
+        missing, wild, checked, squares = self._by_sensor
+        return {
+            "name": self.data.sensors.names,
+            **dict(zip("xyz", self.data.sensors.positions.T, strict=False)),
+            "missing": missing.astype(int),
+            "wild": wild.astype(int),
+            "rms leave-one-out residual": np.sqrt(squares / np.where(checked > 0, checked, np.nan)),
+        }
 
     def summary(self) -> dict[str, Any]:
+        estimate, sensors = self.shown.estimate, self.data.sensors
         summary: dict[str, Any] = {
             "model": self.model.name,
             "method": type(self.estimator).__name__.lower(),
             "modes": len(self.estimator.background),
-            "sensors": len(self.data.sensors),
+            "sensors": len(sensors),
             "dropped": self.data.dropped,
-            "frames": self.frames,
-            "fields_written": self.written,
-            "beta": self.estimator.beta,
+            "beta": estimate.beta() if isinstance(estimate, SplitEstimate) else self.estimator.beta,
+            "frames": self._frames,
+            "fields_written": self._written,
         }
         if noise := getattr(self.estimator, "noise", None):
             summary |= {"noise_model": type(noise).__name__, "iterations": self._iterations}
-        if self.shown and isinstance(self.shown.estimate, SplitEstimate):
-            summary["beta"] = self.shown.estimate.beta()
-            summary["jumps"] = [asdict(jump) for jump in self.shown.estimate.jumps()]
+        if checked := self._by_sensor[2].sum():
+            summary["leave_one_out_rms"] = float(np.sqrt(self._by_sensor[3].sum() / checked))
+        if self.estimator._robust:
+            summary["wild_sensors"] = np.array(sensors.names)[self._by_sensor[1] > 0].tolist()
         if self.check:
             missed, size, count = self._check_sums
             if not size:
                 raise FemdaError("The readings of --check are all missing or zero, so there is no relative error.")
-            error = float(np.sqrt(missed / size))
-            summary["check"] = {"relative_error": error, "readings": int(count), "dropped": self.check.dropped}
-        return summary
+            summary["check"] = {
+                "relative_error": float(np.sqrt(missed / size)),
+                "readings": int(count),
+                "dropped": self.check.dropped,
+            }
+        return summary | {"frame_shown": self.shown.index} | findings(self.model, estimate, self.has_error_bars)
 
 
-def _jump_text(jump: Jump) -> str:
-    return parameters.describe({"atom": jump.index, "amplitude": jump.amplitude, **jump.parameters})
+def findings(model: Model, estimate: Estimate, has_error_bars: bool) -> dict[str, Any]:
+    """The quantities, jumps and parameters of an estimate of one frame. Collective."""
+    found: dict[str, Any] = {}
+    if quantities := model.quantities:
+        deviations = estimate.predict_std(quantities).tolist() if has_error_bars else [None] * len(quantities)
+        rows = zip(
+            quantities.names, estimate.predict(quantities).tolist(), deviations, model.quantity_units, strict=True
+        )
+        found["quantities"] = {name: {"value": value, "std": std, "unit": unit} for name, value, std, unit in rows}
+    if isinstance(estimate, SplitEstimate):
+        found["jumps"] = [asdict(jump) for jump in estimate.jumps()]
+    with suppress(FemdaError):  # the snapshots may have come without parameters
+        values, vague = estimate._parameters(0)
+        found["parameters"] = {n: {"value": v, "std": s, "identified": n not in vague} for n, (v, s) in values.items()}
+    return found
 
 
 def _time(stamp: str, frame: int) -> float:
@@ -147,7 +210,3 @@ def _time(stamp: str, frame: int) -> float:
         return float(stamp)
     except ValueError:
         return frame
-
-
-def _other_frames() -> FemdaError:
-    return FemdaError("The table of --check must have the same frames, at the same times, as the readings.")

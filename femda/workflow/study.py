@@ -19,11 +19,13 @@ from ..estimators.estimate import Estimate
 from ..estimators.pbdw import PBDW
 from ..model import Model
 from ..observation import ObservationSpace
+from ..parallel import total
 from ..problem import Problem, member
 from ..products import InnerProduct
 from ..snapshots import Snapshots
 from .training import UNSEEN, UNSEEN_SLOW, WHOLE, pod_product, solved
 
+_MOST_BANDS = 64
 _MOST_MODES = 80  # of the whole manifold
 _DEFAULT_NOISE = 0.01  # of the readings' root mean square
 
@@ -62,6 +64,7 @@ class Study:
     betas: dict[int, float] = field(default_factory=dict)  # by the count of modes
     whole: Background | None = None  # of smooth and slow parts together
     modes: dict[str, int] = field(default_factory=dict)  # how many of those each method takes
+    coverage: dict[str, float] = field(default_factory=dict)
     spectra: dict[str, np.ndarray] = field(default_factory=dict)
 
     def attempt(self, method: str | None = None, modes: int | None = None, **options: Any) -> Result:
@@ -96,6 +99,26 @@ class Study:
             except FemdaError as error:
                 warnings.warn(f"The variant '{label}' is left out. {error}", FemdaWarning, 1)
 
+    def measure_coverage(self) -> None:
+        """The share of true values within the fullest method's 95 % bands."""
+        estimate, inside = self.results[self.model.methods[-1]].estimate, np.zeros(2)
+        space, owned = self.model.space, spaces.sizes(self.model.space)[0]
+        try:
+            for k in range(min(len(self.truths), _MOST_BANDS)):
+                miss, std = (
+                    (estimate.field(k).x.array - self.truths[k].x.array)[:owned],
+                    estimate.std(k).x.array[:owned],
+                )
+                free = ~self.model.product._fixed
+                inside += np.count_nonzero(np.abs(miss[free]) <= 1.96 * std[free]), np.count_nonzero(free)
+        except FemdaError as error:
+            warnings.warn(f"There are no error bars. {error}", FemdaWarning, 1)
+            return
+        self.coverage["field values"] = float(np.divide(*total(spaces.comm_of(space), inside)))
+        if quantities := self.model.quantities:
+            misses = np.abs(estimate.predict(quantities) - quantities(self.truths))
+            self.coverage["quantities"] = float(np.mean(misses <= 1.96 * estimate.predict_std(quantities)))
+
     @property
     def typical(self) -> int:
         """The state on which the fullest method has its median error."""
@@ -125,6 +148,7 @@ class Study:
             "beta": self.results[self.model.methods[-1]].estimator.beta,
             "readings": self.origin,
             "unseen_states": len(self.truths),
+            **({"coverage": self.coverage} if self.coverage else {}),
             "errors": errors(self.results),
             "variants": errors(self.variants),
             "sweeps": self.sweeps,
@@ -135,8 +159,7 @@ def study(
     problem: Problem, model: Model, snapshots: Snapshots, count: int | None, seed: int, options: dict[str, Any]
 ) -> Study:
     """Estimate unseen states with each method that applies, all with the same options. Collective."""
-    if model.sensors is None:
-        raise FemdaError(f"{type(problem).__name__} declares no sensors. Add a method `sensors`.")
+    assert model.sensors is not None
     given = list(member(problem, "trials", Iterable) or [])[: count and inputs.count("trials", count)]
     count = inputs.count("trials", member(problem, "trial_count", numbers.Integral) if count is None else count)
     samples = [values for values, _ in given] or parameters.sample(problem.parameters, count, seed, UNSEEN)

@@ -8,16 +8,18 @@ import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 
-from .. import inputs, parameters, spaces, stack
+from .. import inputs, parameters, sites, spaces, stack
 from ..decomposition import pod
 from ..errors import FemdaError
+from ..files.meshes import Domain
+from ..files.units import split_unit
 from ..model import Model, named_parts
 from ..noise import NoiseModel
 from ..parallel import total
 from ..problem import Problem, member, states
 from ..products import InnerProduct, h1, l2
 from ..progress import progress
-from ..sensors import Sensors
+from ..sensors import Sensors, forms
 from ..snapshots import Snapshots
 
 TRAINING, UNSEEN, ATOMS, UNSEEN_SLOW, WHOLE = range(5)  # streams of a seed
@@ -83,6 +85,7 @@ def trained(
         "fields": named_parts(space, member(problem, "fields", Mapping)),
         "length_unit": member(problem, "length_unit", str) or "",
     }
+    declared |= _quantities(problem) | {"boundaries": _boundaries(problem)}
     centre = member(problem, "centred", bool) if centre is None else centre
     if modes is not None:
         inputs.count("modes", modes)
@@ -112,6 +115,26 @@ def _require_problem(problem: Any) -> None:
 
 def pod_product(problem: Problem) -> InnerProduct:
     return member(problem, "pod_product", InnerProduct) or l2(problem.space)
+
+
+def _quantities(problem: Problem) -> dict[str, Any]:
+    built, units = [], []
+    for label, given in (member(problem, "quantities", Mapping) or {}).items():
+        name, unit = split_unit(str(label))
+        quantity = given if isinstance(given, Sensors) else forms(problem.space, given)
+        if len(quantity) != 1:
+            raise FemdaError(f"The quantity '{name}' is {len(quantity)} sensors. Make it one, by .combined(weights).")
+        built.append(quantity.combined(1.0, name))
+        units.append(unit)
+    return {"quantities": sum(built) or None, "quantity_units": units}
+
+
+def _boundaries(problem: Problem) -> dict[str, np.ndarray]:
+    domain = problem.domain
+    if not isinstance(domain, Domain):  # many modules call their plain mesh so
+        return {}
+    dim = domain.mesh.topology.dim - 1
+    return {str(group): sites.midpoints(domain.mesh, dim, domain.facets(group)) for group in domain._facet_groups}
 
 
 def _extent(space: fem.FunctionSpace) -> float:

@@ -24,7 +24,7 @@ def test_a_transient_problem_trains_and_is_described(model):
     info = command("info", model)
     assert (info["snapshots"], info["modes"], info["sensors"]) == (12, 2, list("ABCD"))
     command("train", ROD, "-o", model, "--set", "first=5,6", "--snapshots", 4)
-    assert 5 <= min(command("info", model)["parameters"]["first"]) <= 6
+    assert 5 <= min(command("info", model)["parameter_ranges"]["first"]) <= 6
 
 
 @pytest.mark.parallel

@@ -2,6 +2,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from femda.problems.fin import Fin
 from femda.problems.sine import Sine
 
 import femda
@@ -25,3 +26,20 @@ def sine():
         ideal=ideal,
         scatter=scatter,
     )
+
+
+@pytest.fixture(scope="session")
+def fin():
+    problem = Fin(WORLD)
+    model, truths = femda.train(problem), femda.sample(problem, 64, seed=1)
+    ideal = model.sensors(truths)
+    scatter = problem.sigma * np.random.default_rng(0).standard_normal(ideal.shape)
+    return SimpleNamespace(problem=problem, model=model, truths=truths, ideal=ideal, scatter=scatter)
+
+
+@pytest.fixture(params=["sine", "fin"])
+def example(request):
+    """Either problem, with the readings that its own noise gives."""
+    case = request.getfixturevalue(request.param)
+    case.readings = (case.model.noise.expected(case.ideal) if case.model.noise else case.ideal) + case.scatter
+    return case

@@ -40,12 +40,14 @@ def tables(trial):
 
 @needs_data
 def test_measured_flow_is_predicted_at_held_out_stations(model_file, tmp_path):
-    errors = [
-        command("estimate", model_file, fit, "--check", check, "--drop-outside", "-o", tmp_path)["check"][
-            "relative_error"
-        ]
+    summaries = [
+        command("estimate", model_file, fit, "--check", check, "--drop-outside", "-o", tmp_path)
         for fit, check in map(tables, TRIALS)
     ]
+    errors = [summary["check"]["relative_error"] for summary in summaries]
+    for flow, drop in (summary["quantities"].values() for summary in summaries):
+        assert 0 < flow["std"] < 0.1 * flow["value"] == pytest.approx(0.1 * NOMINAL_FLOW, rel=0.1)
+        assert 0 < drop["std"] < 0.5 * drop["value"] == pytest.approx(0.5 * 308, rel=0.15)
     assert np.mean(errors) <= 0.07
     assert max(errors) <= 0.09
 

@@ -11,8 +11,8 @@ import scipy.sparse
 from dolfinx import fem
 from mpi4py import MPI
 
-from .. import spaces, sparse
-from ..exchange import Exchange, bounds_of, ranking, slabs
+from . import spaces, sparse
+from .exchange import Exchange, bounds_of, ranking, slabs
 
 
 class Numbering:

@@ -1,0 +1,60 @@
+"""Tells readings that the background cannot have made: wrong units, swapped axes, a state outside its range."""
+
+import numpy as np
+
+from .solution import Solution
+from .solver import Solver
+
+_SIZE = 4.0  # times larger or smaller than any snapshot's readings
+_MISFIT = 0.4  # of the variation among the snapshots' readings
+_BEYOND = 0.4  # of the snapshots' range
+_LEADING = 0.1  # of the largest spread: weaker directions of the snapshots' readings are not judged
+
+
+class Plausibility:
+    """Compares frames with the snapshots' own readings, each sensor weighted by its noise."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver, self._weights = solver, 1 / np.sqrt(solver.variances)
+        known, observed = solver.background.coefficients, self._weights[:, None] * solver.observed
+        orthogonal, triangle = np.linalg.qr(np.column_stack([observed, self._weights * solver.offset, self._weights]))
+        # The snapshots' readings, in an orthonormal basis that is much shorter than the list of sensors.
+        cloud, constant = known @ triangle[:, :-2].T + triangle[:, -2], triangle[:, -1]
+        self._span = orthogonal[:, : observed.shape[1]]
+        root = np.sqrt(len(observed))
+        sizes = np.linalg.norm(cloud, axis=1) / root
+        self._smallest, self._largest = sizes.min(), sizes.max()
+        level = cloud.mean(axis=0) @ constant / (constant @ constant)
+        self._variation = max(np.linalg.norm(cloud - level * constant) / np.sqrt(len(cloud)) / root, 1e-9 * sizes.max())
+        _, spreads, directions = np.linalg.svd(cloud - cloud.mean(axis=0), full_matrices=False)
+        directions = directions[spreads > max(_LEADING * spreads[0], 1e-9 * sizes.max() * root)].T
+        self._directions, along = orthogonal @ directions, cloud @ directions
+        margin = (_BEYOND + 4 / len(known)) * np.ptp(along, axis=0)  # few snapshots understate their range
+        self._low, self._high = along.min(axis=0) - margin, along.max(axis=0) + margin
+
+    def doubts(self, solution: Solution) -> np.ndarray:
+        """For each frame, what is wrong with it, or an empty string."""
+        solver = self._solver
+        present = ~np.isnan(solution.readings)
+        misfit = np.where(present, solution.readings - solver.explained(solution), 0) * self._weights
+        smooth = (solution.coefficients @ solver.observed.T + solver.offset) * self._weights + misfit
+        count = np.maximum(present.sum(axis=1), 1)
+        unexplained = np.sqrt(np.einsum("ij,ij->i", misfit, misfit) / count)
+        size = np.sqrt(np.einsum("ij,ij->i", smooth, smooth) / smooth.shape[1])
+        noise = np.sqrt(solver.noise or 0) / np.abs(solution.gain)
+        along, slack = smooth @ self._directions, 4 * np.maximum(noise, unexplained)[:, None]
+        foreign = np.linalg.norm(misfit - misfit @ self._span @ self._span.T, axis=1) / np.sqrt(count)
+        tolerated = _MISFIT * self._variation + 3 * noise
+        findings = {
+            "are far larger than any snapshot's; check their units": size > _SIZE * (self._largest + noise),
+            "are far smaller than any snapshot's; check their units": _SIZE * size < self._smallest,
+            "have a shape that the background cannot explain; check the order of the sensors and axes, and look for "
+            "wild readings": foreign > tolerated,
+            "lie outside the range that the model was trained on; check the sensors' order, or train on wider ranges": (
+                (unexplained > tolerated) | ((along < self._low - slack) | (along > self._high + slack)).any(axis=1)
+            ),
+            "are all missing, so the estimate is only the snapshots' mean": ~present.any(axis=1),
+        }
+        return np.array([*findings, ""], dtype=object)[
+            np.argmax([*findings.values(), np.ones(len(size), bool)], axis=0)
+        ]

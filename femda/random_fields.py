@@ -1,0 +1,60 @@
+"""Random fields with covariance A⁻¹: the prior of the update, where the readings say nothing."""
+
+import numpy as np
+import scipy.fft
+from petsc4py import PETSc
+
+from . import spaces
+from .basis import Basis
+from .numbering import Numbering
+from .riesz import RieszSolver
+
+SAMPLES = 48  # a deviation from so many is right to 10 %
+_MOST_DEGREE = 1000
+
+
+def draw(riesz: RieszSolver) -> Basis:
+    """A⁻¹ B z with B Bᵀ = A, for signs z that are the same on any number of ranks. Collective.
+
+    B is the square root of the diagonally scaled matrix, as a Chebyshev series: it needs no factor and no form.
+    """
+    space = riesz.space
+    signs = _signs(Numbering(space).numbers) * ~riesz.fixed[:, None]
+    root = np.sqrt(riesz.matrix.getDiagonal().array_r)
+    scaled, inverse = riesz.matrix.copy(), spaces.vector(space, 1 / root)
+    scaled.diagonalScale(inverse, inverse)
+    low, high = _lowest(riesz, root, signs[:, 0]) / 2, scaled.norm(PETSc.NormType.INFINITY)
+    degree = min(_MOST_DEGREE, 4 + int(np.sqrt(high / low)))
+    nodes = np.cos(np.pi * (np.arange(4 * degree) + 0.5) / (4 * degree))
+    series = scipy.fft.dct(np.sqrt(low + (high - low) * (nodes + 1) / 2))[: degree + 1] / (4 * degree)
+
+    scaled.shift(-(high + low) / 2)
+    scaled.scale(4 / (high - low))  # twice the map of the spectrum onto [−1, 1]
+    before = Basis.of(space, signs)
+    current, following = before.times(scaled), Basis(space, SAMPLES)
+    current.array /= 2
+    loads = Basis.of(space, series[0] / 2 * signs)
+    for coefficient in series[1:]:
+        loads.bv.mult(coefficient, 1.0, current.bv, None)
+        current.times(scaled, out=following).bv.mult(-1.0, 1.0, before.bv, None)
+        before, current, following = current, following, before
+    scaled.destroy()
+    loads.array *= root[:, None]
+    return riesz.solve(loads)
+
+
+def _lowest(riesz: RieszSolver, root: np.ndarray, start: np.ndarray) -> float:
+    """About the smallest eigenvalue of the scaled matrix, by inverse iteration."""
+    vector, size = start + 1.0, 1.0
+    for _ in range(6):
+        vector = root * riesz.solve_one(root * vector / size)
+        size = spaces.vector(riesz.space, vector).norm() or 1.0
+    return min(1.0, 1 / size)
+
+
+def _signs(numbers: np.ndarray) -> np.ndarray:
+    """The bits of a hash (SplitMix64's) of each unknown's lasting number."""
+    bits = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return 1.0 - 2.0 * (bits[:, None] >> np.arange(SAMPLES, dtype=np.uint64) & np.uint64(1))

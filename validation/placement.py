@@ -1,0 +1,57 @@
+"""python validation/placement.py: layouts of thermometers on the fin, with simulated readings. Needs python-sensors."""
+
+import warnings
+
+import numpy as np
+from femda.problems.fin import Fin
+
+import femda
+
+# isort: split
+import pysensors
+from mpi4py import MPI
+
+warnings.simplefilter("ignore", femda.FemdaWarning)  # bad layouts draw them
+problem = Fin(MPI.COMM_SELF)
+snapshots, truths = femda.sample(problem), femda.sample(problem, 64, seed=1)
+model, mass, rng = femda.train(problem, snapshots), femda.l2(problem.space), np.random.default_rng(0)
+candidates = femda.sensors.points(model.space, model.space.tabulate_dof_coordinates()[:, :2])
+
+
+def mean_error(states) -> float:
+    misses = []
+    for state, truth in zip(states, truths, strict=True):
+        state.x.array[:] -= truth.x.array
+        misses.append(mass.norm(state) / mass.norm(truth))
+    return float(np.mean(misses))
+
+
+def from_values(values: np.ndarray):
+    state = truths[0]
+    state.x.array[:] = values
+    return state
+
+
+print("| m | layout | β | error |\n|---|---|---|---|")
+for m in (8, 13, 16):
+    n = min(m, len(model.background))
+    background, noise = model.background[:n], problem.sigma * rng.standard_normal((len(truths), m))
+
+    def judged(sensors: femda.Sensors, background=background, noise=noise) -> tuple[float, float]:
+        estimator = femda.PBDW(background, femda.ObservationSpace(sensors, model.product), sigma=problem.sigma)
+        return estimator.beta, mean_error(estimator(sensors(truths) + noise).fields())
+
+    rival = pysensors.SSPOR(basis=pysensors.basis.SVD(n, random_state=0), n_sensors=m).fit(
+        candidates(snapshots), seed=0, quiet=True
+    )
+    theirs = candidates[rival.get_selected_sensors()]
+    random = np.array([judged(candidates[rng.choice(len(candidates), m, replace=False)]) for _ in range(100)])
+    rows = {"femda, β": judged(femda.place(background, candidates, model.product, m))}
+    if m == n:
+        rows["femda, GEIM"] = judged(femda.place(background, candidates, model.product, m, rule="geim"))
+    rows["PySensors' layout, femda's estimate"] = judged(theirs)
+    own = rival.predict(theirs(truths) + noise, method="unregularized")
+    rows["PySensors' layout and least squares"] = judged(theirs)[0], mean_error(map(from_values, own))
+    rows["100 random: best β, median error"] = random[:, 0].max(), np.median(random[:, 1])
+    for name, (beta, error) in rows.items():
+        print(f"| {m} | {name} | {beta:.2f} | {100 * error:.2f} % |")
