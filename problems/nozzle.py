@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from femda.meshes import load as load_mesh
-from femda.meshes.nozzle import PIPE_RADIUS, THROAT_RADIUS
+from femda.meshes.nozzle import INLET, OUTLET, PIPE_RADIUS, THROAT_RADIUS
 from mpi4py import MPI
 
 import femda
@@ -84,8 +84,9 @@ class Nozzle(femda.Problem):
     def quantities(self) -> dict[str, ufl.Form | femda.Sensors]:
         """The pressure drop is the one between the experiment's first and last wall taps."""
         taps = femda.sensors.points(self.space, [(-0.09032, PIPE_RADIUS), (0.032, PIPE_RADIUS)], part=1)
-        outflow = 2 * np.pi * self._radius * ufl.TestFunction(self.space)[0] * self.domain.ds("outlet")
-        return {"flow rate [m³/s]": outflow, "pressure drop [Pa]": taps.combined([1, -1])}
+        # The mean over all cross-sections: the update need not keep mass, so a single one would be less sure.
+        flow = 2 * np.pi * self._radius * ufl.TestFunction(self.space)[0] / (OUTLET - INLET) * ufl.dx
+        return {"flow rate [m³/s]": flow, "pressure drop [Pa]": taps.combined([1, -1])}
 
     def sensors(self) -> femda.Sensors:
         """The axial velocity across the pipe, the throat and the jet."""

@@ -26,8 +26,8 @@ class PBDW:
     `regularization` is ξ: 0 reproduces the readings, as in the paper, and infinity keeps the background alone.
     "auto" adds the snapshots' statistics as a prior on a, and chooses ξ for each frame by marginal likelihood.
     `bounds` keeps each coefficient within the snapshots' range. `sigma` is the noise's standard deviation, for all
-    sensors or for each; without it, all sensors share one that is estimated. `robust` finds wild readings, leaves them out
-    and names them.
+    sensors or for each; without it, all sensors share one that is estimated. `robust` finds wild readings,
+    leaves them out and names them.
     """
 
     def __init__(

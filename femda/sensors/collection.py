@@ -101,7 +101,7 @@ class Sensors:
         rows, matrix = self._support
         return total(self._comm, np.column_stack([matrix @ column[rows] for column in basis.array.T]))
 
-    def _describe(self, index: int) -> str:
+    def _describe(self, index: Any) -> str:
         """A sensor as a message names it."""
         name = f" '{self._names[index]}'" if self._names[index] else ""
         place = self.positions[index]

@@ -122,7 +122,7 @@ class Estimation:
         unconverged = "are still biased, as the correction did not converge"
         columns["doubt"] = doubts = np.where(estimate.converged, estimate.doubts, unconverged)
         columns |= {f"a{i + 1}": values for i, values in enumerate(estimate.coefficients.T)}
-        for k in np.flatnonzero(doubts):
+        for k in np.flatnonzero(doubts).tolist():
             self._doubts[doubts[k]] += 1
             self._first_doubted.setdefault(doubts[k], self._frames + k)
         on_root(self._comm, lambda: append_table(table, columns))
