@@ -1,5 +1,5 @@
 # Every target installs what it needs first: see docs/installation.md.
-.PHONY: demo test lint install image
+.PHONY: demo test lint bench validate install image
 
 demo: install
 	tools/run femda run fin -o femda-output
@@ -14,6 +14,10 @@ lint: install
 	tools/run ruff format --check .
 	tools/run mypy
 	@tools/install --usage
+
+bench: install
+	tools/run python -m pip install --quiet --editable '.[compare]'
+	tools/run python benchmarks/run.py $(CASES)
 
 install:
 	@tools/install

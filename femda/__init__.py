@@ -30,7 +30,8 @@ if _trouble is None:
     from .sensors import Sensors
     from .snapshots import Snapshots
     from .solver import Solver
-    from .workflow.training import sample, train
+    from .workflow.sampling import sample
+    from .workflow.training import train
 elif _Path(_sys.argv[0]).name != "femda" and "-mfemda" not in "".join(_sys.orig_argv[:3]):
     raise ImportError(_trouble)  # the command tells of it in its own way, without a traceback
 

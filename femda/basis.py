@@ -10,6 +10,8 @@ from slepc4py import SLEPc
 
 from . import spaces
 
+_PANEL = 14
+
 
 class Basis:
     """Columns in a SLEPc BV. `array` is a view of this rank's rows, valid while the basis lives.
@@ -57,6 +59,19 @@ class Basis:
         values = product.getDenseArray().copy()
         product.destroy()
         return values
+
+    def gram(self, matrix: PETSc.Mat) -> np.ndarray:
+        """selfᵀ matrix self for a symmetric matrix: its lower half, a narrow panel at a time."""
+        gram, panel = np.zeros((len(self), len(self))), Basis(self.space, min(_PANEL, len(self)))
+        for start in range(0, len(self), _PANEL):
+            width = min(_PANEL, len(self) - start)
+            self.bv.setActiveColumns(start, start + width)
+            panel.bv.setActiveColumns(0, width)
+            self.bv.matMult(matrix, panel.bv)
+            self.bv.setActiveColumns(start, len(self))
+            gram[start:, start : start + width] = self.dot(panel)[start:, :width]
+        self.bv.setActiveColumns(0, len(self))
+        return np.tril(gram) + np.tril(gram, -1).T
 
     def add(self, other: "Basis", coefficients: np.ndarray) -> None:
         """self += other · coefficients."""

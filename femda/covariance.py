@@ -25,6 +25,9 @@ class Covariance(Protocol):
     def diagonal(self, xi: float) -> np.ndarray:
         """Of W, for the sensors themselves."""
 
+    def dependent(self) -> np.ndarray:
+        """The sensors that take part in a combination whose representer vanishes."""
+
     def log_determinant(self, xi: float) -> float:
         """log det(D⁻¹K + ξI), and 0 for ξ = ∞."""
 
@@ -43,7 +46,6 @@ class DenseCovariance:
         self._rotation = vectors.T * scale
 
     def dependent(self) -> np.ndarray:
-        """The sensors that take part in a combination whose representer vanishes."""
         null = self._rotation[self._values <= DEPENDENT * self.largest]
         share = ((null / np.linalg.norm(self._rotation, axis=0)) ** 2).sum(axis=0)
         return np.flatnonzero(share > 1e-3 * share.max())

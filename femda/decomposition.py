@@ -1,5 +1,7 @@
 """Proper orthogonal decomposition, on SLEPc."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
@@ -15,6 +17,11 @@ from .snapshots import Snapshots
 
 _ROUND_OFF = 1e-13  # of the largest singular value: below it a mode is noise
 _REACH = 1e-5  # of the largest singular value: one Gram matrix resolves no smaller ones well
+_SHALLOW = 1e-2  # of the largest singular value: above it one Gram matrix gives modes orthonormal to 1e-12
+_FEWEST_SKETCHED = 50_000  # unknowns
+_SKETCH = 6  # rows for each snapshot
+_MARGIN = 1e-4  # of the last singular value wanted: what is dropped changes it by about the square of this, or less
+_PROBES = 2
 _DEFAULT_TOLERANCE = 1e-4
 
 
@@ -31,21 +38,80 @@ def pod(
     Give `n`, or a `tolerance` (by default 1e-4): the fewest modes with which the snapshots' relative error
     sqrt(Σ_{i>n} s_i² / Σ s_i²) is at most that. With both, `n` caps the count. `centre` takes the mean out first.
     Singular values below 1e-13 of the first are round-off: their modes are never returned.
-
-    A Gram matrix loses singular values below 1e-8 of its largest. So each pass takes only the upper five decades
-    from it, and the next pass works on what they leave of the snapshots.
     """
     n, tolerance = _checked(snapshots, product, n, tolerance)
-    space, mean, floor = snapshots.space, None, 0.0
-    rest = snapshots
+    mean, floor, rest = None, 0.0, snapshots
     if centre:
         mean = snapshots._combined(np.full((len(snapshots), 1), 1 / len(snapshots)))
         floor = _ROUND_OFF * np.sqrt(len(snapshots) * product._squared_norms(mean)[0])
-        rest = _without(snapshots, mean, np.ones((1, len(snapshots))))
+        rest = snapshots._without(mean, np.ones((1, len(snapshots))))
+    factors = _by_sketch(rest, product, n, tolerance, floor) or _by_passes(rest, product, n, tolerance, floor)
+    if factors is None:
+        raise FemdaError(
+            f"The snapshots are all {'the same' if centre else 'zero'}, so they hold no modes. Check the solver."
+        )
+    rotation, values = on_root(snapshots._comm, lambda: _rotation(factors.coefficients))
+    values = values[values > max(floor, _ROUND_OFF * values[0])]
+    spectrum = np.append(values, factors.beyond)
+    count = min(_count(spectrum, n, tolerance), len(values))
+    if tolerance is None and count != n:
+        raise FemdaError(
+            f"{n} modes were asked for, but the {len(snapshots)} {'centred ' * centre}snapshots hold only {count} "
+            f"above round-off. Ask for at most {count}, give a tolerance instead, or sample more varied snapshots."
+        )
+    modes = factors.columns.combined(factors.mixing @ rotation[:, :count])
+    return Background(modes, mean, spectrum, factors.coefficients.T @ rotation[:, :count], dict(snapshots.parameters))
 
+
+class _Factors(NamedTuple):
+    """The snapshots are columns · mixing · coefficients, but for the singular values `beyond`.
+    The first two factors together are orthonormal."""
+
+    columns: Basis
+    mixing: np.ndarray
+    coefficients: np.ndarray
+    beyond: np.ndarray
+
+
+def _by_sketch(
+    snapshots: Snapshots, product: InnerProduct, n: int | None, tolerance: float | None, floor: float
+) -> _Factors | None:
+    """A few rows of the snapshots show which combinations matter, and make those nearly orthonormal. Then one small
+    Gram matrix is accurate. Random combinations of the rest prove that nothing was missed, or else this gives None."""
+    comm, count, (owned, size) = snapshots._comm, len(snapshots), spaces.sizes(snapshots.space)
+    if size < max(_FEWEST_SKETCHED, 4 * _SKETCH * count) or count < 4 * _PROBES or snapshots._memory is not None:
+        return None
+    share = _SKETCH * count / size
+    rows = np.sort(np.random.default_rng(comm.rank).choice(owned, int(share * owned), replace=False))
+    weights = np.sqrt(product.matrix.getDiagonal().array_r[rows] / share)
+    sketch = np.vstack([block.array.T.take(rows, axis=1) * weights for _, block in snapshots._walk()]).T
+    triangles = comm.gather(np.linalg.qr(sketch, mode="r"))
+    values, right = on_root(comm, lambda: np.linalg.svd(np.vstack(triangles), full_matrices=False)[1:])
+    if not values[0] > 10 * floor:
+        return None
+    last = values[min(_count(values, n, tolerance), count) - 1]
+    negligible = max(_MARGIN * last, floor / 10, _ROUND_OFF / 10 * values[0])
+    rank = int(np.count_nonzero(values > negligible))
+    if rank > 0.4 * count and last > _REACH * values[0]:  # one plain pass is cheaper
+        return None
+    probes = right[rank:].T @ np.random.default_rng(0).standard_normal((count - rank, _PROBES))
+    columns = snapshots._combined(np.hstack([right[:rank].T / values[:rank], probes]))
+    gram = product._gram(columns)
+    sizes = np.linalg.eigvalsh(gram[:rank, :rank])
+    if np.sqrt(np.mean(gram.diagonal()[rank:])) > 10 * negligible or sizes[0] < 1e-3 * sizes[-1]:
+        return None
+    factor = scipy.linalg.cholesky(gram[:rank, :rank])
+    mixing = np.vstack([scipy.linalg.solve_triangular(factor, np.eye(rank)), np.zeros((_PROBES, rank))])
+    return _Factors(columns, mixing, factor * values[:rank] @ right[:rank], np.empty(0))
+
+
+def _by_passes(
+    rest: Snapshots, product: InnerProduct, n: int | None, tolerance: float | None, floor: float
+) -> _Factors | None:
+    """A Gram matrix loses singular values below 1e-8 of its largest. So each pass takes only the upper five decades
+    from it, and the next pass works on what they leave of the snapshots."""
     found: Basis | None = None
-    coefficients = np.empty((0, len(snapshots)))
-    spectrum = np.empty(0)
+    coefficients, spectrum = np.empty((0, len(rest))), np.empty(0)
     while True:
         values, vectors = _singular_pairs(rest, product)
         floor = max(floor, _ROUND_OFF * values[0])
@@ -56,24 +122,19 @@ def pod(
         sure = tolerance is None or tolerance * np.append(spectrum, values)[0] > max(floor, _REACH * values[0])
         done = (wanted <= resolved and (sure or wanted + len(spectrum) == n)) or _REACH * values[0] <= floor
         take = min(wanted, resolved) if done else resolved
-        if take > 0:
-            new = _orthonormal(rest._combined(vectors[:, :take] / values[:take]), found, product)
-            weighted = new.times(product.matrix)
-            overlap = np.hstack([weighted.dot(block) for _, block in rest._walk()])
-            found = new if found is None else Basis.of(space, np.hstack([found.array, new.array]))
-            coefficients = np.vstack([coefficients, overlap])
-        spectrum = np.concatenate([spectrum, visible if done else values[:take]])
-        if done or take == 0:
-            break
-        rest = _without(rest, new, overlap)
-
-    count = min(_count(spectrum, n, tolerance), len(coefficients))
-    if found is None or (tolerance is None and count != n):
-        raise FemdaError(_too_few(n, len(coefficients), len(snapshots), centre))
-    rotation, values = on_root(found.comm, lambda: _rotation(coefficients))
-    spectrum[: len(values)] = values
-    rotation = rotation[:, :count]
-    return Background(found.combined(rotation), mean, spectrum, coefficients.T @ rotation, dict(snapshots.parameters))
+        if take <= 0:
+            return None if found is None else _Factors(found, np.eye(len(found)), coefficients, visible)
+        new = rest._combined(vectors[:, :take] / values[:take])
+        if done and found is None and values[take - 1] > _SHALLOW * values[0]:
+            return _Factors(new, np.eye(take), (vectors[:, :take] * values[:take]).T, visible[take:])
+        new = _orthonormal(new, found, product)
+        weighted = new.times(product.matrix)
+        overlap = np.hstack([weighted.dot(block) for _, block in rest._walk()])
+        found = new if found is None else Basis.of(rest.space, np.hstack([found.array, new.array]))
+        coefficients, spectrum = np.vstack([coefficients, overlap]), np.concatenate([spectrum, values[:take]])
+        if done:
+            return _Factors(found, np.eye(len(found)), coefficients, visible[take:])
+        rest = rest._without(new, overlap)
 
 
 def _checked(
@@ -138,27 +199,7 @@ def _orthonormal(new: Basis, found: Basis | None, product: InnerProduct) -> Basi
     return new.combined(scipy.linalg.solve_triangular(factor, np.eye(len(new))))
 
 
-def _without(snapshots: Snapshots, basis: Basis, coefficients: np.ndarray) -> Snapshots:
-    """snapshots − basis · coefficients."""
-
-    def remainder(states: slice, block: Basis) -> Basis:
-        result = Basis.of(block.space, block.array)
-        result.add(basis, -coefficients[:, states])
-        return result
-
-    return Snapshots._from_blocks(snapshots.space, (remainder(*entry) for entry in snapshots._walk()))
-
-
 def _rotation(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     left, values, right = scipy.linalg.svd(coefficients, full_matrices=False, lapack_driver="gesvd")
     # A fixed, irregular mix of the snapshots sets each mode's sign, alike on any number of ranks.
     return left * np.copysign(1, right @ np.sqrt(np.arange(2, right.shape[1] + 2))), values
-
-
-def _too_few(n: int | None, held: int, count: int, centre: bool) -> str:
-    if held == 0:
-        return f"The snapshots are all {'the same' if centre else 'zero'}, so they hold no modes. Check the solver."
-    return (
-        f"{n} modes were asked for, but the {count} {'centred ' * centre}snapshots hold only {held} above round-off. "
-        f"Ask for at most {held}, give a tolerance instead, or sample more, and more varied, snapshots."
-    )

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse
-from dolfinx import fem
+from dolfinx import fem, la
 from mpi4py import MPI
 
-from . import spaces, sparse
+from . import compat, spaces, sparse
 from .exchange import Exchange, bounds_of, ranking, slabs
 
 
@@ -40,6 +40,29 @@ class Numbering:
         self.numbers = ranking(self.comm, first)
         self.dofs = Exchange(self.comm, self.numbers, slabs(self.comm, self.size))
 
+    def probe(self) -> np.ndarray:
+        """An irregular mix of each unknown's position and component, to tell two numberings apart."""
+        space, mesh = self.space, self.space.mesh
+        corners = mesh.geometry.x[compat.geometry_dofmap(mesh)[: spaces.owned_cells(space)], : mesh.geometry.dim]
+        low, high = spaces.bounding_box(space)
+        heights = (corners - low) / (high - low).max() @ np.sqrt([1, 2, 3])[: len(low)]
+        geometry = space.mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
+        probe, visits = fem.Function(space).x, fem.Function(space).x
+        for index, component in enumerate(spaces.components(space)):
+            element = component.ufl_element().basix_element
+            weights = np.abs(element.interpolation_matrix)
+            shapes = (weights / weights.sum(axis=1, keepdims=True)) @ geometry.tabulate(0, element.points)[0, :, :, 0]
+            dofs = component.dofmap.list[: len(corners)]
+            probe.array[dofs], visits.array[dofs] = heights @ shapes.T + 5 * index, 1
+        for vector in (probe, visits):
+            vector.scatter_reverse(la.InsertMode.add)
+        owned = spaces.sizes(space)[0]
+        return probe.array[:owned] / visits.array[:owned]
+
+    def matches(self, slab: np.ndarray) -> bool:
+        """Whether another numbering's probe, of which this is the rank's slab, is this one's."""
+        return bool(self.comm.allreduce(np.allclose(self.dofs.get(slab), self.probe(), rtol=0, atol=1e-7), MPI.LAND))
+
     def entries(self, rows: scipy.sparse.csr_matrix, square: bool) -> tuple[np.ndarray, np.ndarray]:
         """This rank's rows of a matrix as pairs of lasting numbers, and their values."""
         matrix = rows.tocoo()
@@ -51,7 +74,9 @@ class Numbering:
         bounds = slabs(self.comm, self.size)
         rows = self._translate(pairs[:, 0], bounds, self._inverse)
         columns = self._translate(pairs[:, 1], bounds, self._inverse) if width is None else pairs[:, 1]
-        return sparse.assemble_rows(self.space, rows, columns, values, self.size if width is None else width)
+        return sparse.assemble_rows(
+            self.comm, len(self.numbers), rows, columns, values, self.size if width is None else width
+        )
 
     @cached_property
     def _inverse(self) -> np.ndarray:

@@ -13,11 +13,15 @@ from . import spaces
 from .basis import Basis
 from .covariance import Covariance, DenseCovariance
 from .errors import FemdaError
+from .parallel import total
 from .products import InnerProduct
+from .saddle import SaddleCovariance
 from .sensors import Sensors
-from .snapshots import BLOCK
 
+_MOST_DENSE = 2500  # sensors whose Gram matrix is stored
+_MOST_KEPT = 125_000_000  # numbers in the stored representers: 1 GB
 _MOST_CROSSINGS = 10**7
+_COLUMNS = 32
 
 
 class ObservationSpace:
@@ -32,7 +36,8 @@ class ObservationSpace:
         spaces.require_same_space(sensors.space, product.space, "The sensors and the product")
         self.sensors, self.product, self.space = sensors, product, sensors.space
         self._memory: WeakKeyDictionary[Sensors, dict[str, Any]] = WeakKeyDictionary()
-        self._is_dense = True
+        self._is_dense = len(sensors) <= _MOST_DENSE
+        self._keeps_representers = self._is_dense and len(sensors) * spaces.sizes(self.space)[1] <= _MOST_KEPT
 
     def __len__(self) -> int:
         return len(self.sensors)
@@ -51,20 +56,28 @@ class ObservationSpace:
 
     @cached_property
     def _representers(self) -> Basis:
-        loads = Basis(self.space, len(self))
-        entries = self.sensors._columns.tocoo()
-        loads.array[entries.row, entries.col] = entries.data
-        return self.product._riesz.solve(loads)
+        return self.product._riesz.solve(self.sensors._columns)
 
     @cached_property
     def _gram(self) -> np.ndarray:
         """K = LR."""
-        gram = self.sensors._observe(self._representers)
+        gram = self._read_representers(self.sensors)
         return (gram + gram.T) / 2
+
+    def _read_representers(self, sensors: Sensors) -> np.ndarray:
+        if self._keeps_representers:
+            return sensors._observe(self._representers)
+        loads = self.sensors._columns.tocsc()
+        blocks = (
+            self.product._riesz.solve(loads[:, start : start + _COLUMNS]) for start in range(0, len(self), _COLUMNS)
+        )
+        return np.hstack([sensors._observe(block) for block in blocks])
 
     def _lift(self, weights: np.ndarray) -> Basis:
         """R · weights."""
-        return self._representers.combined(weights)
+        if self._keeps_representers:
+            return self._representers.combined(weights)
+        return self.product._riesz.solve(self.sensors._columns @ weights)
 
     def _remembered(self, sensors: Sensors, name: str, compute: Callable[[], Any]) -> Any:
         memory = self._memory.setdefault(sensors, {})
@@ -76,7 +89,7 @@ class ObservationSpace:
         """Other sensors' readings of the representers."""
         if sensors is self.sensors:
             return self._gram
-        return self._remembered(sensors, "representers", lambda: sensors._observe(self._representers))
+        return self._remembered(sensors, "representers", lambda: self._read_representers(sensors))
 
     def _sampled_by(self, sensors: Sensors) -> np.ndarray:
         """Sensors' readings of the product's random fields."""
@@ -93,16 +106,23 @@ class ObservationSpace:
 
     def _read_update(self, sensors: Sensors, weights: np.ndarray) -> np.ndarray:
         """Other sensors' readings of R · weights."""
-        if len(sensors) * len(self) <= _MOST_CROSSINGS:
+        at_hand = self._keeps_representers or (self._is_dense and sensors is self.sensors)
+        if at_hand and len(sensors) * len(self) <= _MOST_CROSSINGS:
             return self._seen_by(sensors) @ weights
-        blocks = np.array_split(weights, -(-weights.shape[1] // BLOCK), axis=1)
+        blocks = np.array_split(weights, -(-weights.shape[1] // _COLUMNS), axis=1)
         return np.hstack([sensors._observe(self._lift(block)) for block in blocks])
 
     def _covariance(self, present: np.ndarray, variances: np.ndarray) -> Covariance:
+        if not self._is_dense:
+            return SaddleCovariance(self.product._riesz, self.sensors._columns[:, present], variances[present])
         return DenseCovariance(self._gram[np.ix_(present, present)], variances[present])
 
-    def _noise_free(self, present: np.ndarray) -> DenseCovariance:
+    def _noise_free(self, present: np.ndarray) -> Covariance:
         """For ξ = 0, where the sensors' scales are free: equal ones show best which sensors are dependent."""
+        if not self._is_dense:
+            return self._covariance(
+                present, total(self.sensors._comm, abs(self.sensors._columns).sum(axis=0)).ravel() ** 2
+            )
         gram = self._gram[np.ix_(present, present)]
         diagonal = np.diag(gram)
         # A sensor on Dirichlet unknowns has only round-off there, which must not be scaled up.

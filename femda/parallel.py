@@ -73,11 +73,11 @@ def require_same(comm: MPI.Comm, name: str, *arrays: np.ndarray) -> None:
 
 
 @contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
+def together(comm: MPI.Comm, patient: bool = False) -> Iterator[None]:
     """Raise on all ranks what the block raises on any. Collective.
 
     If the other ranks are caught in a collective call that the failed one never reached, nothing can be raised
-    there: the failed rank then prints its error and ends the job.
+    there: the failed rank then prints its error and ends the job. `patient` says that they cannot be, only busy.
     """
     if comm.size == 1:
         yield
@@ -92,7 +92,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         error = caught
     first = np.array([channel.size if error is None else channel.rank])
     request = channel.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN)
-    if error is None:
+    if error is None or patient:
         request.Wait()
     else:
         _wait_or_abort(request, error)

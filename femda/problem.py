@@ -23,10 +23,12 @@ class Problem:
 
     parameters: Mapping[str, Any] = {}
     space: fem.FunctionSpace
+    _on: Callable[[MPI.Comm], "Problem"]  # the same problem on other ranks
 
     fields: Any = None  # {name: unit}, one for each part of the space
     length_unit: Any = None
     snapshot_count: Any = 64
+    ranks_per_solve: Any = None  # by default all; fewer make groups that solve side by side
     mode_count: Any = None  # by default, POD's tolerance decides
     centred: Any = None  # by default, only if the ambient product fixes values other than zero
     pod_product: Any = None  # by default L2
@@ -49,6 +51,12 @@ class Problem:
     trial_origin: Any = "given by the problem"  # where those readings come from
     variants: Any = None  # {label: an estimator's options}, to show beside the defaults
     sweeps: Any = None  # {setting: values}, to plot the error against
+
+    def __new__(cls, *arguments: Any, **settings: Any) -> "Problem":
+        problem = super().__new__(cls)
+        others = {name: value for name, value in settings.items() if name != "comm"}
+        problem._on = lambda comm: cls(comm, *arguments[1:], **others)
+        return problem
 
     def __init__(self, comm: MPI.Comm) -> None:
         """Build the mesh on `comm`, and set `self.space`."""

@@ -67,8 +67,7 @@ class InnerProduct:
         return float(np.sqrt(max(self(u, u), 0.0)))
 
     def _gram(self, basis: Basis) -> np.ndarray:
-        gram = basis.dot(basis.times(self.matrix))
-        return (gram + gram.T) / 2
+        return basis.gram(self.matrix)
 
     def _squared_norms(self, basis: Basis) -> np.ndarray:
         weighted = basis.times(self.matrix)

@@ -40,7 +40,7 @@ def draw(riesz: RieszSolver) -> Basis:
         before, current, following = current, following, before
     scaled.destroy()
     loads.array *= root[:, None]
-    return riesz.solve(loads)
+    return riesz.solve(loads.array)
 
 
 def _lowest(riesz: RieszSolver, root: np.ndarray, start: np.ndarray) -> float:

@@ -1,75 +1,83 @@
 """Solves A r = ℓ for Riesz representers."""
 
+from typing import Any
+
 import numpy as np
+import scipy.sparse
 from dolfinx import fem
 from petsc4py import PETSc
 
-from . import spaces
+from . import spaces, sparse, substructuring
 from .basis import Basis
 from .errors import FemdaError
 from .krylov import DIRECT, default_options, require_converged
 
 _PREFIX = "femda_riesz_"
+_MOST_DIRECT = {1: np.inf, 2: 5e6, 3: 2.5e5}  # unknowns, by dimension: past them the factor takes gigabytes
+_MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.01}
+_COLUMNS = 16  # MUMPS collects dense right-hand sides on one rank
 
 
 class RieszSolver:
-    """A⁻¹ on the functions that vanish at the `fixed` unknowns, factorised once. All calls are collective."""
+    """A⁻¹ on the functions that vanish at the `fixed` unknowns, set up once. All calls are collective."""
 
     def __init__(self, space: fem.FunctionSpace, matrix: PETSc.Mat, fixed: np.ndarray) -> None:
-        self.space, self.fixed = space, fixed
-        self.matrix = matrix.copy()
-        rows = np.flatnonzero(fixed) + matrix.getOwnershipRange()[0]
-        diagonal = matrix.getDiagonal()
+        self.space, self.fixed, comm = space, fixed, spaces.comm_of(space)
+        self.matrix, diagonal = matrix.copy(), matrix.getDiagonal()
         if diagonal.min()[1] <= 0:
             raise _not_definite()
-        self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
+        self.matrix.zeroRowsColumns((np.flatnonzero(fixed) + matrix.getOwnershipRange()[0]).astype(PETSc.IntType))
         self.matrix.setDiagonal(diagonal)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._ksp = PETSc.KSP().create(spaces.comm_of(space))
+
+        direct = spaces.sizes(space)[1] <= _MOST_DIRECT[space.mesh.topology.dim]
+        self._split: substructuring.Substructured | None = None
+        if direct and not PETSc.Options(_PREFIX).getAll():
+            rows = sparse.owned_rows(self.matrix)
+            if (shared := substructuring.interface(comm, rows)) is not None:
+                try:
+                    self._split = substructuring.Substructured(comm, rows, shared)
+                except np.linalg.LinAlgError:
+                    raise _not_definite() from None
+        if self._split is None:
+            self._set_up({**DIRECT, "pc_type": "cholesky"} if direct else _MULTIGRID)
+        # One step of inverse iteration finds a null space, such as the constants of a gradient-only form.
+        probe = spaces.vector(space, self.solve_one(diagonal.array_r * np.random.default_rng(0).random(len(fixed))))
+        if not probe.dot(self.matrix @ probe) >= 1e-14 * probe.dot(diagonal * probe):
+            raise _not_definite()
+
+    def _set_up(self, defaults: dict[str, Any]) -> None:
+        self._ksp = PETSc.KSP().create(spaces.comm_of(self.space))
         self._ksp.setOptionsPrefix(_PREFIX)
         self._ksp.setOperators(self.matrix)
-        with default_options(_PREFIX, {**DIRECT, "pc_type": "cholesky", "ksp_rtol": 1e-12}):
+        with default_options(_PREFIX, {**defaults, "ksp_rtol": 1e-11}):
             self._ksp.setFromOptions()
             self._ksp.setUp()
-        self._require_definite(diagonal)
-
-    def _require_definite(self, diagonal: PETSc.Vec) -> None:
-        # One step of inverse iteration finds a null space, such as the constants of a gradient-only form.
         pc = self._ksp.getPC()
-        if pc.getFailedReason():
-            raise _not_definite()
-        if pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps":
-            negative_pivots = pc.getFactorMatrix().getMumpsInfog(12)
-            if negative_pivots:
-                raise _not_definite()
-        load = diagonal.array_r * np.random.default_rng(0).random(len(self.fixed))
-        probe = spaces.vector(self.space, self.solve_one(load))
-        if not probe.dot(self.matrix @ probe) >= 1e-14 * probe.dot(diagonal * probe):
+        by_mumps = pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
+        if pc.getFailedReason() or (by_mumps and pc.getFactorMatrix().getMumpsInfog(12)):  # negative pivots
             raise _not_definite()
 
     def solve_one(self, load: np.ndarray) -> np.ndarray:
         """This rank's share of A⁻¹ load."""
-        right = spaces.vector(self.space, np.where(self.fixed, 0.0, load))
-        solution = right.duplicate()
-        self._ksp.solve(right, solution)
-        self._check()
-        values = np.where(self.fixed, 0.0, solution.array_r)
-        right.destroy()
-        solution.destroy()
-        return values
+        solution = self.solve(load[:, None])
+        return solution.array[:, 0].copy()
 
-    def solve(self, loads: Basis) -> Basis:
-        """A⁻¹ loads, as one block. Clears the loads at the fixed unknowns."""
-        loads.array[self.fixed] = 0
-        solutions = Basis(self.space, len(loads))
-        with loads.as_matrix() as right, solutions.as_matrix() as left:
-            self._ksp.matSolve(right, left)
-        self._check()
+    def solve(self, loads: Any) -> Basis:
+        """A⁻¹ loads, from this rank's rows of a dense or sparse array."""
+        loads = scipy.sparse.csc_matrix(scipy.sparse.diags(1.0 - self.fixed) @ loads)
+        solutions = Basis(self.space, loads.shape[1])
+        if self._split is not None:
+            self._split.solve(loads, solutions.array)
+        for start in range(0, loads.shape[1] if self._split is None else 0, _COLUMNS):
+            given = Basis.of(self.space, loads[:, start : start + _COLUMNS].toarray())
+            found = Basis(self.space, len(given))
+            with given.as_matrix() as right, found.as_matrix() as left:
+                self._ksp.matSolve(right, left)
+            require_converged(self._ksp, "The Riesz problem", f"Check the options that begin with -{_PREFIX}.")
+            solutions.array[:, start : start + _COLUMNS] = found.array
         solutions.array[self.fixed] = 0
         return solutions
-
-    def _check(self) -> None:
-        require_converged(self._ksp, "The Riesz problem", f"Check the options that begin with -{_PREFIX}.")
 
 
 def _not_definite() -> FemdaError:

@@ -1,5 +1,6 @@
-"""A growing collection of states, kept in distributed blocks."""
+"""A collection of states, kept in distributed blocks: in memory, or on disk."""
 
+import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -7,87 +8,113 @@ import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 
-from . import spaces
+from . import inputs, spaces
 from .basis import Basis
 from .errors import FemdaError
-from .inputs import broadcast
 from .parallel import together, users_code
 from .products import InnerProduct
 
-BLOCK = 32  # states in a block: wide enough for BLAS, narrow enough to grow without copying
+BLOCK = 64  # states in a block: wide enough for BLAS
+_BLOCKS_IN_USE = 5  # at one time, by POD
 _END: Any = object()
 
 
 class Snapshots:
     """States on one space, from any iterable of Functions. Each is copied as it arrives. Collective.
 
-    `parameters` maps names to one number for each state, for what estimates report about them.
+    `parameters` maps names to one number for each state, for what estimates report about them. With `memory`, in
+    bytes for all ranks together, the states go to temporary files and POD works through them in blocks that fit.
     """
 
-    def __init__(self, states: Iterable[fem.Function], parameters: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        states: Iterable[fem.Function],
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        memory: float | None = None,
+    ) -> None:
         if isinstance(states, fem.Function) or not isinstance(states, Iterable):
             raise FemdaError("Snapshots need an iterable of DOLFINx Functions, such as a list or a generator.")
-        self._blocks: list[Basis] = []
-        self._count = 0
         iterator = iter(states)
         try:
-            state = next(iterator, None)
+            first = next(iterator, _END)
         except Exception:  # only the first state could have told which ranks take part
             with users_code(MPI.COMM_WORLD, "Computing snapshot 0"):
                 raise
-        if state is None:
+        if first is _END:
             raise FemdaError("There are no snapshots: the iterable is empty, or is a generator that was used up.")
-        _require_function(state, 0)
-        self.space: fem.FunctionSpace = state.function_space
-        spaces.require_whole(self.space)
-        self._comm = spaces.comm_of(self.space)
-        while state is not None:
-            self._append(state)
-            with users_code(self._comm, f"Computing snapshot {self._count}"):
-                state = next(iterator, _END)
-                if state is not _END:
-                    _require_function(state, self._count)
-            ended = self._comm.allreduce(int(state is _END), MPI.SUM)
-            if 0 < ended < self._comm.size:
-                raise FemdaError("The ranks have different numbers of snapshots. Every rank must go through all.")
-            state = None if ended else state
-        self._trim()
-        self.parameters = _table(parameters or {}, self._count)
+        _require_function(first, 0)
+        spaces.require_whole(first.function_space)
+        self._fill(first.function_space, _checked(first, iterator), memory)
+        table = (parameters or {}).items()
+        self.parameters = {name: np.array(inputs.broadcast(name, values, (len(self),))) for name, values in table}
 
     @classmethod
-    def _from_blocks(cls, space: fem.FunctionSpace, blocks: Iterable[Basis]) -> "Snapshots":
+    def _from_columns(
+        cls, space: fem.FunctionSpace, columns: Iterable[np.ndarray], memory: float | None = None
+    ) -> "Snapshots":
+        """From this rank's share of each state."""
         snapshots = cls.__new__(cls)
-        snapshots.space, snapshots._comm, snapshots.parameters = space, spaces.comm_of(space), {}
-        snapshots._blocks = list(blocks)
-        snapshots._count = sum(len(block) for block in snapshots._blocks)
+        snapshots._fill(space, columns, memory)
+        snapshots.parameters = {}
         return snapshots
 
-    def _append(self, state: fem.Function) -> None:
-        values = spaces.owned_values(self.space, state)
-        with together(self._comm):
-            if not np.isfinite(values).all():
-                raise FemdaError(f"Snapshot {self._count} holds NaN or infinity: its solve has diverged.")
-        if self._count % BLOCK == 0:
-            self._blocks.append(Basis(self.space, BLOCK))
-        self._blocks[-1].array[:, self._count % BLOCK] = values
-        self._count += 1
+    def _fill(self, space: fem.FunctionSpace, columns: Iterable[np.ndarray], memory: float | None) -> None:
+        self.space, self._comm, self._memory = space, spaces.comm_of(space), memory
+        self._blocks: list[Basis] = []
+        self._count, self._width, self._file = 0, BLOCK, None
+        if memory is not None:
+            least = _BLOCKS_IN_USE * 8 * spaces.sizes(space)[1]
+            if inputs.broadcast("memory", memory, ()) < least:
+                raise FemdaError(f"A budget of {memory:.3g} bytes is too small: POD needs at least {least:.3g}.")
+            self._width, self._file = min(BLOCK, int(memory // least)), tempfile.TemporaryFile()  # noqa: SIM115
+        waiting = []
+        for column in columns:
+            self._count += 1
+            if self._file is None:
+                waiting.append(np.array(column))
+            else:
+                self._spill(column)
+            if len(waiting) == BLOCK:
+                self._keep(waiting)
+        if waiting:
+            self._keep(waiting)
 
-    def _trim(self) -> None:
-        if filled := self._count % BLOCK:
-            self._blocks[-1] = Basis.of(self.space, self._blocks[-1].array[:, :filled])
+    def _keep(self, waiting: list[np.ndarray]) -> None:
+        self._blocks.append(block := Basis(self.space, len(waiting)))
+        while waiting:
+            column = waiting.pop()
+            block.array[:, len(waiting)] = column
+
+    def _spill(self, column: np.ndarray) -> None:
+        assert self._file is not None
+        with together(self._comm):
+            try:
+                self._file.write(np.ascontiguousarray(column).data)
+                self._file.flush()
+            except OSError as error:
+                raise FemdaError(f"Cannot keep snapshots in {tempfile.gettempdir()}: {error}. Set TMPDIR.") from None
+
+    def _read(self, first: int, count: int) -> Basis:
+        assert self._file is not None
+        block = Basis(self.space, count)
+        self._file.seek(8 * first * len(block.array))
+        for column in block.array.T if len(block.array) else ():
+            self._file.readinto(column.data)
+        return block
 
     def __len__(self) -> int:
         return self._count
 
     def __getitem__(self, index: int) -> fem.Function:
-        block, column = divmod(range(self._count)[index], BLOCK)
-        return self._blocks[block][column]
+        index = range(self._count)[index]
+        return self._read(index, 1)[0] if self._file else self._blocks[index // BLOCK][index % BLOCK]
 
     def _walk(self, first: int = 0) -> Iterator[tuple[slice, Basis]]:
         """Each block from state `first` on, with the states that it holds."""
-        for start in range(first, self._count, BLOCK):
-            block = self._blocks[start // BLOCK]
-            yield slice(start, start + len(block)), block
+        for start in range(first, self._count, self._width):
+            count = min(self._width, self._count - start)
+            yield slice(start, start + count), self._read(start, count) if self._file else self._blocks[start // BLOCK]
 
     def _gram(self, product: InnerProduct) -> np.ndarray:
         """The states' products with each other. It is symmetric, so only half the blocks are computed."""
@@ -108,11 +135,37 @@ class Snapshots:
                 result.add(block, coefficients[states])
         return result
 
+    def _without(self, basis: Basis, coefficients: np.ndarray) -> "Snapshots":
+        """The states less basis · coefficients."""
+
+        def remainders() -> Iterator[np.ndarray]:
+            for states, block in self._walk():
+                result = Basis.of(self.space, block.array)
+                result.add(basis, -coefficients[:, states])
+                yield from result.array.T
+
+        return Snapshots._from_columns(self.space, remainders(), self._memory)
+
+
+def _checked(state: fem.Function, others: Iterator[Any]) -> Iterator[np.ndarray]:
+    space, index = state.function_space, 0
+    comm = spaces.comm_of(space)
+    while True:
+        values = spaces.owned_values(space, state)
+        with together(comm):
+            if not np.isfinite(values).all():
+                raise FemdaError(f"Snapshot {index} holds NaN or infinity: its solve has diverged.")
+        yield values
+        index += 1
+        with users_code(comm, f"Computing snapshot {index}"):
+            if (state := next(others, _END)) is not _END:
+                _require_function(state, index)
+        if ended := comm.allreduce(int(state is _END)):
+            if ended < comm.size:
+                raise FemdaError("The ranks have different numbers of snapshots. Every rank must go through all.")
+            return
+
 
 def _require_function(state: Any, index: int) -> None:
     if not isinstance(state, fem.Function):
         raise FemdaError(f"Snapshot {index} is {type(state).__name__}, not a DOLFINx Function.")
-
-
-def _table(parameters: Mapping[str, Any], count: int) -> dict[str, np.ndarray]:
-    return {name: np.array(broadcast(f"parameters[{name!r}]", values, (count,))) for name, values in parameters.items()}

@@ -2,11 +2,9 @@
 
 import numpy as np
 import scipy.sparse
-from dolfinx import fem
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from . import spaces
 from .exchange import Exchange, bounds_of
 
 
@@ -28,10 +26,9 @@ def owned_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_matrix:
 
 
 def assemble_rows(
-    space: fem.FunctionSpace, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, width: int
+    comm: MPI.Comm, owned: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, width: int
 ) -> scipy.sparse.csr_matrix:
     """Sum entries from any rank, in global numbers, into the rows that this rank owns. Collective."""
-    comm, owned = spaces.comm_of(space), spaces.sizes(space)[0]
     exchange = Exchange(comm, rows, bounds_of(comm, owned))
     entries = exchange.send(values), (exchange.arrivals, exchange.send(columns))
     return scipy.sparse.csr_matrix(entries, shape=(owned, width))

@@ -24,6 +24,7 @@ class Fin(femda.Problem):
     fields = {"temperature": "K"}
     length_unit = "m"
     snapshot_count = 128
+    ranks_per_solve = 1
     mode_count = 13
     sigma = 0.05
 

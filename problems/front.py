@@ -19,6 +19,7 @@ class Front(femda.Problem):
     fields = {"concentration": ""}
     snapshot_count = 128
     atom_count = 256
+    ranks_per_solve = 1
     mode_count = 7
     sigma = 0.01
 

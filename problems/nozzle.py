@@ -25,6 +25,7 @@ class Nozzle(femda.Problem):
     fields = {"velocity": "m/s", "pressure": "Pa"}
     length_unit = "m"
     snapshot_count = 32
+    ranks_per_solve = 1
     mode_count = 15
 
     def __init__(self, comm: MPI.Comm, resolution: float = 1.0) -> None:
@@ -60,7 +61,7 @@ class Nozzle(femda.Problem):
     def _nominal(self) -> np.ndarray:
         """Newton's method reaches the jet only by continuation from slow flow."""
         reached = 1.0
-        for flow in (0.03, 0.1, 0.25, 0.5, 1.0):
+        for flow in (0.08, 0.3, 1.0):
             self._state.x.array[:] *= flow / reached
             self._solve_from_state(reached := flow, 2.0)
         return self._state.x.array.copy()

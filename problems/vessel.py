@@ -27,6 +27,7 @@ class Vessel(femda.Problem):
     length_unit = "m"
     snapshot_count = 24
     trial_count = 8
+    ranks_per_solve = 1
     mode_count = 12
     noise = femda.noise.Gain(-0.2, sigma=0.003)
 

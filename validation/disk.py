@@ -30,7 +30,7 @@ def spinning(space: fem.FunctionSpace, rate: float, centre: np.ndarray) -> fem.F
     return state
 
 
-def rotation_rates(path: str, thinning: int = 3) -> tuple[float, np.ndarray]:
+def rotation_rates(path: str) -> tuple[float, np.ndarray]:
     """The slope of a plane through the 32-firing map, and half the mean vorticity of each 8-firing map's estimate."""
     maps, space, rng = np.load(path), disk(), np.random.default_rng(0)
     pixels = np.stack(np.meshgrid(maps["x_m"], maps["z_m"]), axis=-1)
@@ -41,7 +41,6 @@ def rotation_rates(path: str, thinning: int = 3) -> tuple[float, np.ndarray]:
     # Either sense of rotation, about a centre that is known to a millimetre.
     states = (spinning(space, rng.uniform(-100, 100), CENTRE + rng.uniform(-1e-3, 1e-3, 2)) for _ in range(64))
     background = femda.pod(femda.Snapshots(states), femda.l2(space))
-    inside &= (np.indices(inside.shape) % thinning == 0).all(axis=0)
     sensors = femda.sensors.boxes(space, pixels[inside], PIXEL, direction=[0, -1])
     estimate = femda.PBDW(background, femda.ObservationSpace(sensors, femda.h1(space, 1e-3)))(
         maps["doppler_8_m_s"][:, inside]

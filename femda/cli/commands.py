@@ -20,11 +20,12 @@ from ..files.results import append_table
 from ..model import Model
 from ..noise import Aliased, Gain, NoiseModel
 from ..parallel import on_root
-from ..problem import Problem, member
+from ..problem import member
 from ..report import outputs
 from ..snapshots import Snapshots
 from ..workflow import loading, placing
 from ..workflow.estimation import Estimation
+from ..workflow.sampling import Sampler
 from ..workflow.study import Study, Sweep, study
 from ..workflow.training import trained
 
@@ -33,9 +34,10 @@ Summary = dict[str, Any]
 
 def run_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     with atomic.staging(comm, arguments.output, inputs=[Path(arguments.problem)]) as folder:
-        problem, model, snapshots = _train(arguments, comm)
+        sampler, model, snapshots = _train(arguments, comm)
+        problem = sampler.problem
         models.save(model, folder / "model.h5")
-        trial = _study(arguments, problem, model, snapshots)
+        trial = _study(arguments, sampler, model, snapshots)
         trial.compare(member(problem, "variants", Mapping) or {})
         trial.measure_coverage()
         for setting, values in (member(problem, "sweeps", Mapping) or {}).items():
@@ -48,12 +50,12 @@ def run_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
         return _saved(trial.summary(), arguments, folder, comm)
 
 
-def _study(arguments: Namespace, problem: Problem, model: Model, snapshots: Snapshots) -> Study:
+def _study(arguments: Namespace, sampler: Sampler, model: Model, snapshots: Snapshots) -> Study:
     model = replace(model, noise=_noise(arguments, model.noise))
     if model.sensors is None:
         candidates = placing.from_mesh(model, None, None)
         model.sensors = placing.place(model, candidates, min(2 * len(model.background) + 4, len(candidates) // 2))[1]
-    return study(problem, model, snapshots, arguments.trials, arguments.seed, _options(arguments))
+    return study(sampler, model, snapshots, arguments.trials, _options(arguments))
 
 
 def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
@@ -67,14 +69,13 @@ def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
 
 def _train(
     arguments: Namespace, comm: MPI.Comm, more: Mapping[str, Any] | None = None
-) -> tuple[Problem, Model, Snapshots]:
+) -> tuple[Sampler, Model, Snapshots]:
     settings = dict(map(loading.parse_setting, arguments.set)) | dict(more or {})
     problem = loading.build(loading.problem_class(arguments.problem, comm), comm, settings)
-    model, snapshots = trained(
-        problem, arguments.snapshots, arguments.modes, arguments.tolerance, arguments.centre, arguments.seed
-    )
+    sampler = Sampler(problem, arguments.seed, arguments.groups, arguments.memory, arguments.skip_diverged)
+    model, snapshots = trained(sampler, arguments.snapshots, arguments.modes, arguments.tolerance, arguments.centre)
     model.training["command"] = arguments.line
-    return problem, model, snapshots
+    return sampler, model, snapshots
 
 
 def _load(arguments: Namespace, comm: MPI.Comm) -> Model:

@@ -1,6 +1,7 @@
 """The command line's grammar and help. It needs no DOLFINx."""
 
 import argparse
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -116,6 +117,11 @@ def _training(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--modes", type=int, metavar="N", help="modes to keep")
     sub.add_argument("--tolerance", type=float, help="or as many modes as this relative error needs")
     sub.add_argument("--centre", action=argparse.BooleanOptionalAction, help="take the snapshots' mean out before POD")
+    sub.add_argument("--groups", type=int, metavar="G", help="groups of ranks that solve side by side")
+    sub.add_argument(
+        "--memory", type=_bytes, metavar="SIZE", help="keep snapshots on disk, and POD within this, as in 4GB"
+    )
+    sub.add_argument("--skip-diverged", action="store_true", help="go on without the solves that diverge")
     sub.add_argument("--seed", type=int, default=0, metavar="S", help="of all sampling (default 0)")
     sub.add_argument(
         "--set", action="append", default=[], metavar="NAME=VALUE", help="a setting, or a parameter's range"
@@ -160,6 +166,13 @@ def _regularization(text: str) -> str | float:
         return text if text == "auto" else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"give auto or a number, not '{text}'") from None
+
+
+def _bytes(text: str) -> float:
+    match = re.fullmatch(r"(\d+\.?\d*)\s*([kmgt])i?b?", text.lower())
+    if not match:
+        raise argparse.ArgumentTypeError(f"give a size with its unit, such as 500MB or 4GB, not '{text}'")
+    return float(match[1]) * 1000 ** (1 + "kmgt".index(match[2]))
 
 
 def _numbers(text: str) -> list[float]:

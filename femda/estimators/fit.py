@@ -20,6 +20,7 @@ _COARSE = 8
 _SIZES = 10 ** np.arange(-30, 16, 1 / 12)
 # Few readings often make no noise, or only noise, the likeliest. A weak prior around 3 % keeps off those edges.
 _SIZE_PRIOR = 0.5 * np.abs(np.log(_SIZES / 1e-3))
+_MOST_CACHED = 4 * 10**6  # numbers in the levels that are kept
 _UPDATE_PENALTY = 2.0  # Akaike's, for one more parameter: where the readings cannot tell, misfit is noise
 
 
@@ -110,6 +111,8 @@ class Fit:
 
     def level(self, xi: float) -> Level:
         if xi not in self._levels:
+            if len(self._levels) * self.design.size > _MOST_CACHED:
+                self._levels.clear()
             self._levels[xi] = Level(self, xi)
         return self._levels[xi]
 

@@ -2,12 +2,12 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from mpi4py import MPI
 
 from .. import compat, noise, spaces, sparse
@@ -16,10 +16,10 @@ from ..basis import Basis
 from ..errors import FemdaError, FemdaWarning
 from ..model import Model
 from ..numbering import Numbering
-from ..parallel import private, total
+from ..parallel import private
 from ..products import InnerProduct
 from ..sensors import Sensors
-from ..snapshots import BLOCK, Snapshots
+from ..snapshots import Snapshots
 from . import container, elements
 
 KIND, VERSION = "femda model", 1
@@ -146,26 +146,6 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model
         )
 
 
-def _probe(space: fem.FunctionSpace) -> np.ndarray:
-    """An irregular mix of each unknown's position and component, which shows whether a reader numbers them alike."""
-    mesh = space.mesh
-    corners = mesh.geometry.x[compat.geometry_dofmap(mesh)[: spaces.owned_cells(space)], : mesh.geometry.dim]
-    low, high = spaces.bounding_box(space)
-    heights = (corners - low) / (high - low).max() @ np.sqrt([1, 2, 3])[: len(low)]
-    geometry = space.mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
-    probe, visits = fem.Function(space).x, fem.Function(space).x
-    for index, component in enumerate(spaces.components(space)):
-        element = component.ufl_element().basix_element
-        weights = np.abs(element.interpolation_matrix)
-        shapes = (weights / weights.sum(axis=1, keepdims=True)) @ geometry.tabulate(0, element.points)[0, :, :, 0]
-        dofs = component.dofmap.list[: len(corners)]
-        probe.array[dofs], visits.array[dofs] = heights @ shapes.T + 5 * index, 1
-    for vector in (probe, visits):
-        vector.scatter_reverse(la.InsertMode.add)
-    owned = spaces.sizes(space)[0]
-    return probe.array[:owned] / visits.array[:owned]
-
-
 class _Output:
     def __init__(self, file: container.Writer, numbering: Numbering) -> None:
         self.file, self.numbering = file, numbering
@@ -178,7 +158,7 @@ class _Output:
         cells = nodes[compat.geometry_dofmap(space.mesh)[: spaces.owned_cells(space)]]
         self.file.rows("mesh/points", geometry.x[: index_map.size_local, : geometry.dim])
         self.file.rows("mesh/cells", self.numbering.cells.put(cells))
-        self.file.rows("mesh/probe", self.numbering.dofs.put(_probe(space)))
+        self.file.rows("mesh/probe", self.numbering.dofs.put(self.numbering.probe()))
 
     def vectors(self, name: str, blocks: Iterable[Basis], count: int | None = None) -> None:
         columns = (self.numbering.dofs.put(column) for block in blocks for column in block.array.T)
@@ -210,23 +190,24 @@ class _Input:
         with file.guard():
             self.space = fem.functionspace(compat.create_mesh(file.comm, cells, points, geometry), element)
         self.numbering = Numbering(self.space)
-        stored = self.numbering.dofs.get(file.rows("mesh/probe", (self.numbering.size,)))
-        if total(file.comm, np.abs(stored - _probe(self.space)).max(initial=0), MPI.MAX) > 1e-7:
+        if not self.numbering.matches(file.rows("mesh/probe", (self.numbering.size,))):
             raise FemdaError(
                 f"The unknowns in {file.path} do not lie where this DOLFINx puts them, so its fields would be wrong. "
                 "The file is corrupt, or the element's layout has changed: train the model anew."
             )
 
-    def vectors(self, name: str, chosen: range | None = None) -> Basis:
-        chosen = chosen or range(self.file.shape(name)[0])
-        basis = Basis(self.space, len(chosen))
-        for column, index in enumerate(chosen):
-            basis.array[:, column] = self.numbering.dofs.get(self.file.rows(name, (None, self.numbering.size), index))
+    def _columns(self, name: str) -> Iterator[np.ndarray]:
+        for index in range(self.file.shape(name)[0]):
+            yield self.numbering.dofs.get(self.file.rows(name, (None, self.numbering.size), index))
+
+    def vectors(self, name: str) -> Basis:
+        basis = Basis(self.space, self.file.shape(name)[0])
+        for index, column in enumerate(self._columns(name)):
+            basis.array[:, index] = column
         return basis
 
     def snapshots(self, name: str) -> Snapshots:
-        every = range(self.file.shape(name)[0])
-        return Snapshots._from_blocks(self.space, (self.vectors(name, every[i : i + BLOCK]) for i in every[::BLOCK]))
+        return Snapshots._from_columns(self.space, self._columns(name))
 
     def matrix(self, name: str, width: int | None) -> Any:
         size = self.numbering.size

@@ -164,7 +164,8 @@ def weighted_means(
     measure = total(cells.comm, measure)
     rows, columns, values = (np.concatenate([getattr(b, name) for b in batches]) for name in ("row", "col", "data"))
     values = values / np.where(measure > 0, measure, 1)[columns]
-    return sparse.assemble_rows(cells.space, spaces.global_dofs(cells.space)[rows], columns, values, count), measure
+    rows, owned = spaces.global_dofs(cells.space)[rows], spaces.sizes(cells.space)[0]
+    return sparse.assemble_rows(cells.comm, owned, rows, columns, values, count), measure
 
 
 def as_positions(given: Any, gdim: int) -> np.ndarray:

@@ -72,6 +72,7 @@ def build(kind: type[Problem], comm: MPI.Comm, settings: Mapping[str, Any]) -> P
     attributes = [n for n in dir(kind) if n[0] != "_" and isinstance(getattr(kind, n), bool | int | float | str)]
     with users_code(comm, f"Building {kind.__name__}"):
         problem = kind.__new__(kind)
+        problem._on = lambda other: build(kind, other, settings)
         for name in (settings.keys() & attributes) - set(arguments):
             setattr(problem, name, settings[name])
         problem.__init__(comm, **{name: settings[name] for name in arguments if name in settings})  # type: ignore[misc]

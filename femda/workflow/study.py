@@ -23,7 +23,8 @@ from ..parallel import total
 from ..problem import Problem, member
 from ..products import InnerProduct
 from ..snapshots import Snapshots
-from .training import UNSEEN, UNSEEN_SLOW, WHOLE, pod_product, solved
+from .sampling import UNSEEN, UNSEEN_SLOW, WHOLE, Sampler
+from .training import pod_product
 
 _MOST_BANDS = 64
 _MOST_MODES = 80  # of the whole manifold
@@ -155,19 +156,20 @@ class Study:
         }
 
 
-def study(
-    problem: Problem, model: Model, snapshots: Snapshots, count: int | None, seed: int, options: dict[str, Any]
-) -> Study:
+def study(sampler: Sampler, model: Model, snapshots: Snapshots, count: int | None, options: dict[str, Any]) -> Study:
     """Estimate unseen states with each method that applies, all with the same options. Collective."""
     assert model.sensors is not None
+    problem, seed = sampler.problem, sampler.seed
     given = list(member(problem, "trials", Iterable) or [])[: count and inputs.count("trials", count)]
     count = inputs.count("trials", member(problem, "trial_count", numbers.Integral) if count is None else count)
     samples = [values for values, _ in given] or parameters.sample(problem.parameters, count, seed, UNSEEN)
-    truths = solved(problem, "solve", samples, "unseen states")
+    truths = sampler.solved("solve", samples, "unseen states")
     if model.slow is not None and not given:
         samples = parameters.sample(problem.slow_parameters, len(truths), seed, UNSEEN_SLOW)
-        jumps = solved(problem, "solve_slow", samples, "unseen jumps")
-        truths = _with_jumps(problem, truths, jumps, np.arange(len(truths)), np.random.default_rng([seed, UNSEEN_SLOW]))
+        jumps = sampler.solved("solve_slow", samples, "unseen jumps")
+        truths = _with_jumps(
+            problem, truths, jumps, np.arange(len(truths)) % len(jumps), np.random.default_rng([seed, UNSEEN_SLOW])
+        )
     if given:
         readings = np.vstack([inputs.real_array("trials", rows, missing=True) for _, rows in given])
         if len(readings) != len(truths):

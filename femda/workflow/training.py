@@ -1,14 +1,14 @@
 """From a problem to a model."""
 
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 
-from .. import inputs, parameters, sites, spaces, stack
+from .. import inputs, sites, spaces, stack
 from ..decomposition import pod
 from ..errors import FemdaError
 from ..files.meshes import Domain
@@ -16,36 +16,11 @@ from ..files.units import split_unit
 from ..model import Model, named_parts
 from ..noise import NoiseModel
 from ..parallel import total
-from ..problem import Problem, member, states
+from ..problem import Problem, member
 from ..products import InnerProduct, h1, l2
-from ..progress import progress
 from ..sensors import Sensors, forms
 from ..snapshots import Snapshots
-
-TRAINING, UNSEEN, ATOMS, UNSEEN_SLOW, WHOLE = range(5)  # streams of a seed
-
-
-def sample(problem: Problem, count: int | None = None, *, seed: int = 0) -> Snapshots:
-    """Solve the problem for `count` space-filling values of its parameters. Collective."""
-    _require_problem(problem)
-    count = inputs.count("snapshots", member(problem, "snapshot_count", numbers.Integral) if count is None else count)
-    samples = parameters.sample(problem.parameters, count, inputs.count("seed", seed, least=0), TRAINING)
-    return solved(problem, "solve", samples, "snapshots")
-
-
-def solved(problem: Problem, method: str, samples: Sequence[Mapping[str, Any]], label: str) -> Snapshots:
-    """The states that the problem's `method` gives for these parameters."""
-    rows: list[Mapping[str, Any]] = []
-
-    def results() -> Iterator[fem.Function]:
-        for values in progress(samples, label):
-            for state in states(problem.space, getattr(problem, method), values):
-                rows.append(values)
-                yield state
-
-    snapshots = Snapshots(results())
-    snapshots.parameters = parameters.numeric_table(rows)
-    return snapshots
+from .sampling import Sampler
 
 
 def train(
@@ -55,21 +30,19 @@ def train(
     *,
     tolerance: float | None = None,
     centre: bool | None = None,
-    seed: int = 0,
+    **sampling: Any,
 ) -> Model:
-    """Sample the problem, or take these snapshots of it, and reduce them. Defaults are the problem's. Collective."""
-    return trained(problem, snapshots, modes, tolerance, centre, seed)[0]
+    """Sample the problem, or take these snapshots of it, and reduce them. Collective.
+
+    The defaults are the problem's. Further options, such as `seed`, are those of `sample`.
+    """
+    return trained(Sampler(problem, **sampling), snapshots, modes, tolerance, centre)[0]
 
 
 def trained(
-    problem: Problem,
-    snapshots: int | Snapshots | None,
-    modes: int | None,
-    tolerance: float | None,
-    centre: bool | None,
-    seed: int,
+    sampler: Sampler, snapshots: int | Snapshots | None, modes: int | None, tolerance: float | None, centre: bool | None
 ) -> tuple[Model, Snapshots]:
-    _require_problem(problem)
+    problem = sampler.problem
     # Everything that can be wrong with the declaration comes before the solves.
     space = problem.space
     mass = pod_product(problem)
@@ -93,24 +66,21 @@ def trained(
         tolerance = 0.0  # the problem's count is a cap: fewer snapshots are no error
 
     if not isinstance(snapshots, Snapshots):
-        snapshots = sample(problem, snapshots, seed=seed)
+        snapshots = sampler.snapshots(snapshots)
     if centre is None:
         centre = _fixes_values(product, snapshots)
     background = pod(snapshots, mass, modes, tolerance=tolerance, centre=centre)
     if problem.slow_parameters:
-        count = inputs.count("atom_count", member(problem, "atom_count", numbers.Integral))
-        samples = parameters.even_sample(problem.slow_parameters, count, seed, ATOMS)
-        declared["slow"] = solved(problem, "solve_slow", samples, "atoms")
-    record = {"seed": int(seed), "ranks": spaces.comm_of(space).size, "versions": stack.versions()}
+        declared["slow"] = sampler.atoms()
+    record = {
+        "seed": sampler.seed,
+        "skipped": sampler.skipped,
+        "ranks": spaces.comm_of(space).size,
+        "versions": stack.versions(),
+    }
     return Model(
         background, product, sensors, name=type(problem).__name__.lower(), training=record, **declared
     ), snapshots
-
-
-def _require_problem(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise FemdaError("Expected an instance of a subclass of femda.Problem, such as Plate(MPI.COMM_WORLD).")
-    spaces.require_whole(getattr(problem, "space", None))
 
 
 def pod_product(problem: Problem) -> InnerProduct:

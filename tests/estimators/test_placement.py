@@ -36,7 +36,9 @@ def plate():
 def test_ten_thousand_candidates_cost_few_solves(plate, monkeypatch):
     background, candidates = plate
     widths, solve = [], riesz.RieszSolver.solve
-    monkeypatch.setattr(riesz.RieszSolver, "solve", lambda self, loads: widths.append(len(loads)) or solve(self, loads))
+    monkeypatch.setattr(
+        riesz.RieszSolver, "solve", lambda self, loads: widths.append(loads.shape[1]) or solve(self, loads)
+    )
     installed = femda.sensors.points(background.space, [[0.5, 0.5]], names=["old"])
     chosen = femda.place(background, candidates, femda.h1(background.space, 0.2), 8, installed=installed, spacing=0.3)
     assert (len(chosen), chosen.names[0]) == (8, "old")

@@ -108,9 +108,12 @@ def test_wild_readings_are_not_taken_for_jumps():
     with pytest.warns(femda.FemdaWarning, match="sensor 9 at .*, 40 at .*, 51 at"):
         estimate = model.estimator(robust=True)(readings)
     assert [jump.parameters["position"] for jump in estimate.jumps()] == pytest.approx([2.5], abs=0.02)
-    assert np.mean(
-        np.abs(estimate.predict(model.sensors) - model.sensors(truth)) < 2.5 * estimate.predict_std(model.sensors)
-    ) > 0.9
+    assert (
+        np.mean(
+            np.abs(estimate.predict(model.sensors) - model.sensors(truth)) < 2.5 * estimate.predict_std(model.sensors)
+        )
+        > 0.9
+    )
 
 
 @pytest.mark.parametrize("regularization", ["auto", 0])

@@ -1,0 +1,51 @@
+"""python benchmarks/run.py [CASE...]: prints each figure as a Markdown row. Every case runs in a process of its own."""
+
+import json
+import os
+import subprocess
+import sys
+
+CASES = ["pod", "deep_pod", "representers", "frames", "fields", "variants", "training"]
+CASES += ["image", "cube", "growth", "beyond_memory", "series"]
+# One BLAS thread, with the kernels that each library picks for itself.
+ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
+ENVIRONMENT |= dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+
+def measure(case, ranks=1):
+    words = [*(["mpirun", "-n", str(ranks)] if ranks > 1 else []), sys.executable, __file__, "--inside", case]
+    return json.loads(
+        subprocess.run(words, env=ENVIRONMENT, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1]
+    )
+
+
+def rows(case):
+    if case == "representers":
+        (row, (_, one, _, _)), (_, (_, two, _, memory)) = measure(case), measure(case, ranks=2)
+        return [row, ("the same: speed on 2 ranks over 1", one / two, "≥ 1", memory)]
+    if case == "growth":
+        pairs = zip(measure("small_stages"), measure("large_stages"), strict=True)
+        return [
+            (f"ten times the unknowns: growth of {small[0]}", large[1] / small[1], "≤ 12", large[3])
+            for small, large in pairs
+        ]
+    return measure(case)
+
+
+def inside(case):
+    import scale
+    import speed
+
+    found = [(*row, scale.peak()) for row in (getattr(speed, case, None) or getattr(scale, case))()]
+    if scale.WORLD.rank == 0:
+        print(json.dumps(found))
+
+
+if sys.argv[1:2] == ["--inside"]:
+    inside(sys.argv[2])
+else:
+    print(f"One BLAS thread a rank, {os.cpu_count()} cores.\n")
+    print("| what | measured | target | peak GB a process |\n|---|---|---|---|")
+    for case in sys.argv[1:] or CASES:
+        for what, figure, target, memory in rows(case):
+            print(f"| {what} | {figure:.3g} | {target} | {memory:.2f} |", flush=True)

@@ -1,0 +1,86 @@
+"""Groups of ranks that solve for different parameters at once, each on its own distributed copy of the mesh."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from .. import inputs, spaces
+from ..errors import DivergedError, FemdaError
+from ..exchange import Exchange, slabs
+from ..numbering import Numbering
+from ..parallel import together
+from ..problem import Problem, states
+
+Outcome = list[np.ndarray] | DivergedError  # of one solve: this rank's share of each state
+
+_SPLITS: dict[tuple[int, int], MPI.Comm] = {}
+
+
+class Groups:
+    """All calls are collective."""
+
+    def __init__(self, problem: Problem, count: int) -> None:
+        self._problem, self._comm = problem, spaces.comm_of(problem.space)
+        if inputs.count("groups", count) > self._comm.size:
+            raise FemdaError(f"{count} groups need at least as many ranks, but there are {self._comm.size}.")
+        self._count, self._solver = count, problem
+        if count == 1:
+            return
+        self._own = self._comm.rank * count // self._comm.size
+        with together(self._comm, patient=True):
+            self._solver = problem._on(_split(self._comm, count, self._own))
+        self._numbering, theirs = Numbering(problem.space), Numbering(self._solver.space)
+        same = self._comm.allreduce(theirs.size == self._numbering.size, MPI.LAND)
+        if same:
+            bounds, nothing = slabs(self._comm, theirs.size), np.empty(0, dtype=np.int64)
+            self._from = [
+                Exchange(self._comm, theirs.numbers if g == self._own else nothing, bounds) for g in range(count)
+            ]
+            probe = theirs.probe()
+            same = all(
+                self._numbering.matches(self._from[g].put(probe[: len(probe) * (g == self._own)])) for g in range(count)
+            )
+        if not same:
+            raise FemdaError(
+                "The problem builds another mesh, or numbers its cells otherwise, on fewer ranks, so groups cannot "
+                "share their snapshots. Read the mesh from a file, or use one group."
+            )
+
+    def outcomes(self, method: str, samples: Sequence[Mapping[str, Any]]) -> Iterator[Outcome]:
+        """One for each sample, in their order."""
+        for start in range(0, len(samples), self._count):
+            batch = samples[start : start + self._count]
+            if self._count == 1:
+                yield self._solve(method, batch[0])
+                continue
+            with together(self._comm, patient=True):
+                own = self._solve(method, batch[self._own]) if self._own < len(batch) else []
+            reports = dict(self._comm.allgather((self._own, own if isinstance(own, DivergedError) else len(own))))
+            for group in range(len(batch)):
+                report = reports[group]
+                if isinstance(report, DivergedError):
+                    yield report
+                    continue
+                columns = own if group == self._own and isinstance(own, list) else [np.empty(0)] * report
+                yield [self._numbering.dofs.get(self._from[group].put(column)) for column in columns]
+
+    def _solve(self, method: str, values: Mapping[str, Any]) -> Outcome:
+        space = self._solver.space
+        try:
+            return [
+                state.x.array[: spaces.sizes(space)[0]].copy()
+                for state in states(space, getattr(self._solver, method), values)
+            ]
+        except DivergedError as error:
+            return DivergedError(str(error))
+
+
+def _split(comm: MPI.Comm, count: int, own: int) -> MPI.Comm:
+    """Made once and kept, as PETSc's objects may outlive the training."""
+    if count == comm.size:
+        return MPI.COMM_SELF
+    if (comm.py2f(), count) not in _SPLITS:
+        _SPLITS[comm.py2f(), count] = comm.Split(own)
+    return _SPLITS[comm.py2f(), count]

@@ -1,0 +1,91 @@
+"""Solves a problem for many parameters."""
+
+import numbers
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import inputs, parameters, spaces
+from ..errors import DivergedError, FemdaError, FemdaWarning
+from ..problem import Problem, member
+from ..progress import progress
+from ..snapshots import Snapshots
+from .groups import Groups
+
+TRAINING, UNSEEN, ATOMS, UNSEEN_SLOW, WHOLE = range(5)  # streams of a seed
+
+
+class Sampler:
+    """A problem, and how its solves are run. All calls are collective."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        seed: int = 0,
+        groups: int | None = None,
+        memory: float | None = None,
+        skip_diverged: bool = False,
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise FemdaError("Expected an instance of a subclass of femda.Problem, such as Plate(MPI.COMM_WORLD).")
+        spaces.require_whole(getattr(problem, "space", None))
+        self.problem, self.seed = problem, inputs.count("seed", seed, least=0)
+        self._memory, self._skip_diverged = memory, skip_diverged
+        self.skipped: list[str] = []
+        if groups is None:
+            ranks, each = spaces.comm_of(problem.space).size, member(problem, "ranks_per_solve", numbers.Integral)
+            groups = max(1, ranks // inputs.count("ranks_per_solve", each or ranks))
+        self._groups = Groups(problem, groups)
+
+    def snapshots(self, count: int | None) -> Snapshots:
+        count = inputs.count(
+            "snapshots", member(self.problem, "snapshot_count", numbers.Integral) if count is None else count
+        )
+        return self.solved("solve", parameters.sample(self.problem.parameters, count, self.seed, TRAINING), "snapshots")
+
+    def atoms(self) -> Snapshots:
+        count = inputs.count("atom_count", member(self.problem, "atom_count", numbers.Integral))
+        return self.solved(
+            "solve_slow", parameters.even_sample(self.problem.slow_parameters, count, self.seed, ATOMS), "atoms"
+        )
+
+    def solved(self, method: str, samples: Sequence[Mapping[str, Any]], label: str) -> Snapshots:
+        """The states that the problem's `method` gives for these parameters."""
+        rows: list[Mapping[str, Any]] = []
+
+        def columns() -> Iterator[np.ndarray]:
+            outcomes = self._groups.outcomes(method, samples)
+            for values, outcome in zip(progress(samples, label), outcomes, strict=True):
+                if not isinstance(outcome, DivergedError):
+                    rows.extend([values] * len(outcome))
+                    yield from outcome
+                elif self._skip_diverged:
+                    self.skipped.append(parameters.describe(values))
+                    warnings.warn(f"Skipped the solve for {self.skipped[-1]}, which diverged.", FemdaWarning, 1)
+                else:
+                    raise DivergedError(f"{outcome} To go on without it, use --skip-diverged.")
+
+        snapshots = Snapshots._from_columns(self.problem.space, columns(), self._memory)
+        if not rows:
+            raise DivergedError(f"All {len(samples)} solves diverged. Check the problem and its parameters' ranges.")
+        snapshots.parameters = parameters.numeric_table(rows)
+        return snapshots
+
+
+def sample(
+    problem: Problem,
+    count: int | None = None,
+    *,
+    seed: int = 0,
+    groups: int | None = None,
+    memory: float | None = None,
+    skip_diverged: bool = False,
+) -> Snapshots:
+    """Solve the problem for `count` space-filling values of its parameters. Collective.
+
+    The ranks split into `groups`, each of which builds the problem anew, with the same arguments, and takes its own
+    parameters. `memory` is that of `Snapshots`. With `skip_diverged`, such a solve draws a warning and is left out.
+    """
+    return Sampler(problem, seed, groups, memory, skip_diverged).snapshots(count)
