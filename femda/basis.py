@@ -8,7 +8,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from . import spaces
+from . import limits, spaces
 
 _PANEL = 14
 
@@ -22,6 +22,7 @@ class Basis:
     def __init__(self, space: fem.FunctionSpace, count: int) -> None:
         self.space = space
         self.comm = spaces.comm_of(space)
+        limits.require_memory(count * spaces.sizes(space)[1] / self.comm.size, f"{count} fields", "Use more machines.")
         PETSc.garbage_cleanup(self.comm)  # in parallel, petsc4py frees dropped objects only when told to
         self.bv = SLEPc.BV().create(self.comm)
         self.bv.setSizes(spaces.sizes(space), count)

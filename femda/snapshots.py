@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 
-from . import inputs, spaces
+from . import inputs, limits, spaces
 from .basis import Basis
 from .errors import FemdaError
 from .parallel import together, users_code
@@ -71,6 +71,7 @@ class Snapshots:
         waiting = []
         for column in columns:
             self._count += 1
+            limits.require(self._count, limits.SNAPSHOTS, "The snapshots", "Take fewer, such as every tenth time step.")
             if self._file is None:
                 waiting.append(np.array(column))
             else:

@@ -132,3 +132,8 @@ def bounding_box(space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     nodes, comm = space.mesh.geometry.x[:, : space.mesh.geometry.dim], comm_of(space)
     low = total(comm, nodes.min(axis=0, initial=np.inf), MPI.MIN)
     return low, total(comm, nodes.max(axis=0, initial=-np.inf), MPI.MAX)
+
+
+def extent(space: fem.FunctionSpace) -> float:
+    """The bounding box's longest side. Collective."""
+    return float(np.ptp(bounding_box(space), axis=0).max())

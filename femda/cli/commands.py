@@ -1,6 +1,7 @@
 """The commands. Each is collective, and returns its summary."""
 
 import json
+import re
 from argparse import Namespace
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,9 +11,13 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .. import spaces
+from .. import spaces, stack
 from ..errors import FemdaError
 from ..files import atomic, container, models
+from ..files.checkpoint import Checkpoint
+from ..files.series import is_series
+from ..files.tables import TableOptions
+from ..workflow.importing import Imported
 from ..files.fields import write_fields
 from ..files.layouts import Vocabulary
 from ..files.readings import Reading, open_readings, read_calibration
@@ -34,16 +39,17 @@ Summary = dict[str, Any]
 
 def run_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     with atomic.staging(comm, arguments.output, inputs=[Path(arguments.problem)]) as folder:
-        sampler, model, snapshots = _train(arguments, comm)
-        problem = sampler.problem
-        models.save(model, folder / "model.h5")
+        sampler = _sampler(arguments, comm)
+        problem, (model, snapshots) = sampler.problem, _reduce(arguments, sampler, arguments.snapshots)
         trial = _study(arguments, sampler, model, snapshots)
+        models.save(trial.model, folder / "model.h5")
         trial.compare(member(problem, "variants", Mapping) or {})
         trial.measure_coverage()
         for setting, values in (member(problem, "sweeps", Mapping) or {}).items():
             sweep = trial.sweeps[setting] = Sweep()
             for value in values:
-                sweep.add(value, _study(arguments, *_train(arguments, comm, {setting: value})).results)
+                other = _sampler(arguments, comm, {setting: value})
+                sweep.add(value, _study(arguments, other, *_reduce(arguments, other, arguments.snapshots)).results)
         for label, state in trial.examples().items():
             write_fields(folder, state, [f"{label}_{name}" for name in model.fields])
         outputs.of_study(trial, folder)
@@ -59,37 +65,77 @@ def _study(arguments: Namespace, sampler: Sampler, model: Model, snapshots: Snap
 
 
 def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
-    on_root(comm, lambda: container.require_not_folder(arguments.output))
-    with atomic.staging(comm, arguments.output.parent) as folder:  # finds an unwritable place before the solves
-        on_root(comm, lambda: atomic.require_apart([arguments.output], [Path(arguments.problem)]))
-        model = _train(arguments, comm)[1]
-        models.save(model, folder / arguments.output.name)
-    return _described(model) | {"output": str(arguments.output)}
+    output, source = arguments.output, Path(arguments.problem)
+    on_root(comm, lambda: container.require_not_folder(output))
+    with atomic.staging(comm, output.parent):  # finds an unwritable place before the solves
+        on_root(comm, lambda: atomic.require_apart([output], [source]))
+    checkpoint = None
+    if on_root(comm, lambda: is_series(source) and not loading.is_built_in(arguments.problem)):
+        problem = Imported(comm, source, arguments.field, arguments.parameters, arguments.memory)
+        on_root(comm, lambda: atomic.require_apart([output], problem.sources))
+        model = replace(_reduce(arguments, Sampler(problem), problem.snapshots)[0], name=source.resolve().stem)
+    else:
+        sampler = _sampler(arguments, comm)
+        folder = output.with_name(f"{output.name}.snapshots")
+        sampler.checkpoint = checkpoint = Checkpoint(folder, sampler.problem.space, _identity(arguments, sampler), arguments.restart)
+        model = _reduce(arguments, sampler, arguments.snapshots)[0]
+    models.save(model := _with_units(model, arguments), output)
+    if checkpoint:
+        checkpoint.remove()
+    return _described(model) | {"resumed_solves": checkpoint.resumed if checkpoint else 0, "skipped": model.training["skipped"], "output": str(output)}
 
 
-def _train(
-    arguments: Namespace, comm: MPI.Comm, more: Mapping[str, Any] | None = None
-) -> tuple[Sampler, Model, Snapshots]:
+def _identity(arguments: Namespace, sampler: Sampler) -> dict[str, Any]:
+    problem = sampler.problem
+    return {
+        "problem's code": on_root(spaces.comm_of(problem.space), lambda: loading.source_digest(type(problem))),
+        "problem's name": type(problem).__name__,
+        "settings": sorted(arguments.set),
+        "seed": arguments.seed,
+        "number of snapshots": arguments.snapshots or int(member(problem, "snapshot_count", object)),
+        "PETSc options": {name: value for name, value in arguments.petsc.items() if not re.search("monitor|view|reason|femda_", name)},
+        "version of DOLFINx or SciPy": [stack.versions()[name] for name in ("dolfinx", "scipy")],
+    }
+
+
+def _sampler(arguments: Namespace, comm: MPI.Comm, more: Mapping[str, Any] | None = None) -> Sampler:
     settings = dict(map(loading.parse_setting, arguments.set)) | dict(more or {})
     problem = loading.build(loading.problem_class(arguments.problem, comm), comm, settings)
-    sampler = Sampler(problem, arguments.seed, arguments.groups, arguments.memory, arguments.skip_diverged)
-    model, snapshots = trained(sampler, arguments.snapshots, arguments.modes, arguments.tolerance, arguments.centre)
+    return Sampler(problem, arguments.seed, arguments.groups, arguments.memory, arguments.skip_diverged)
+
+
+def _reduce(arguments: Namespace, sampler: Sampler, snapshots: int | Snapshots | None) -> tuple[Model, Snapshots]:
+    model, snapshots = trained(sampler, snapshots, arguments.modes, arguments.tolerance, arguments.centre)
     model.training["command"] = arguments.line
-    return sampler, model, snapshots
+    return model, snapshots
+
+
+def _with_units(model: Model, arguments: Namespace) -> Model:
+    units = {"length": model.length_unit, **model.fields}
+    for name, unit in arguments.model_unit:
+        if name not in units or units[name] not in ("", unit):
+            raise FemdaError(f"--model-unit cannot set '{name}'. It fills the gaps among the model's units: {units}.")
+        units[name] = unit
+    return replace(model, length_unit=units["length"], fields={name: units[name] for name in model.fields})
 
 
 def _load(arguments: Namespace, comm: MPI.Comm) -> Model:
-    model = models.load(arguments.model, comm)
+    model = _with_units(models.load(arguments.model, comm), arguments)
     return replace(model, background=model.background[: arguments.modes])  # type: ignore[arg-type]
+
+
+def _table_options(arguments: Namespace) -> TableOptions:
+    plain = ("names", "ignore", "missing", "encoding", "delimiter", "decimal", "dates", "sheet")
+    return TableOptions(dict(arguments.column), dict(arguments.unit), **{name: getattr(arguments, name) for name in plain})
 
 
 def place_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     model = _load(arguments, comm)
     if arguments.candidates:
-        candidates = placing.from_file(model, arguments.candidates)
+        candidates = placing.from_file(model, arguments.candidates, _table_options(arguments))
     else:
         candidates = placing.from_mesh(model, arguments.boundary, arguments.component)
-    installed = arguments.installed and placing.from_file(model, arguments.installed)
+    installed = arguments.installed and placing.from_file(model, arguments.installed, _table_options(arguments))
     count = max(len(model.background), len(installed or ()) + 1) if arguments.count is None else arguments.count
     layout, sensors = placing.place(model, candidates, count, arguments.rule, installed, arguments.spacing)
     given = [path for path in (arguments.model, arguments.candidates, arguments.installed) if path]
@@ -108,10 +154,10 @@ def place_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
 
 def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     model = _load(arguments, comm)
-    how = Reading(arguments.sensors, arguments.drop_outside, arguments.voxel and np.array(arguments.voxel))
+    how = Reading(arguments.sensors, arguments.drop_outside, arguments.voxel and np.array(arguments.voxel), _table_options(arguments))
     data = open_readings(arguments.data, model, how)
     check = arguments.check and open_readings(arguments.check, model, how)
-    calibrated = arguments.calibration and read_calibration(arguments.calibration, model, data.sensors)
+    calibrated = arguments.calibration and read_calibration(arguments.calibration, model, data.sensors, how.options)
     noise = _noise(arguments, calibrated or data.noise)
     estimator = model.estimator(
         data.sensors, arguments.method, **{"sigma": data.sigma, "noise": noise, **_options(arguments)}

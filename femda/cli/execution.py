@@ -13,6 +13,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from .. import stack
 from ..errors import FemdaError, FemdaWarning
 from ..parallel import together
 from . import commands, terminal
@@ -23,6 +24,7 @@ def execute(own: list[str], words: list[str], alone: bool) -> int:
     """`alone` means that the process runs nothing but this command."""
     comm = MPI.COMM_WORLD
     arguments = parser(speaks=comm.rank == 0).parse_args(own)
+    arguments.petsc = stack.split_petsc_options(words)[1]
     arguments.line = shlex.join([*(["mpirun", "-n", str(comm.size)] if comm.size > 1 else []), "femda", *words])
     if arguments.json and alone:
         atexit.register(os.dup2, 2, 1)  # PETSc has its say after Python has ended

@@ -54,6 +54,10 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     )
     _training(train)
     train.add_argument("-o", "--output", type=Path, required=True, metavar="MODEL", help="the model file to write")
+    train.add_argument("--restart", action="store_true", help="discard the snapshots of an unfinished training")
+    train.add_argument("--field", action="append", default=[], metavar="NAME", help="an array to take from imported states")
+    train.add_argument("--parameters", type=Path, metavar="FILE", help="a table with a row for each imported state")
+    _model_units(train)
 
     estimate = command(
         "estimate",
@@ -80,6 +84,7 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
         "--calibration", type=Path, metavar="FILE", help="learn the noise model from columns true, measured"
     )
     _estimating(estimate)
+    _tables(estimate)
 
     place = command(
         "place",
@@ -104,6 +109,7 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     place.add_argument("--spacing", type=float, default=0.0, metavar="D", help="the least distance between sensors")
     place.add_argument("--rule", choices=["beta", "geim"], default="beta", help="grow β (default), or GEIM's rule")
     place.add_argument("--modes", type=int, metavar="N", help="use only the first N modes")
+    _tables(place)
 
     info = command("info", "describe a model file", "femda info fin.h5")
     info.add_argument("model", type=Path, metavar="MODEL")
@@ -112,7 +118,7 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
 
 
 def _training(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("problem", metavar="PROBLEM", help="a built-in problem's name, or a Python file")
+    sub.add_argument("problem", metavar="PROBLEM", help="a built-in name or a Python file; for train also a folder of .vtu, a .pvd or an .xdmf")
     sub.add_argument("--snapshots", type=int, metavar="K", help="parameter values to solve for")
     sub.add_argument("--modes", type=int, metavar="N", help="modes to keep")
     sub.add_argument("--tolerance", type=float, help="or as many modes as this relative error needs")
@@ -166,6 +172,48 @@ def _regularization(text: str) -> str | float:
         return text if text == "auto" else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"give auto or a number, not '{text}'") from None
+
+
+def _model_units(sub: Any) -> None:
+    what = "the unit of the model's `length` or of a field, where it declares none"
+    sub.add_argument("--model-unit", type=_pair, action="append", default=[], metavar="NAME=UNIT", help=what)
+
+
+def _tables(sub: argparse.ArgumentParser) -> None:
+    group = sub.add_argument_group("reading tables")
+    several: dict[str, Any] = {"action": "extend", "default": []}
+    group.add_argument("--column", type=_pairs, metavar="NAME=THEIRS", help="map a column, as in x=PosX or value=3", **several)
+    group.add_argument("--unit", type=_pairs, metavar="NAME=UNIT", help="a column's unit, as in x=mm,y=mm", **several)
+    _model_units(group)
+    group.add_argument("--names", type=_words, metavar="A,B,C", help="the columns of a table without a header", **several)
+    group.add_argument("--ignore", type=_words, metavar="A,B", help="columns to leave out", **several)
+    group.add_argument("--missing", type=_words, metavar="CODE", help="what means no reading, as in --missing=-9999", **several)
+    group.add_argument("--encoding", help="such as cp1250; by default it is found")
+    group.add_argument("--delimiter", type=_delimiter, help="a character, tab or space; by default it is found")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="point or comma; by default it is found")
+    group.add_argument("--dates", choices=["dmy", "mdy"], help="day first, or month first")
+    group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, or an image's array")
+
+
+def _words(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",")]
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"give NAME=VALUE, not '{text}'")
+    return name.strip(), value.strip()
+
+
+def _pairs(text: str) -> list[tuple[str, str]]:
+    return list(map(_pair, re.split(r",(?=[^,=]+=)", text)))
+
+
+def _delimiter(text: str) -> str:
+    if len(delimiter := {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)) != 1 or delimiter in '"\r\n':
+        raise argparse.ArgumentTypeError(f"give one character, tab or space, not '{text}'")
+    return delimiter
 
 
 def _bytes(text: str) -> float:

@@ -53,6 +53,20 @@ def writing(path: Path) -> Iterator[None]:
         raise FemdaError(f"Cannot write to {path}: {reason}. Choose another place, or make room.") from None
 
 
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Parsers raise whatever they trip over. Within the block, all of it is the file's fault."""
+    try:
+        yield
+    except FemdaError:
+        raise
+    except PermissionError:
+        raise FemdaError(f"There is no permission to read {path}.") from None
+    except Exception as error:
+        reason = f"{type(error).__name__}: {str(error)[:200]}"
+        raise FemdaError(f"Cannot read {path}: it is damaged, or not what its ending says ({reason}).") from error
+
+
 def require_apart(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
     for output in outputs:
         if output.exists() and any(given.exists() and output.samefile(given) for given in inputs):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from .. import spaces
 from ..errors import FemdaError, OutsideMeshError, listing
 from ..model import Model
 from ..sensors import Sensors
-from .table import Table
+from .tables import Table
 
 AXES = ("x", "y", "z")
-TIME = ("time", "t", "timestamp", "datetime", "date", "frame")
+_MASKS = {"mask": False, "flags": False, "chc": True, "valid": True, "isvalid": True}  # whether a mark means good
 _VECTOR = ("u", "v", "w")
 
 
@@ -100,12 +101,12 @@ class Layout:
         used = {name: values for name, values in numbers.items() if not np.isnan(values).all()}
         return table | {name: ["" if np.isnan(v) else v for v in values.tolist()] for name, values in used.items()}
 
-    def build(self, model: Model, drop_outside: bool, source: object) -> tuple[Sensors, np.ndarray]:
+    def build(self, model: Model, drop_outside: bool, source: object, axes: np.ndarray | None = None) -> tuple[Sensors, np.ndarray]:
         """The sensors, and the rows that they stand for. Collective."""
         boxes, gaussians = ~np.isnan(self.sizes[:, 0]), ~np.isnan(self.widths[:, 0])
         kinds = [
             (make.points, ~boxes & ~gaussians, None),
-            (make.boxes, boxes, self.sizes),
+            (partial(make.boxes, axes=axes), boxes, self.sizes),
             (make.gaussians, gaussians, self.widths),
         ]
         built, kept = [], []
@@ -156,8 +157,8 @@ def point_layout(positions: np.ndarray, words: Vocabulary, component: str | None
     )
 
 
-def placed_readings(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> tuple[Layout, np.ndarray, np.ndarray]:
-    """A sensor for each reading in the table, the readings, and the row that each comes from."""
+def placed_readings(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> tuple[Layout, np.ndarray, np.ndarray, list[str]]:
+    """A sensor for each reading in the table, the readings, the row that each comes from, and their columns."""
     places = _places(table, words, voxel)
     columns: list[tuple[Layout, str]] = []
     if name := table.find("value"):
@@ -172,19 +173,40 @@ def placed_readings(table: Table, words: Vocabulary, voxel: np.ndarray | None) -
     if not columns:
         raise FemdaError(
             f"{table.path} has positions but no readings. Name their column 'value' or one of "
-            f"{listing(words.components, 12)}; the table has {listing(table.names, 12)}."
+            f"{listing(words.components, 12)}; the table has {listing(table.names, 12)}. --column value=NAME maps one."
         )
     layouts = [_with_noise(layout, table) for layout, _ in columns]
     joined = Layout.joined(layouts)
     values = np.concatenate([_in_units(table, name, layout.units) for layout, name in columns])
-    return joined, values, np.tile(np.arange(len(places)), len(columns))
+    values[np.tile(_masked(table), len(columns))] = np.nan
+    return joined, values, np.tile(np.arange(len(places)), len(columns)), [name for _, name in columns]
+
+
+def _masked(table: Table) -> np.ndarray:
+    """The rows that a PIV program marks as no measurement."""
+    masked = np.zeros(len(table), dtype=bool)
+    for word, marks_the_good in _MASKS.items():
+        if name := table.find(word, suffixes=False):
+            marks = table.flags(name)
+            masked |= ~(marks > 0) if marks_the_good else marks != 0
+    if table.zero_is_masked:
+        masked |= ~np.any([table.numbers(name) for word in _VECTOR if (name := table.find(word))], axis=0)
+    return masked
+
+
+def voxel_axes(table: Table, gdim: int) -> np.ndarray | None:
+    if table.axes is None:
+        return None
+    if not np.allclose(table.axes[:gdim, gdim:], 0, atol=1e-6):
+        raise FemdaError(f"The image {table.path} is tilted out of the mesh's {gdim} dimension(s). Resample it.")
+    return table.axes[:gdim, :gdim]
 
 
 def _places(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> Layout:
     axes = AXES[: words.gdim]
     positions = _vectors(table, "", axes, words.length_unit)
     if positions is None or np.isnan(positions).any():
-        row = "" if positions is None else f" in data row {np.flatnonzero(np.isnan(positions).any(axis=1))[0] + 1}"
+        row = "" if positions is None else f" on line {table.lines[np.isnan(positions).any(axis=1)][0]}"
         raise FemdaError(f"{table.path} lacks a position{row}: the mesh needs the columns {', '.join(axes)}.")
     for axis in AXES[words.gdim :]:
         if (name := table.find(axis)) and np.ptp(np.nan_to_num(table.numbers(name))) > 0:
@@ -199,7 +221,7 @@ def _places(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> Layout
         sizes = np.where(np.isnan(sizes) & np.isnan(widths), voxel, sizes)
     if (~np.isnan(sizes) & ~np.isnan(widths)).any():
         raise FemdaError(f"{table.path} gives a sensor both a size, as a box, and a width, as a Gaussian. Keep one.")
-    names = np.array(table.text(name) if (name := table.find("name", "sensor")) else [""] * len(table), dtype=str)
+    names = np.array(table.text(name) if (name := table.find("name", "sensor", suffixes=False)) else [""] * len(table), dtype=str)
     return Layout(
         names,
         positions,
@@ -212,7 +234,7 @@ def _places(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> Layout
     )
 
 
-def _vectors(table: Table, prefix: str, axes: tuple[str, ...], unit: str) -> np.ndarray | None:
+def _vectors(table: Table, prefix: str, axes: tuple[str, ...], unit: str | None) -> np.ndarray | None:
     names = [table.find(prefix + axis) for axis in axes]
     if any(names) and not all(names):
         raise FemdaError(f"{table.path} needs all of the columns {', '.join(prefix + axis for axis in axes)}.")
@@ -221,7 +243,7 @@ def _vectors(table: Table, prefix: str, axes: tuple[str, ...], unit: str) -> np.
 
 def _extents(table: Table, word: str, axes: tuple[str, ...], unit: str, nothing: np.ndarray) -> np.ndarray:
     extents = _vectors(table, f"{word}_", axes, unit)
-    if extents is None and (name := table.find(word)):
+    if extents is None and (name := table.find(word, suffixes=False)):
         extents = np.broadcast_to(table.numbers(name, unit)[:, None], nothing.shape)
     return nothing if extents is None else extents
 
@@ -229,7 +251,7 @@ def _extents(table: Table, word: str, axes: tuple[str, ...], unit: str, nothing:
 def _aimed(layout: Layout, table: Table, words: Vocabulary) -> Layout:
     """With each row's `component` or direction. A scalar field needs neither."""
     directions, units = np.zeros((len(table), words.size)), [words.vector[0].unit] * len(table)
-    beams = _vectors(table, "direction_", AXES[: len(words.vector)], "")
+    beams = _vectors(table, "direction_", AXES[: len(words.vector)], None)
     if beams is not None:
         directions[:, [c.index for c in words.vector[: len(AXES)]]] = np.nan_to_num(beams)
     known = {word.casefold(): component for word, component in words.components.items()}

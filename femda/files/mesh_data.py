@@ -1,4 +1,4 @@
-"""A mesh file's contents as arrays, read by meshio on one rank."""
+"""A mesh file's contents as arrays, on one rank."""
 
 import contextlib
 import io
@@ -11,7 +11,8 @@ import dolfinx
 import numpy as np
 
 from ..errors import FemdaError
-from .atomic import require_file
+from . import vtk_xml, xdmf
+from .atomic import reading, require_file
 
 # meshio's name: the shape, and the degree of the geometry
 _CELLS = {
@@ -26,7 +27,6 @@ _CELLS = {
     "hexahedron": ("hexahedron", 1),
     "hexahedron27": ("hexahedron", 2),
 }
-_FORMATS = {".msh": "gmsh", ".xdmf": "xdmf", ".xmf": "xdmf", ".vtu": "vtu", ".vtk": "vtk"}
 
 Groups = dict[str | int, tuple[int, ...]]  # a group's name or number: the tags that its entities carry
 
@@ -41,21 +41,20 @@ class MeshData:
     facet_tags: np.ndarray  # (cells, facets of a cell)
     cell_groups: Groups
     facet_groups: Groups
+    listed: np.ndarray  # each cell's place among those that the file lists
 
 
-def read_with_meshio(path: Path) -> Any:
+def read_source(path: Path) -> Any:
+    """The file as a meshio mesh."""
     import meshio
 
+    readers = {".msh": meshio.gmsh.read, ".vtk": meshio.vtk.read, ".vtu": vtk_xml.read_grid, ".pvtu": vtk_xml.read_grid}
+    readers |= dict.fromkeys([".xdmf", ".xmf"], lambda path: xdmf.File(path).mesh())
     require_file(path, "mesh")
-    if path.suffix.lower() not in _FORMATS:
-        raise FemdaError(
-            f"{path} is not in a mesh format that femda reads: {', '.join(_FORMATS)}. Convert it by meshio."
-        )
-    try:
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            return getattr(meshio, _FORMATS[path.suffix.lower()]).read(str(path))
-    except Exception as error:  # meshio raises whatever its parser trips over
-        raise FemdaError(f"Cannot read {path}: it is damaged, or not what its ending says ({error!r}).") from None
+    if path.suffix.lower() not in readers:
+        raise FemdaError(f"{path} is not in a mesh format that femda reads: {', '.join(readers)}. Convert it by meshio.")
+    with reading(path), contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        return readers[path.suffix.lower()](path)
 
 
 def mesh_data(source: Any, path: Path) -> MeshData:
@@ -92,7 +91,7 @@ def mesh_data(source: Any, path: Path) -> MeshData:
     used = points[np.unique(cells)]
     flat = np.abs(used).max(axis=0) <= 1e-12 * np.abs(used).max()
     gdim = max(dim, int(np.flatnonzero(~flat).max(initial=0)) + 1)
-    return MeshData(shape, degree, points[:, :gdim], cells, cell_tags, facet_tags, cell_groups, facet_groups)
+    return MeshData(shape, degree, points[:, :gdim], cells, cell_tags, facet_tags, cell_groups, facet_groups, np.sort(first))
 
 
 def _tags(source: Any, dim: int, entities: np.ndarray, count: int) -> tuple[np.ndarray, Groups]:

@@ -10,11 +10,11 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from .. import compat
+from .. import compat, inputs
 from ..errors import FemdaError, listing
 from ..exchange import Exchange, bounds_of
 from ..parallel import private, together
-from .mesh_data import Groups, MeshData, mesh_data, read_with_meshio
+from .mesh_data import Groups, MeshData, mesh_data, read_source
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,15 +53,16 @@ def _tags_of(known: Groups, groups: tuple[str | int, ...], what: str) -> tuple[i
 
 def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, scale: float = 1.0) -> Domain:
     """Read a Gmsh, XDMF or VTU mesh on rank 0, and share it out. `scale` multiplies the coordinates. Collective."""
+    inputs.broadcast("scale", scale, (), positive=True)
     with together(comm):
-        data = mesh_data(read_with_meshio(Path(path)), Path(path)) if comm.rank == 0 else None
+        data = mesh_data(read_source(Path(path)), Path(path)) if comm.rank == 0 else None
     return distribute(comm, data and replace(data, points=scale * data.points))
 
 
 def distribute(comm: MPI.Comm, data: MeshData | None) -> Domain:
     """The domain of the data that rank 0 holds. Collective."""
     comm = private(comm)
-    arrays = ("points", "cells", "cell_tags", "facet_tags")
+    arrays = ("points", "cells", "cell_tags", "facet_tags", "listed")
     empty = comm.bcast(data and replace(data, **{name: getattr(data, name)[:0] for name in arrays}))
     own: MeshData = data or empty
     element = basix.ufl.element("Lagrange", own.shape, own.degree, shape=(own.points.shape[1],))

@@ -2,23 +2,24 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .. import spaces
+from .. import limits, spaces
 from ..errors import FemdaError, FemdaWarning, listing
 from ..model import Model
 from ..noise import Aliased, Calibrated, Gain, NoiseModel
 from ..parallel import on_root
 from ..sensors import Sensors
 from . import layouts
-from .layouts import TIME, Layout, Vocabulary
-from .table import Table, read_blocks, read_table
+from .layouts import Layout, Vocabulary
+from .tables import Table, TableOptions, read_blocks, read_table
+from .tables.table import Column
 
-FRAMES_AT_ONCE = 2000
+_MOST_FRAMES, _MOST_READINGS = 2000, 400_000  # at a time
 
 Block = tuple[list[str], np.ndarray]  # the frames' times, and their readings
 
@@ -30,6 +31,7 @@ class Reading:
     sensors: Path | None = None
     drop_outside: bool = False
     voxel: np.ndarray | None = None
+    options: TableOptions = field(default_factory=TableOptions)
 
 
 @dataclass
@@ -38,42 +40,58 @@ class Readings:
     sigma: np.ndarray | None
     noise: NoiseModel | None
     dropped: int
-    blocks: Callable[[], Iterator[Block]]
+    source: Callable[[], Iterator[Block]]
+
+    @property
+    def frames_at_once(self) -> int:
+        return max(1, min(_MOST_FRAMES, _MOST_READINGS // len(self.sensors)))
+
+    def blocks(self, frames: int | None = None) -> Iterator[Block]:
+        """So many frames at a time, whatever the file's own blocks."""
+        frames = frames or self.frames_at_once
+        times: list[str] = []
+        values = np.empty((0, len(self.sensors)))
+        for more_times, more_values in self.source():
+            times, values = times + more_times, np.vstack([values, more_values])
+            while len(times) >= frames:
+                yield times[:frames], values[:frames]
+                times, values = times[frames:], values[frames:]
+        if times:
+            yield times, values
 
 
 def open_readings(path: Path, model: Model, how: Reading) -> Readings:
     """Either a row is a place, or a row is a time and a column a sensor."""
-    comm = spaces.comm_of(model.space)
 
-    def look() -> tuple[bool, list[str]]:
-        head = next(read_blocks(path, 1))
-        return layouts.has_places(head), head.names
+    def by_place() -> bool:
+        head = next(read_blocks(path, how.options))
+        head.require_mapped([next(read_blocks(how.sensors, how.options))] if how.sensors else [])
+        return layouts.has_places(head)
 
-    by_place, columns = on_root(comm, look)
-    return _by_place(path, model, how) if by_place else _by_time(path, columns, model, how)
+    return (_by_place if on_root(spaces.comm_of(model.space), by_place) else _by_time)(path, model, how)
 
 
 def _by_place(path: Path, model: Model, how: Reading) -> Readings:
     words = Vocabulary.of(model)
-    layout, times, values = on_root(spaces.comm_of(model.space), lambda: _frames_of(read_table(path), words, how))
-    sensors, kept = layout.build(model, how.drop_outside, path)
 
-    def blocks() -> Iterator[Block]:
-        for start in range(0, len(times), FRAMES_AT_ONCE):
-            yield times[start : start + FRAMES_AT_ONCE], values[start : start + FRAMES_AT_ONCE, kept]
+    def load() -> tuple[Layout, list[str], np.ndarray, np.ndarray | None]:
+        table = read_table(path, how.options)
+        return *_frames_of(table, words, how), layouts.voxel_axes(table, words.gdim)
 
-    return Readings(sensors, *_noise(layout[kept], path, model, sensors), len(layout) - len(kept), blocks)
+    layout, times, values, axes = on_root(spaces.comm_of(model.space), load)
+    sensors, kept = layout.build(model, how.drop_outside, path, axes)
+    dropped = len(layout) - len(kept)
+    return Readings(sensors, *_noise(layout[kept], path, model, sensors), dropped, lambda: iter([(times, values[:, kept])]))
 
 
 def _frames_of(table: Table, words: Vocabulary, how: Reading) -> tuple[Layout, list[str], np.ndarray]:
-    layout, values, rows = layouts.placed_readings(table, words, how.voxel)
+    layout, values, rows, labels = layouts.placed_readings(table, words, how.voxel)
     present = ~np.isnan(values)
     if not present.any():
         raise FemdaError(f"{table.path} holds no readings: all are missing or masked.")
     layout, values, rows = layout[present], values[present], rows[present]
-    clock = table.find(*TIME)
-    stamps = np.array(table.text(clock) if clock else [""] * len(table))[rows]
-    times = list(dict.fromkeys(stamps.tolist()))
+    stamps = np.array(table.times(labels))[rows]
+    times = list(dict.fromkeys(stamps[np.argsort(rows, kind="stable")].tolist()))
     if len(times) == 1:
         return layout, times, values[None]
     # With several times, each is a frame. Rows that agree in all but time and value are one sensor.
@@ -88,46 +106,50 @@ def _frames_of(table: Table, words: Vocabulary, how: Reading) -> tuple[Layout, l
         repeat = repeats[stamp, key] = repeats.get((stamp, key), -1) + 1
         cells.append((frame_of[stamp], columns.setdefault((key, repeat), len(columns))))
     frames, sensors = np.array(cells).T
-    if len(times) * len(columns) > 10**8:
-        raise FemdaError(f"{table.path} has {len(times)} times at {len(columns)} places: too many. Split it by time.")
+    if len(cells) == len(columns) and len(cells) < 4 * len(times):
+        clock = table.clock(labels)[0]
+        raise FemdaError(
+            f"{table.path} has a column '{clock}' with the time, but no place is read twice, and hardly any at once. "
+            f"If the state is steady, use --ignore '{clock}'."
+        )
+    limits.require(len(times) * len(columns), limits.CELLS_AT_ONCE, f"Times by places in {table.path}", "Split it by time.")
     grid = np.full((len(times), len(columns)), np.nan)
     grid[frames, sensors] = values
     return layout[np.unique(sensors, return_index=True)[1]], times, grid
 
 
-def _by_time(path: Path, columns: list[str], model: Model, how: Reading) -> Readings:
+def _by_time(path: Path, model: Model, how: Reading) -> Readings:
     comm, words = spaces.comm_of(model.space), Vocabulary.of(model)
-    if how.sensors is not None:
-        source = how.sensors
-        layout = on_root(comm, lambda: layouts.sensor_layout(read_table(source), words, how.voxel))
+    source, own = how.sensors, model.sensors
+    if source is not None:
+        layout = on_root(comm, lambda: layouts.sensor_layout(read_table(source, how.options), words, how.voxel))
         names = [name or f"s{i}" for i, name in enumerate(layout.names.tolist())]
-        found = _match(path, columns, names, str(source))
-        sensors, kept = layout[list(found)].build(model, how.drop_outside, source)
-        chosen = np.array(list(found))[kept]
-        (sigma, noise), units = _noise(layout[chosen], source, model, sensors), layout.units[chosen].tolist()
-    elif model.sensors is not None:
-        found = _match(path, columns, model.sensors.names, "the model")
-        chosen = np.array(list(found))
-        sensors = model.sensors if len(chosen) == len(model.sensors) else model.sensors[chosen]
-        sigma = None if model.sigma is None else np.broadcast_to(model.sigma, len(model.sensors))[chosen]
-        noise, units = model.noise and model.noise._for(chosen), model._units_of(sensors)
     else:
-        raise FemdaError(
-            f"{path} has no column 'x', so its columns ({listing(columns)}) should be sensors, but the model has "
-            "none. Add the positions to the table, or give them with --sensors."
-        )
+        names = own.names if own else []
+
+    def tables() -> Iterator[Table]:
+        return (_named(table, names, how.options) for table in read_blocks(path, how.options))
+
+    found = on_root(comm, lambda: _match(next(tables()), names, str(source or "the model")))
+    chosen = np.array(found)
+    if source is not None:
+        sensors, kept = layout[chosen].build(model, how.drop_outside, source)
+        chosen = chosen[kept]
+        (sigma, noise), units = _noise(layout[chosen], source, model, sensors), layout.units[chosen].tolist()
+    else:
+        assert own is not None
+        sensors = own if len(chosen) == len(own) else own[chosen]
+        sigma = None if model.sigma is None else np.broadcast_to(model.sigma, len(own))[chosen]
+        noise, units = model.noise and model.noise._for(chosen), model._units_of(sensors)
 
     def blocks() -> Iterator[Block]:
-        tables = read_blocks(path, FRAMES_AT_ONCE)
+        remaining = tables()
 
         def advance() -> Block | None:
-            if (table := next(tables, None)) is None:
+            if (table := next(remaining, None)) is None:
                 return None
-            clock = table.find(*TIME)
-            values = [table.numbers(found[sensor], unit) for sensor, unit in zip(chosen, units, strict=True)]
-            return table.text(clock) if clock and clock not in found.values() else [""] * len(table), np.column_stack(
-                values
-            )
+            labels = [str(table.find(names[sensor])) for sensor in chosen]
+            return table.times(labels), np.column_stack(list(map(table.numbers, labels, units)))
 
         while block := on_root(comm, advance):
             yield block
@@ -135,23 +157,40 @@ def _by_time(path: Path, columns: list[str], model: Model, how: Reading) -> Read
     return Readings(sensors, sigma, noise, len(found) - len(chosen), blocks)
 
 
-def _match(path: Path, columns: list[str], names: list[str], source: str) -> dict[int, str]:
-    """The column of each sensor that has one."""
-    loose = {column.casefold(): column for column in columns}
-    loose = {key: column for key, column in loose.items() if column not in names}
-    found = {i: name if name in columns else loose.get(name.casefold(), "") for i, name in enumerate(names)}
-    found = {i: column for i, column in found.items() if column}
+def _named(table: Table, names: list[str], options: TableOptions) -> Table:
+    """Columns without a header are the sensors in their order, if they could not be places and values."""
+    if table.has_header:
+        return table
+    plain = [column for column in table.columns if column.label.isdigit()]
+    if len(table.columns) == 1 and len(table) == len(names):  # one frame, as a vector
+        values = table.numbers("1")
+        return Table.of(table.path, options, [Column(name, values[[i]]) for i, name in enumerate(names)])
+    if len(plain) != len(names) or (len(names) < 8 and table.path.suffix not in (".npy", ".npz", ".mat")):
+        raise FemdaError(
+            f"{table.path} has {len(plain)} columns without a header. Name them, as in --names x,y,value; "
+            f"or give one column to each of the {len(names)} sensors."
+        )
+    renamed = dict(zip((column.label for column in plain), names, strict=True))
+    return replace(table, columns=[replace(c, label=renamed.get(c.label, c.label)) for c in table.columns])
+
+
+def _match(table: Table, names: list[str], source: str) -> list[int]:
+    """The sensors that have a column."""
+    found = {i: label for i, name in enumerate(names) if (label := table.find(name))}
+    taken, columns = set(found.values()), listing(table.names, 12)
     if not found:
         raise FemdaError(
-            f"{path} has no column 'x', and none of its columns ({listing(columns)}) is a sensor of {source} "
-            f"({listing(names)}). Name the columns after the sensors, or add the positions."
+            f"{table.path} has no column 'x', and none of its columns ({columns}) is a sensor of {source} "
+            f"({listing(names) or 'it has none'}). Map the columns with --column x=NAME, or name sensors with --sensors."
         )
-    others = [c for c in columns if c not in found.values() and c.casefold() not in (*TIME, "record", "index")]
-    absent = [name for i, name in enumerate(names) if i not in found]
-    if others:
+    if len(taken) < len(found):
+        raise FemdaError(f"Some sensors of {source} have names that only differ in case or spaces. Rename them.")
+    taken |= {*table.clock(list(taken))}
+    if others := [c for c in table.names if c not in taken and not c.casefold().startswith(("record", "index"))]:
+        absent = [name for i, name in enumerate(names) if i not in found]
         also = f" These sensors have no column: {listing(absent)}." if absent else ""
-        warnings.warn(f"{path}: no sensor of {source} is named {listing(others)}; left out.{also}", FemdaWarning, 1)
-    return found
+        warnings.warn(f"{table.path}: no sensor of {source} is named {listing(others)}; left out.{also}", FemdaWarning, 1)
+    return list(found)
 
 
 def _noise(layout: Layout, path: Path, model: Model, sensors: Sensors) -> tuple[np.ndarray | None, NoiseModel | None]:
@@ -166,18 +205,18 @@ def _noise(layout: Layout, path: Path, model: Model, sensors: Sensors) -> tuple[
     elif noise and noise._width > 1 and model.sensors:  # it holds for sensors that stand where the model's do
         own = model.sensors.positions
         distances, nearest = cKDTree(np.nan_to_num(own, nan=1e100)).query(sensors.positions, k=2)
-        near = 1e-4 * np.ptp(spaces.bounding_box(model.space), axis=0).max()
+        near = 1e-4 * spaces.extent(model.space)
         if (distances[:, 0] <= near).all() and (distances[:, 1] > near).all():
             noise = noise._for(nearest[:, 0])
     return layout.sigma if stated else None, noise
 
 
-def read_calibration(path: Path, model: Model, sensors: Sensors) -> Calibrated:
+def read_calibration(path: Path, model: Model, sensors: Sensors, options: TableOptions) -> Calibrated:
     """From the columns `true` and `measured`, and `sensor` with each pair's name if the sensors differ."""
     units, names = set(model._units_of(sensors)), sensors.names
 
     def pairs() -> np.ndarray:
-        table = read_table(path)
+        table = read_table(path, options)
         columns = [table.find(word) for word in ("true", "measured")]
         if not all(columns):
             raise FemdaError(f"{path} needs the columns 'true' and 'measured'; it has {listing(table.names)}.")

@@ -1,9 +1,62 @@
-"""Units in headers."""
+"""Units in headers. Pint is loaded only when two differ."""
 
 import re
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..errors import FemdaError
+
+_NONE = ("", "-", "1")
+_SUPERSCRIPTS = str.maketrans("⁻¹²³⁴μº", "-1234µ°")
+_FACTOR = re.compile(r"([*/·]?)\s*([^\W\d]+|%|°[CF]?)(?:\^|\*\*)?(-?\d)?\s*")
+_TEMPERATURE = re.compile(r"(?:°|deg(?:rees?)?)[ _.]*([cfk])(?:elsius|ahrenheit)?", re.IGNORECASE)
+_ALIASES = {"Mm": "mm", "℃": "degC", "sec": "s"}  # nobody meshes in megametres
 
 
 def split_unit(label: str) -> tuple[str, str]:
-    """The name and the unit of "x [mm]"."""
-    match = re.fullmatch(r"(.*?)\s*\[(.*)\]\s*", label)
-    return (match[1], match[2]) if match else (label, "")
+    """The name and the unit of "x [mm]" or "x (mm)". A number in round brackets is an index."""
+    match = re.fullmatch(r"([^\[(]+)(?:\[(.*)\]|\((?!\d+\))(.*)\))", label.strip())
+    return (match[1].strip(" _,"), (match[2] or match[3] or "").strip()) if match else (label.strip(), "")
+
+
+def is_unit(text: str) -> bool:
+    return text in _NONE or any(_parse(spelling) is not None for spelling in (text, text.lower()))
+
+
+def convert(values: np.ndarray, source: str, target: str, difference: bool) -> np.ndarray:
+    """A `difference` of temperatures, unlike a temperature, has no offset."""
+    if source in (*_NONE, target):
+        return values
+    wanted = _parse(target)
+    for spelling in (source, f"°{source}", source.lower(), source.capitalize(), source.lower().replace("pa", "Pa")):
+        given = _parse(spelling)
+        if given is not None and wanted is not None and given.dimensionality == wanted.dimensionality:
+            zero, one = _registry().Quantity(np.array([0.0, 1.0]), given).to(wanted).magnitude
+            return values * (one - zero) + (0 if difference else zero)
+    raise FemdaError(f"'{source}' cannot be converted to the model's '{target}'")
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+@cache
+def _parse(text: str) -> Any:
+    """Factor by factor, so that no arithmetic from a file is ever evaluated."""
+    text = _ALIASES.get(text, text).translate(_SUPERSCRIPTS)
+    text = _TEMPERATURE.sub(lambda match: {"c": "degC", "f": "degF", "k": "K"}[match[1].lower()], text)
+    factors = list(_FACTOR.finditer(text := text.removeprefix("1")))
+    if len(text) > 40 or not factors or "".join(factor[0] for factor in factors) != text:
+        return None
+    try:
+        unit = _registry().Unit("")
+        for operator, name, power in (factor.groups() for factor in factors):
+            unit *= _registry().Unit(_ALIASES.get(name, name)) ** (int(power or 1) * (-1 if operator == "/" else 1))
+    except Exception:  # Pint raises many kinds
+        return None
+    return unit

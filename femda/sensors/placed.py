@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
-from .. import inputs, spaces, sparse
+from .. import inputs, limits, spaces, sparse
 from ..errors import FemdaError, OutsideMeshError, listing
 from ..parallel import require_same, together, total
 from . import directions
@@ -174,6 +174,7 @@ def as_positions(given: Any, gdim: int) -> np.ndarray:
         positions = positions.reshape(-1, 1) if gdim == 1 else positions.reshape(1, -1)
     if not positions.size:
         raise FemdaError("There are no sensor positions. Give at least one.")
+    limits.require(len(positions), limits.SENSORS, "The sensors", "Thin them, or take means over larger voxels.")
     if positions.ndim == 2 and positions.shape[1] == 3 and not positions[:, gdim:].any():
         return positions[:, :gdim]  # DOLFINx pads its coordinates to three
     if positions.shape[1:] != (gdim,):

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Container, Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
 
@@ -80,7 +81,7 @@ class Estimation:
 
     def _blocks(self) -> Iterator[tuple[Block, np.ndarray | None]]:
         other_frames = FemdaError("The table of --check must have the same frames, at the same times, as the readings.")
-        checks = self.check.blocks() if self.check else iter(())
+        checks = self.check.blocks(self.data.frames_at_once) if self.check else iter(())
         for stamps, values in self.data.blocks():
             times, held_out = next(checks, ([], None))
             if self.check and len(times) != len(stamps):
@@ -206,7 +207,10 @@ def findings(model: Model, estimate: Estimate, has_error_bars: bool) -> dict[str
 
 
 def _time(stamp: str, frame: int) -> float:
-    try:
-        return float(stamp)
-    except ValueError:
-        return frame
+    """For ParaView: the number, or the seconds since 1970, or else the frame's number."""
+    with suppress(ValueError):
+        return float(stamp) if np.isfinite(float(stamp)) else frame
+    with suppress(ValueError):
+        moment = datetime.fromisoformat(stamp)
+        return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp()
+    return frame

@@ -9,11 +9,10 @@ from mpi4py import MPI
 from .. import inputs, spaces
 from ..errors import DivergedError, FemdaError
 from ..exchange import Exchange, slabs
+from ..files.checkpoint import Outcome
 from ..numbering import Numbering
 from ..parallel import together
 from ..problem import Problem, states
-
-Outcome = list[np.ndarray] | DivergedError  # of one solve: this rank's share of each state
 
 _SPLITS: dict[tuple[int, int], MPI.Comm] = {}
 

@@ -1,6 +1,7 @@
 """Finds a problem module, and builds its problem."""
 
 import ast
+import hashlib
 import importlib
 import importlib.util
 import inspect
@@ -22,6 +23,10 @@ from ..problem import Problem
 def built_in() -> dict[str, str]:
     """Each built-in problem's name and summary."""
     return {name: inspect.cleandoc(_built_in(name).__doc__ or "").splitlines()[0] for name in _names()}
+
+
+def is_built_in(name: str) -> bool:
+    return name in _names()
 
 
 def _names() -> list[str]:
@@ -51,7 +56,7 @@ def problem_class(name: str, comm: MPI.Comm) -> type[Problem]:
 def _module(name: str) -> ModuleType:
     path = Path(name)
     if not path.is_file():
-        if name in _names():
+        if is_built_in(name):
             return _built_in(name)
         raise FemdaError(
             f"'{name}' is neither a file nor a built-in problem. The built-in ones: {listing(_names(), 20)}."
@@ -99,3 +104,15 @@ def parse_setting(text: str) -> tuple[str, Any]:
         return name, ast.literal_eval(value.capitalize() if value.lower() in ("true", "false", "none") else value)
     except (ValueError, SyntaxError):
         return name, value
+
+
+def source_digest(kind: type[Problem]) -> str:
+    """Of the problem's module, and of the loaded modules in and below its folder."""
+    folder = Path(inspect.getfile(kind)).resolve().parent
+    files = {Path(name).resolve() for module in list(sys.modules.values()) if isinstance(name := getattr(module, "__dict__", {}).get("__file__"), str)}
+    own = [file for file in sorted(files) if file.is_relative_to(folder) and not _is_installed(file.relative_to(folder))]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in own if file.is_file())).hexdigest()
+
+
+def _is_installed(path: Path) -> bool:
+    return any(part in ("lib", "site-packages", "dist-packages", "bin") or part.startswith(".") for part in path.parts)

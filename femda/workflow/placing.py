@@ -9,15 +9,15 @@ from .. import placement, sites, spaces
 from ..errors import FemdaError, listing
 from ..files import layouts
 from ..files.layouts import Layout, Vocabulary
-from ..files.table import read_table
+from ..files.tables import TableOptions, read_table
 from ..model import Model
 from ..parallel import on_root
 from ..sensors import Sensors
 
 
-def from_file(model: Model, path: Path) -> Layout:
+def from_file(model: Model, path: Path, options: TableOptions) -> Layout:
     words = Vocabulary.of(model)
-    return on_root(spaces.comm_of(model.space), lambda: layouts.sensor_layout(read_table(path), words))
+    return on_root(spaces.comm_of(model.space), lambda: layouts.sensor_layout(read_table(path, options), words))
 
 
 def from_mesh(model: Model, boundary: str | None, component: str | None) -> Layout:

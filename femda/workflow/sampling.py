@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import inputs, parameters, spaces
+from .. import inputs, limits, parameters, spaces
 from ..errors import DivergedError, FemdaError, FemdaWarning
+from ..files.checkpoint import Checkpoint, Outcome
 from ..problem import Problem, member
 from ..progress import progress
 from ..snapshots import Snapshots
@@ -33,6 +34,7 @@ class Sampler:
         spaces.require_whole(getattr(problem, "space", None))
         self.problem, self.seed = problem, inputs.count("seed", seed, least=0)
         self._memory, self._skip_diverged = memory, skip_diverged
+        self.checkpoint: Checkpoint | None = None
         self.skipped: list[str] = []
         if groups is None:
             ranks, each = spaces.comm_of(problem.space).size, member(problem, "ranks_per_solve", numbers.Integral)
@@ -54,10 +56,12 @@ class Sampler:
     def solved(self, method: str, samples: Sequence[Mapping[str, Any]], label: str) -> Snapshots:
         """The states that the problem's `method` gives for these parameters."""
         rows: list[Mapping[str, Any]] = []
+        if self._memory is None:
+            share = spaces.sizes(self.problem.space)[1] / spaces.comm_of(self.problem.space).size
+            limits.require_memory(len(samples) * share, f"{len(samples)} {label}", "Take fewer, more machines, or --memory.")
 
         def columns() -> Iterator[np.ndarray]:
-            outcomes = self._groups.outcomes(method, samples)
-            for values, outcome in zip(progress(samples, label), outcomes, strict=True):
+            for outcome, values in zip(self._outcomes(method, samples, label), progress(samples, label), strict=True):
                 if not isinstance(outcome, DivergedError):
                     rows.extend([values] * len(outcome))
                     yield from outcome
@@ -72,6 +76,16 @@ class Sampler:
             raise DivergedError(f"All {len(samples)} solves diverged. Check the problem and its parameters' ranges.")
         snapshots.parameters = parameters.numeric_table(rows)
         return snapshots
+
+    def _outcomes(self, method: str, samples: Sequence[Mapping[str, Any]], label: str) -> Iterator[Outcome]:
+        if self.checkpoint is None:
+            yield from self._groups.outcomes(method, samples)
+            return
+        done = 0
+        for outcome in self.checkpoint.finished(label):
+            done += 1
+            yield outcome
+        yield from self.checkpoint.keeping(label, done, self._groups.outcomes(method, samples[done:]))
 
 
 def sample(

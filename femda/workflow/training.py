@@ -46,7 +46,7 @@ def trained(
     # Everything that can be wrong with the declaration comes before the solves.
     space = problem.space
     mass = pod_product(problem)
-    product = member(problem, "ambient_product", InnerProduct) or h1(space, _extent(space) / 10)
+    product = member(problem, "ambient_product", InnerProduct) or h1(space, spaces.extent(space) / 10)
     sensors = member(problem, "sensors", Sensors)
     sigma = member(problem, "sigma", numbers.Real | np.ndarray | list | tuple)
     if sigma is not None:
@@ -105,11 +105,6 @@ def _boundaries(problem: Problem) -> dict[str, np.ndarray]:
         return {}
     dim = domain.mesh.topology.dim - 1
     return {str(group): sites.midpoints(domain.mesh, dim, domain.facets(group)) for group in domain._facet_groups}
-
-
-def _extent(space: fem.FunctionSpace) -> float:
-    low, high = spaces.bounding_box(space)
-    return float((high - low).max())
 
 
 def _fixes_values(product: InnerProduct, snapshots: Snapshots) -> bool:

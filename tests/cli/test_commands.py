@@ -61,7 +61,7 @@ def test_bad_input_ends_with_status_2_and_a_cause(model, folder):
     cases = {
         "neither a file nor a built-in": ["train", "nothing", "-o", out],
         "no setting colour": ["train", ROD, "-o", out, "--set", "colour=red"],
-        "hold only 2": ["train", ROD, "-o", out, "--modes", 3],
+        "hold only 2": ["train", ROD, "-o", folder / "other.h5", "--modes", 3],
         "holds NaN": ["train", ROD, "-o", out, "--set", "fault=nan"],
         "diverged: PETSc reports": ["train", ROD, "-o", out, "--set", "fault=newton"],
         "ValueError: the rod broke (rod.py, line": ["train", ROD, "-o", out, "--set", "fault=raise"],

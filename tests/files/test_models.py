@@ -1,9 +1,13 @@
+import gc
 import json
+import os
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 import femda
 
@@ -81,3 +85,57 @@ def test_files_that_are_no_model_are_refused_by_name(model, folder):
     for name, message in messages.items():
         with pytest.raises(femda.FemdaError, match=rf"{name}\.h5 .*{message}"):
             femda.load(folder / f"{name}.h5")
+
+
+@pytest.mark.parallel
+def test_format_1_still_opens():
+    """Never write this file anew. It holds u = a (y², 0), p = b x on Taylor–Hood elements, with steps in p as atoms."""
+    model = femda.load(Path(__file__).parent / "fixtures/format-1.h5")
+    assert (model.fields, model.length_unit, model.quantity_units) == ({"velocity": "m/s", "pressure": "Pa"}, "m", ["Pa"])
+    assert (model.bounded, model.sigma, list(model.boundaries), model.methods[-1]) == (True, 0.01, ["left"], "spbdw")
+    x, y = model.sensors.positions.T
+    ideal = np.where(np.arange(12) < 6, 1.5 * y**2, 2.5 * x + 0.7 * np.clip(4 * x - 1, 0, 1))
+    estimate = model.estimator(regularization=0)(model.noise.expected(ideal))
+    assert estimate.predict(femda.sensors.points(model.space, [[0.9, 0.5]], part=0)) == pytest.approx([0.375, 0], abs=1e-9)
+    assert estimate.predict(model.quantities) == pytest.approx(2.5 / 2 + 0.7 * 0.625)
+    assert estimate.jumps()[0].parameters == {"position": 0.5}
+    assert model.noise.expected(np.full(12, 2.0)) == pytest.approx(1.1 * 2 + 0.05 - 4)
+
+
+@settings(max_examples=60, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
+@given(st.floats(0, 1, exclude_max=True), st.integers(1, 255))
+def test_a_damaged_byte_is_refused_or_does_no_harm(tmp_path, where, flip):
+    original = Path(__file__).parent / "fixtures/format-1.h5"
+    damaged = bytearray(original.read_bytes())
+    damaged[int(where * len(damaged))] ^= flip
+    try:
+        model = femda.load(write(tmp_path / "damaged.h5", bytes(damaged)))
+    except femda.FemdaError as error:
+        assert "damaged.h5" in str(error)
+    else:
+        found, expected = (m.estimator()(np.linspace(0.1, 1.9, 12)).field().x.array.copy() for m in (model, femda.load(original)))
+        np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parallel
+def test_long_loops_hold_steady(model, folder):
+    """A leak of communicators would end the loop; FEMDA_LOOPS=3000 runs it at length."""
+    femda.save(model, folder / "model.h5")
+    loops = int(os.environ.get("FEMDA_LOOPS", "200" if WORLD.size < 3 else "20"))
+
+    def estimating():
+        sensors = femda.sensors.points(model.space, grid(3))
+        observation = femda.ObservationSpace(sensors, femda.h1(model.space, 0.1))
+        femda.PBDW(model.background, observation)(sensors(model.background[0]) * model.background.coefficients[0, 0]).field()
+
+    def resident_after(work, count):
+        for _ in range(count):
+            work()
+        gc.collect()
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+    for work in (estimating, lambda: femda.load(folder / "model.h5")):
+        warm = resident_after(work, loops // 4)
+        growth = resident_after(work, loops) - warm
+        print(f"{loops} loops: {growth / 1e6:+.1f} MB")
+        assert growth < 8e6
