@@ -125,7 +125,7 @@ def variants():
 
 def training():
     with tempfile.TemporaryDirectory() as folder:
-        for words in (["fin"], ["fin", "--snapshots", "4096"], ["nozzle"]):
+        for words in (["fin"], ["fin", "--set", "resolution=4"], ["nozzle"]):
             command = [sys.executable, "-m", "femda", "train", *words, "-o", f"{folder}/model.h5"]
             one, two = [
                 seconds(

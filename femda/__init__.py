@@ -10,7 +10,7 @@ __version__ = "0.1.0"
 
 _trouble = _stack.start()
 if _trouble is None:
-    from . import noise, sensors
+    from . import noise, plots, sensors
     from .background import Background
     from .decomposition import pod
     from .estimators.bpbdw import BPBDW
@@ -26,7 +26,6 @@ if _trouble is None:
     from .placement import place
     from .problem import Problem
     from .products import InnerProduct, h1, l2
-    from .report.fields import plot
     from .sensors import Sensors
     from .snapshots import Snapshots
     from .solver import Solver
@@ -61,7 +60,7 @@ __all__ = [
     "load",
     "noise",
     "place",
-    "plot",
+    "plots",
     "pod",
     "read_mesh",
     "sample",

@@ -1,5 +1,6 @@
 """Proper orthogonal decomposition, on SLEPc."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ _REACH = 1e-5  # of the largest singular value: one Gram matrix resolves no smal
 _SHALLOW = 1e-2  # of the largest singular value: above it one Gram matrix gives modes orthonormal to 1e-12
 _FEWEST_SKETCHED = 50_000  # unknowns
 _SKETCH = 6  # rows for each snapshot
-_MARGIN = 1e-4  # of the last singular value wanted: what is dropped changes it by about the square of this, or less
+_MARGIN = 3e-4  # of the last singular value wanted: what is dropped changes it by about the square of this, or less
 _PROBES = 2
 _DEFAULT_TOLERANCE = 1e-4
 
@@ -59,7 +60,7 @@ def pod(
             f"{n} modes were asked for, but the {len(snapshots)} {'centred ' * centre}snapshots hold only {count} "
             f"above round-off. Ask for at most {count}, give a tolerance instead, or sample more varied snapshots."
         )
-    modes = factors.columns.combined(factors.mixing @ rotation[:, :count])
+    modes = factors.combine(factors.mixing @ rotation[:, :count])
     return Background(modes, mean, spectrum, factors.coefficients.T @ rotation[:, :count], dict(snapshots.parameters))
 
 
@@ -67,7 +68,7 @@ class _Factors(NamedTuple):
     """The snapshots are columns · mixing · coefficients, but for the singular values `beyond`.
     The first two factors together are orthonormal."""
 
-    columns: Basis
+    combine: Callable[[np.ndarray], Basis]  # columns times an array
     mixing: np.ndarray
     coefficients: np.ndarray
     beyond: np.ndarray
@@ -102,7 +103,7 @@ def _by_sketch(
         return None
     factor = scipy.linalg.cholesky(gram[:rank, :rank])
     mixing = np.vstack([scipy.linalg.solve_triangular(factor, np.eye(rank)), np.zeros((_PROBES, rank))])
-    return _Factors(columns, mixing, factor * values[:rank] @ right[:rank], np.empty(0))
+    return _Factors(columns.combined, mixing, factor * values[:rank] @ right[:rank], np.empty(0))
 
 
 def _by_passes(
@@ -123,17 +124,17 @@ def _by_passes(
         done = (wanted <= resolved and (sure or wanted + len(spectrum) == n)) or _REACH * values[0] <= floor
         take = min(wanted, resolved) if done else resolved
         if take <= 0:
-            return None if found is None else _Factors(found, np.eye(len(found)), coefficients, visible)
-        new = rest._combined(vectors[:, :take] / values[:take])
+            return None if found is None else _Factors(found.combined, np.eye(len(found)), coefficients, visible)
+        mixing = vectors[:, :take] / values[:take]
         if done and found is None and values[take - 1] > _SHALLOW * values[0]:
-            return _Factors(new, np.eye(take), (vectors[:, :take] * values[:take]).T, visible[take:])
-        new = _orthonormal(new, found, product)
+            return _Factors(rest._combined, mixing, (vectors[:, :take] * values[:take]).T, visible[take:])
+        new = _orthonormal(rest._combined(mixing), found, product)
         weighted = new.times(product.matrix)
         overlap = np.hstack([weighted.dot(block) for _, block in rest._walk()])
         found = new if found is None else Basis.of(rest.space, np.hstack([found.array, new.array]))
         coefficients, spectrum = np.vstack([coefficients, overlap]), np.concatenate([spectrum, values[:take]])
         if done:
-            return _Factors(found, np.eye(len(found)), coefficients, visible[take:])
+            return _Factors(found.combined, np.eye(len(found)), coefficients, visible[take:])
         rest = rest._without(new, overlap)
 
 
@@ -174,6 +175,7 @@ def _eigenpairs(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     solver.setType(SLEPc.EPS.Type.LAPACK)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
     solver.setDimensions(size)
+    solver.getDS().setMethod(2)  # divide and conquer
     solver.setFromOptions()
     solver.solve()
     if solver.getConverged() < size:

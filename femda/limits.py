@@ -21,7 +21,9 @@ def require(count: float, most: float, what: str, mend: str) -> None:
 def require_memory(numbers: float, what: str, mend: str) -> None:
     """Refuse a dense array that one rank could not hold even with the whole machine to itself."""
     if 8 * numbers > _memory():
-        raise FemdaError(f"{what} would take {8e-9 * numbers:,.1f} GB on each rank, of {_memory() / 1e9:,.1f} GB. {mend}")
+        raise FemdaError(
+            f"{what} would take {8e-9 * numbers:,.1f} GB on each rank, of {_memory() / 1e9:,.1f} GB. {mend}"
+        )
 
 
 @cache

@@ -85,7 +85,9 @@ def sample(parameters: Mapping[str, Any], count: int, seed: int, stream: int = 0
 
     if not isinstance(parameters, Mapping):
         raise FemdaError('A problem\'s `parameters` must be a dict, such as {"load": (0.0, 1.0)}.')
-    limits.require(count, limits.SNAPSHOTS, "The parameter values to solve for", "Take fewer: POD seldom needs a thousand.")
+    limits.require(
+        count, limits.SNAPSHOTS, "The parameter values to solve for", "Take fewer: POD seldom needs a thousand."
+    )
     if not parameters:
         return [{}]
     engine = qmc.Sobol(len(parameters), seed=np.random.default_rng([seed, stream]))

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import femda
 
 from .. import stack
+from . import doctor
 from .parser import parser
 
 
@@ -14,6 +15,8 @@ def main(words: Sequence[str] | None = None) -> int:
     alone = words is None
     words = list(sys.argv[1:] if words is None else words)
     own = stack.split_petsc_options(words)[0]  # PETSc has its own from `import femda`
+    if own[:1] == ["doctor"]:
+        return doctor.examine(parser(speaks=True).parse_args(own).json)
     if femda._trouble:
         parser(speaks=True).parse_args(own)
         print(femda._trouble, file=sys.stderr)

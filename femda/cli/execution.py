@@ -16,8 +16,20 @@ from mpi4py import MPI
 from .. import stack
 from ..errors import FemdaError, FemdaWarning
 from ..parallel import together
-from . import commands, terminal
+from ..report import tables
+from . import catalogue, estimating, training
+from .doctor import foreign_launcher
 from .parser import parser
+
+_COMMANDS = {
+    "run": training.run_command,
+    "train": training.train_command,
+    "estimate": estimating.estimate_command,
+    "place": estimating.place_command,
+    "info": estimating.info_command,
+    "list": catalogue.list_command,
+    "new": catalogue.new_command,
+}
 
 
 def execute(own: list[str], words: list[str], alone: bool) -> int:
@@ -34,7 +46,9 @@ def execute(own: list[str], words: list[str], alone: bool) -> int:
             _warnings() as arguments.warnings,
             together(comm),
         ):
-            summary = getattr(commands, f"{arguments.command}_command")(arguments, comm)
+            if mismatch := foreign_launcher(comm.size):
+                raise FemdaError(mismatch)
+            summary = _COMMANDS[arguments.command](arguments, comm)
     except FemdaError as error:
         if comm.rank == 0:
             print(f"femda: error: {error}", file=sys.stderr)
@@ -45,7 +59,7 @@ def execute(own: list[str], words: list[str], alone: bool) -> int:
         return 1
     if comm.rank == 0:
         whole = summary | {"warnings": arguments.warnings}
-        print(json.dumps(whole, indent=2) if arguments.json else terminal.text(summary), flush=True)
+        print(json.dumps(whole, indent=2) if arguments.json else tables.text(summary), flush=True)
     return 0
 
 

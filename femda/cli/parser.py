@@ -55,7 +55,9 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     _training(train)
     train.add_argument("-o", "--output", type=Path, required=True, metavar="MODEL", help="the model file to write")
     train.add_argument("--restart", action="store_true", help="discard the snapshots of an unfinished training")
-    train.add_argument("--field", action="append", default=[], metavar="NAME", help="an array to take from imported states")
+    train.add_argument(
+        "--field", action="append", default=[], metavar="NAME", help="an array to take from imported states"
+    )
     train.add_argument("--parameters", type=Path, metavar="FILE", help="a table with a row for each imported state")
     _model_units(train)
 
@@ -114,11 +116,20 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     info = command("info", "describe a model file", "femda info fin.h5")
     info.add_argument("model", type=Path, metavar="MODEL")
     command("list", "list the built-in problems", "femda list")
+    new = command(
+        "new", "write a commented problem module that runs as it stands", "femda new plate", "femda run plate.py"
+    )
+    new.add_argument("name", metavar="NAME", help="the file is NAME.py")
+    command("doctor", "check DOLFINx, PETSc, mpirun and the C compiler", "femda doctor")
     return top
 
 
 def _training(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("problem", metavar="PROBLEM", help="a built-in name or a Python file; for train also a folder of .vtu, a .pvd or an .xdmf")
+    sub.add_argument(
+        "problem",
+        metavar="PROBLEM",
+        help="a built-in name or a Python file; for train also a folder of .vtu, a .pvd or an .xdmf",
+    )
     sub.add_argument("--snapshots", type=int, metavar="K", help="parameter values to solve for")
     sub.add_argument("--modes", type=int, metavar="N", help="modes to keep")
     sub.add_argument("--tolerance", type=float, help="or as many modes as this relative error needs")
@@ -182,12 +193,18 @@ def _model_units(sub: Any) -> None:
 def _tables(sub: argparse.ArgumentParser) -> None:
     group = sub.add_argument_group("reading tables")
     several: dict[str, Any] = {"action": "extend", "default": []}
-    group.add_argument("--column", type=_pairs, metavar="NAME=THEIRS", help="map a column, as in x=PosX or value=3", **several)
+    group.add_argument(
+        "--column", type=_pairs, metavar="NAME=THEIRS", help="map a column, as in x=PosX or value=3", **several
+    )
     group.add_argument("--unit", type=_pairs, metavar="NAME=UNIT", help="a column's unit, as in x=mm,y=mm", **several)
     _model_units(group)
-    group.add_argument("--names", type=_words, metavar="A,B,C", help="the columns of a table without a header", **several)
+    group.add_argument(
+        "--names", type=_words, metavar="A,B,C", help="the columns of a table without a header", **several
+    )
     group.add_argument("--ignore", type=_words, metavar="A,B", help="columns to leave out", **several)
-    group.add_argument("--missing", type=_words, metavar="CODE", help="what means no reading, as in --missing=-9999", **several)
+    group.add_argument(
+        "--missing", type=_words, metavar="CODE", help="what means no reading, as in --missing=-9999", **several
+    )
     group.add_argument("--encoding", help="such as cp1250; by default it is found")
     group.add_argument("--delimiter", type=_delimiter, help="a character, tab or space; by default it is found")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="point or comma; by default it is found")

@@ -68,6 +68,12 @@ class PBDW:
         """The inf-sup constant β(V_n, W_m), in the ambient product."""
         return self._solver.beta(self._solver.observed, self._solver.unit_spread)
 
+    def _betas(self) -> dict[int, float]:
+        """β for the first few modes. The unit spread is triangular, so its leading block serves."""
+        observed, spread = self._solver.observed, self._solver.unit_spread
+        counts = mode_counts(len(spread), 16) if self.observation._is_dense else []
+        return {n: self._solver.beta(observed[:, :n], spread[:n, :n]) for n in counts} or {len(spread): self.beta}
+
     def error_bound(self, state: fem.Function) -> float:
         """dist(state, V_n) / β: it bounds the ambient norm of exact PBDW's error, given exact readings."""
         space, product, modes = self.background.space, self.observation.product, self.background._modes
@@ -100,6 +106,11 @@ class PBDW:
                 )
         require_same(self._comm, "readings", values)
         return np.atleast_2d(values), values.ndim == 1
+
+
+def mode_counts(most: int, steps: int = 8) -> list[int]:
+    """Some counts from 1 to `most`, for a curve."""
+    return np.unique(np.linspace(1, most, steps).round().astype(int)).tolist()
 
 
 def _xi(regularization: Any) -> float | None:

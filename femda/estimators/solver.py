@@ -1,6 +1,7 @@
 """The one solver behind PBDW, bPBDW and sPBDW: from readings to coefficients, frame by frame."""
 
 from dataclasses import replace
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.optimize
 
 from ..background import Background
 from ..basis import Basis
+from ..covariance import Covariance
 from ..errors import FemdaError, listing
 from ..observation import ObservationSpace
 from ..sensors import Sensors
@@ -269,11 +271,15 @@ class Solver:
             readings[updated] += self.observation._read_update(sensors, self.weights(solution, updated)).T
         return readings
 
+    @cached_property
+    def _noise_free(self) -> Covariance:
+        return self.observation._noise_free(self.everyone)
+
     def beta(self, observed: np.ndarray, unit_spread: np.ndarray) -> float:
         """The smallest singular value of K^(-1/2) G (ZᵀAZ)^(-1/2)."""
         if observed.shape[1] > observed.shape[0]:
             return 0.0
-        covariance = self.observation._noise_free(self.everyone)
+        covariance = self._noise_free
         triangle = covariance.orthonormalize(0.0, covariance.rotate(observed @ unit_spread))[2]
         return float(np.linalg.svd(triangle, compute_uv=False)[-1])
 

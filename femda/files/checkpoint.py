@@ -38,7 +38,7 @@ class Checkpoint:
                 changed = [name for name, value in self._identity.items() if before.get(name) != value]
                 if changed or not self._numbering.matches(file.rows("probe", (self._numbering.size,))):
                     raise FemdaError(
-                        f"{folder} holds the snapshots of an unfinished training, but the {listing(changed or ['mesh'])} "
+                        f"{folder} holds an unfinished training, but the {listing(changed or ['mesh'])} "
                         "changed since. Undo the change to go on, or discard them with --restart."
                     )
 
@@ -57,7 +57,11 @@ class Checkpoint:
             except FemdaError:  # damaged: solving again mends that
                 return
             for report in reports:
-                yield DivergedError(report) if isinstance(report, str) else [self._numbering.dofs.get(next(slabs)) for _ in range(report)]
+                yield (
+                    DivergedError(report)
+                    if isinstance(report, str)
+                    else [self._numbering.dofs.get(next(slabs)) for _ in range(report)]
+                )
             first, self.resumed = first + len(reports), self.resumed + len(reports)
 
     def keeping(self, label: str, first: int, outcomes: Iterator[Outcome]) -> Iterator[Outcome]:
@@ -85,7 +89,9 @@ class Checkpoint:
                 file.rows("probe", self._numbering.dofs.put(self._numbering.probe()))
             self._begun = True
         with container.create(self._comm, self._path(label, first), _KIND, _VERSION) as file:
-            file.record("outcomes", [len(outcome) if isinstance(outcome, list) else str(outcome) for outcome in outcomes])
+            file.record(
+                "outcomes", [len(outcome) if isinstance(outcome, list) else str(outcome) for outcome in outcomes]
+            )
             file.stack("states", len(columns), map(self._numbering.dofs.put, columns))
         return len(outcomes)
 

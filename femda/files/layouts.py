@@ -101,7 +101,9 @@ class Layout:
         used = {name: values for name, values in numbers.items() if not np.isnan(values).all()}
         return table | {name: ["" if np.isnan(v) else v for v in values.tolist()] for name, values in used.items()}
 
-    def build(self, model: Model, drop_outside: bool, source: object, axes: np.ndarray | None = None) -> tuple[Sensors, np.ndarray]:
+    def build(
+        self, model: Model, drop_outside: bool, source: object, axes: np.ndarray | None = None
+    ) -> tuple[Sensors, np.ndarray]:
         """The sensors, and the rows that they stand for. Collective."""
         boxes, gaussians = ~np.isnan(self.sizes[:, 0]), ~np.isnan(self.widths[:, 0])
         kinds = [
@@ -157,7 +159,9 @@ def point_layout(positions: np.ndarray, words: Vocabulary, component: str | None
     )
 
 
-def placed_readings(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> tuple[Layout, np.ndarray, np.ndarray, list[str]]:
+def placed_readings(
+    table: Table, words: Vocabulary, voxel: np.ndarray | None
+) -> tuple[Layout, np.ndarray, np.ndarray, list[str]]:
     """A sensor for each reading in the table, the readings, the row that each comes from, and their columns."""
     places = _places(table, words, voxel)
     columns: list[tuple[Layout, str]] = []
@@ -221,7 +225,9 @@ def _places(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> Layout
         sizes = np.where(np.isnan(sizes) & np.isnan(widths), voxel, sizes)
     if (~np.isnan(sizes) & ~np.isnan(widths)).any():
         raise FemdaError(f"{table.path} gives a sensor both a size, as a box, and a width, as a Gaussian. Keep one.")
-    names = np.array(table.text(name) if (name := table.find("name", "sensor", suffixes=False)) else [""] * len(table), dtype=str)
+    names = np.array(
+        table.text(name) if (name := table.find("name", "sensor", suffixes=False)) else [""] * len(table), dtype=str
+    )
     return Layout(
         names,
         positions,

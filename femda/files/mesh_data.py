@@ -52,7 +52,9 @@ def read_source(path: Path) -> Any:
     readers |= dict.fromkeys([".xdmf", ".xmf"], lambda path: xdmf.File(path).mesh())
     require_file(path, "mesh")
     if path.suffix.lower() not in readers:
-        raise FemdaError(f"{path} is not in a mesh format that femda reads: {', '.join(readers)}. Convert it by meshio.")
+        raise FemdaError(
+            f"{path} is not in a mesh format that femda reads: {', '.join(readers)}. Convert it by meshio."
+        )
     with reading(path), contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         return readers[path.suffix.lower()](path)
 
@@ -91,7 +93,9 @@ def mesh_data(source: Any, path: Path) -> MeshData:
     used = points[np.unique(cells)]
     flat = np.abs(used).max(axis=0) <= 1e-12 * np.abs(used).max()
     gdim = max(dim, int(np.flatnonzero(~flat).max(initial=0)) + 1)
-    return MeshData(shape, degree, points[:, :gdim], cells, cell_tags, facet_tags, cell_groups, facet_groups, np.sort(first))
+    return MeshData(
+        shape, degree, points[:, :gdim], cells, cell_tags, facet_tags, cell_groups, facet_groups, np.sort(first)
+    )
 
 
 def _tags(source: Any, dim: int, entities: np.ndarray, count: int) -> tuple[np.ndarray, Groups]:

@@ -81,7 +81,9 @@ def _by_place(path: Path, model: Model, how: Reading) -> Readings:
     layout, times, values, axes = on_root(spaces.comm_of(model.space), load)
     sensors, kept = layout.build(model, how.drop_outside, path, axes)
     dropped = len(layout) - len(kept)
-    return Readings(sensors, *_noise(layout[kept], path, model, sensors), dropped, lambda: iter([(times, values[:, kept])]))
+    return Readings(
+        sensors, *_noise(layout[kept], path, model, sensors), dropped, lambda: iter([(times, values[:, kept])])
+    )
 
 
 def _frames_of(table: Table, words: Vocabulary, how: Reading) -> tuple[Layout, list[str], np.ndarray]:
@@ -112,7 +114,9 @@ def _frames_of(table: Table, words: Vocabulary, how: Reading) -> tuple[Layout, l
             f"{table.path} has a column '{clock}' with the time, but no place is read twice, and hardly any at once. "
             f"If the state is steady, use --ignore '{clock}'."
         )
-    limits.require(len(times) * len(columns), limits.CELLS_AT_ONCE, f"Times by places in {table.path}", "Split it by time.")
+    limits.require(
+        len(times) * len(columns), limits.CELLS_AT_ONCE, f"Times by places in {table.path}", "Split it by time."
+    )
     grid = np.full((len(times), len(columns)), np.nan)
     grid[frames, sensors] = values
     return layout[np.unique(sensors, return_index=True)[1]], times, grid
@@ -181,7 +185,7 @@ def _match(table: Table, names: list[str], source: str) -> list[int]:
     if not found:
         raise FemdaError(
             f"{table.path} has no column 'x', and none of its columns ({columns}) is a sensor of {source} "
-            f"({listing(names) or 'it has none'}). Map the columns with --column x=NAME, or name sensors with --sensors."
+            f"({listing(names) or 'it has none'}). Use --column x=NAME, or name sensors with --sensors."
         )
     if len(taken) < len(found):
         raise FemdaError(f"Some sensors of {source} have names that only differ in case or spaces. Rename them.")
@@ -189,7 +193,9 @@ def _match(table: Table, names: list[str], source: str) -> list[int]:
     if others := [c for c in table.names if c not in taken and not c.casefold().startswith(("record", "index"))]:
         absent = [name for i, name in enumerate(names) if i not in found]
         also = f" These sensors have no column: {listing(absent)}." if absent else ""
-        warnings.warn(f"{table.path}: no sensor of {source} is named {listing(others)}; left out.{also}", FemdaWarning, 1)
+        warnings.warn(
+            f"{table.path}: no sensor of {source} is named {listing(others)}; left out.{also}", FemdaWarning, 1
+        )
     return list(found)
 
 

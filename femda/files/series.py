@@ -43,14 +43,20 @@ class Series:
         mesh = self.domain.mesh
         shape, degree = mesh.basix_cell(), mesh.ufl_domain().ufl_coordinate_element().degree
         parts = [
-            basix.ufl.element(*(("DG", shape, 0) if by_cell else ("Lagrange", shape, degree)), shape=(width,) if width > 1 else None)
+            basix.ufl.element(
+                *(("DG", shape, 0) if by_cell else ("Lagrange", shape, degree)), shape=(width,) if width > 1 else None
+            )
             for by_cell, width in self.fields.values()
         ]
         self.space = fem.functionspace(mesh, parts[0] if len(parts) == 1 else basix.ufl.mixed_element(parts))
         nodes = np.asarray(mesh.geometry.input_global_indices)[compat.geometry_dofmap(mesh)].ravel()
         self._from_root = {
             False: Exchange(self._comm, nodes, bounds_of(self._comm, len(data.points) if data else 0)),
-            True: Exchange(self._comm, np.asarray(mesh.topology.original_cell_index), bounds_of(self._comm, len(data.cells) if data else 0)),
+            True: Exchange(
+                self._comm,
+                np.asarray(mesh.topology.original_cell_index),
+                bounds_of(self._comm, len(data.cells) if data else 0),
+            ),
         }
 
     def _list(self) -> tuple[list[Path], list[str], list[float]]:
@@ -58,18 +64,25 @@ class Series:
         with reading(path):
             if path.is_dir():
                 found = next((files for end in ("pvtu", "vtu", "vtk") if (files := [*path.glob(f"*.{end}")])), [])
-                found.sort(key=lambda file: [int(word) if word.isdecimal() else word for word in re.split(r"(\d+)", file.name)])
+                found.sort(
+                    key=lambda file: [int(word) if word.isdecimal() else word for word in re.split(r"(\d+)", file.name)]
+                )
                 times = []
             elif path.suffix.lower() == ".pvd":
                 entries = list(ET.parse(path).iter("DataSet"))
-                found, times = [path.parent / e.attrib["file"] for e in entries], [float(e.get("timestep", 0)) for e in entries]
+                found, times = (
+                    [path.parent / e.attrib["file"] for e in entries],
+                    [float(e.get("timestep", 0)) for e in entries],
+                )
             else:
                 self._xdmf = xdmf.File(path)
                 if self._xdmf.times:
                     return [], [f"{path.name} at time {time:g}" for time in self._xdmf.times], self._xdmf.times
                 found = []
         if not found:
-            raise FemdaError(f"{path} holds no states. Give a folder of .vtu files, a .pvd file, or an XDMF time series.")
+            raise FemdaError(
+                f"{path} holds no states. Give a folder of .vtu files, a .pvd file, or an XDMF time series."
+            )
         return found, [file.name for file in found], times
 
     def _source(self, index: int) -> Any:
@@ -79,10 +92,15 @@ class Series:
             return self._xdmf.state(index)
 
     def _fields(self, chosen: Sequence[str], data: Any) -> dict[str, tuple[bool, int]]:
-        arrays = {name: (name not in self._first.point_data, self._array(self._first, name)) for name in {**self._first.point_data, **self._first.cell_data}}
+        arrays = {
+            name: (name not in self._first.point_data, self._array(self._first, name))
+            for name in {**self._first.point_data, **self._first.cell_data}
+        }
         names = list(chosen) or [name for name, (_, values) in arrays.items() if values.dtype.kind == "f"]
         if not names or set(names) - set(arrays):
-            raise FemdaError(f"{self._path} has the arrays {listing(arrays) or 'none'}. Choose among them with --field.")
+            raise FemdaError(
+                f"{self._path} has the arrays {listing(arrays) or 'none'}. Choose among them with --field."
+            )
         gdim, fields = data.points.shape[1], {}
         for name in names:
             by_cell, values = arrays[name]
@@ -93,14 +111,22 @@ class Series:
     @staticmethod
     def _array(source: Any, name: str) -> np.ndarray:
         dim = max(block.dim for block in source.cells)
-        blocks = [source.point_data[name]] if name in source.point_data else [
-            values for values, block in zip(source.cell_data[name], source.cells, strict=True) if block.dim == dim
-        ]
+        blocks = (
+            [source.point_data[name]]
+            if name in source.point_data
+            else [
+                values for values, block in zip(source.cell_data[name], source.cells, strict=True) if block.dim == dim
+            ]
+        )
         return np.concatenate([values.reshape(len(values), -1) for values in blocks])
 
     def state(self, index: int) -> fem.Function:
         with together(self._comm):
-            arrays = self._arrays(index) if self._comm.rank == 0 else [np.empty((0, width)) for _, width in self.fields.values()]
+            arrays = (
+                self._arrays(index)
+                if self._comm.rank == 0
+                else [np.empty((0, width)) for _, width in self.fields.values()]
+            )
         state = fem.Function(self.space)
         for part, (by_cell, _), values in zip(spaces.parts(self.space), self.fields.values(), arrays, strict=True):
             for component, column in zip(spaces.components(part), self._from_root[by_cell].get(values).T, strict=True):
@@ -125,7 +151,11 @@ class Series:
 
         def places(mesh: Any) -> np.ndarray:
             dim = max(block.dim for block in mesh.cells)
-            return np.vstack([mesh.points[b.data].mean(axis=1) for b in mesh.cells if b.dim == dim]) if by_cell else mesh.points
+            return (
+                np.vstack([mesh.points[b.data].mean(axis=1) for b in mesh.cells if b.dim == dim])
+                if by_cell
+                else mesh.points
+            )
 
         wanted, given = places(self._first), places(source)
         if np.array_equal(wanted, given):

@@ -18,7 +18,7 @@ _CELLS = {1: "vertex", 3: "line", 5: "triangle", 8: "pixel", 9: "quad", 10: "tet
 _CELLS |= {13: "wedge", 14: "pyramid", 21: "line3", 22: "triangle6", 23: "quad8", 24: "tetra10", 25: "hexahedron20"}
 _CELLS |= {28: "quad9", 29: "hexahedron27"}
 _LAGRANGE = {68: ("line", 2), 69: ("triangle", 3), 70: ("quad", 4), 71: ("tetra", 4), 72: ("hexahedron", 8)}
-_UNPACK = {"vtkZLibDataCompressor": zlib.decompressobj, "vtkLZMADataCompressor": lzma.LZMADecompressor}
+_UNPACK: dict[str, Any] = {"vtkZLibDataCompressor": zlib.decompressobj, "vtkLZMADataCompressor": lzma.LZMADecompressor}
 
 
 class File:
@@ -31,7 +31,7 @@ class File:
         self.grid = grid
         opening, _, self._appended = tail.partition(b"_")
         self._raw = b"raw" in opening
-        self._order = ">" if self._root.get("byte_order") == "BigEndian" else "<"
+        self._order: Any = ">" if self._root.get("byte_order") == "BigEndian" else "<"
         self._count = np.dtype(self._root.get("header_type", "UInt32").lower()).newbyteorder(self._order)
 
     def arrays(self, piece: ET.Element, section: str) -> dict[str, np.ndarray]:
@@ -44,8 +44,14 @@ class File:
             values = np.array((element.text or "").split(), dtype=float).astype(kind)
         else:
             inline = form != "appended"
-            source = re.sub(r"\s", "", element.text or "").encode() if inline else self._appended[int(element.attrib["offset"]) :]
-            values = np.frombuffer(self._bytes(source, self._raw and not inline), kind.newbyteorder(self._order)).astype(kind)
+            source = (
+                re.sub(r"\s", "", element.text or "").encode()
+                if inline
+                else self._appended[int(element.attrib["offset"]) :]
+            )
+            values = np.frombuffer(
+                self._bytes(source, self._raw and not inline), kind.newbyteorder(self._order)
+            ).astype(kind)
         return values.reshape(-1, int(element.get("NumberOfComponents") or 1))
 
     def _bytes(self, source: bytes, raw: bool) -> bytes:
@@ -66,7 +72,10 @@ class File:
         _, block, _, *sizes = np.frombuffer(take(0, (3 + first) * word), self._count).tolist()
         limits.require_memory(first * block / 8, f"An array of {self._path}", "Is the file damaged?")
         packed, ends = take(length((3 + first) * word), sum(sizes)), np.cumsum(sizes, dtype=int)
-        return b"".join(_UNPACK[compressor]().decompress(packed[end - size : end], block) for size, end in zip(sizes, ends, strict=True))  # type: ignore[attr-defined]
+        return b"".join(
+            _UNPACK[compressor]().decompress(packed[end - size : end], block)
+            for size, end in zip(sizes, ends, strict=True)
+        )
 
 
 def read_grid(path: Path) -> Any:
@@ -75,18 +84,23 @@ def read_grid(path: Path) -> Any:
 
     sources = [path]
     if path.suffix.lower() == ".pvtu":
-        sources = [path.parent / piece.attrib["Source"] for piece in File(path, "PUnstructuredGrid").grid.findall("Piece")]
-    points, point_data = [], []
+        sources = [
+            path.parent / piece.attrib["Source"] for piece in File(path, "PUnstructuredGrid").grid.findall("Piece")
+        ]
+    points: list[np.ndarray] = []
+    point_data = []
     blocks: dict[str, list[tuple[np.ndarray, dict[str, np.ndarray]]]] = {}
     for file in (File(source, "UnstructuredGrid") for source in sources):
         for piece in file.grid.findall("Piece"):
-            cells, by_cell = ({name: a for name, a in file.arrays(piece, part).items()} for part in ("Cells", "CellData"))
+            cells, by_cell = (file.arrays(piece, part) for part in ("Cells", "CellData"))
             nodes, ends, types = (cells[name].ravel().astype(np.int64) for name in ("connectivity", "offsets", "types"))
             widths, real = np.diff(ends, prepend=0), by_cell.pop("vtkGhostType", 0 * types).ravel() == 0
             for code, width in np.unique(np.column_stack([types, widths]), axis=0).tolist():
                 chosen = np.flatnonzero((types == code) & (widths == width) & real)
                 kind, listed = _kind(code, nodes[ends[chosen, None] - np.arange(width, 0, -1)], path)
-                blocks.setdefault(kind, []).append((listed + sum(map(len, points)), {n: a[chosen] for n, a in by_cell.items()}))
+                blocks.setdefault(kind, []).append(
+                    (listed + sum(map(len, points)), {n: a[chosen] for n, a in by_cell.items()})
+                )
             points.append(*file.arrays(piece, "Points").values())
             point_data.append(file.arrays(piece, "PointData"))
 

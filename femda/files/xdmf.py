@@ -34,11 +34,15 @@ class File:
 
         blocks, tags = [self._cells(self._grids[0])], []
         for grid in self._grids:
-            values = [a for a in self._values([grid], "Cell").values() if grid.find("Time") is None and (a == a.round()).all()]
+            values = [
+                a for a in self._values([grid], "Cell").values() if grid.find("Time") is None and (a == a.round()).all()
+            ]
             if values and grid.find("Topology") is not None:
                 blocks.append(self._cells(grid))
                 tags.append(values[0][:, 0].astype(int))
-        return meshio.Mesh(self._points(self._grids[0]), blocks, cell_data={"tags": [np.zeros(len(blocks[0][1]), int), *tags]})
+        return meshio.Mesh(
+            self._points(self._grids[0]), blocks, cell_data={"tags": [np.zeros(len(blocks[0][1]), int), *tags]}
+        )
 
     def state(self, step: int) -> Any:
         import meshio
@@ -53,7 +57,9 @@ class File:
 
     def _points(self, grid: ET.Element) -> np.ndarray:
         geometry = self._part(grid, "Geometry")
-        return self._data(geometry).reshape(-1, {"X": 1, "XY": 2, "XYZ": 3}[geometry.get("GeometryType") or geometry.get("Type", "XYZ")])
+        return self._data(geometry).reshape(
+            -1, {"X": 1, "XY": 2, "XYZ": 3}[geometry.get("GeometryType") or geometry.get("Type", "XYZ")]
+        )
 
     def _cells(self, grid: ET.Element) -> tuple[str, np.ndarray]:
         topology = self._part(grid, "Topology")

@@ -39,6 +39,18 @@ class Painter:
     def panel(self, title: str, state: fem.Function, scale: str = "value") -> Panel:
         return Panel(title, self.raster(state), scale)
 
+    def deviation(self, std: fem.Function) -> Panel:
+        return self.panel("standard deviation", std, "deviation")
+
+    @property
+    def remark(self) -> str:
+        """What a reader should know of the views."""
+        view = self.raster.views[0]
+        if len(view.axes) == 1:
+            return ""
+        stretch = view.aspect * np.ptp(view.grids[0]) / np.ptp(view.grids[1])
+        return f"The vertical axis is stretched {stretch:.2g} times." if abs(np.log(stretch)) > 0.1 else ""
+
     def draw(self, panels: Sequence[Panel]) -> Any:
         return self._curves(panels) if len(self.raster.views[0].axes) == 1 else self._maps(panels)
 
@@ -136,16 +148,3 @@ def _colours(images: list[np.ndarray], scale: str) -> dict[str, Any]:
     if min(-low, high) > 0.25 * max(-low, high):  # both signs matter
         return {"cmap": "coolwarm", "vmin": -max(-low, high), "vmax": max(-low, high)}
     return {"cmap": "viridis", "vmin": low, "vmax": high}
-
-
-def plot(
-    states: fem.Function | Mapping[str, fem.Function],
-    sensors: Sensors | None = None,
-    *,
-    fields: Mapping[str, str] | None = None,
-    length_unit: str = "",
-) -> Any:
-    """A Matplotlib figure of a state, or of several by title, on one colour scale. It needs no display. Collective."""
-    titled = {"field": states} if isinstance(states, fem.Function) else states
-    painter = Painter(next(iter(titled.values())).function_space, sensors, fields, length_unit)
-    return painter.draw([painter.panel(title, state) for title, state in titled.items()])

@@ -1,38 +1,144 @@
-"""The pictures that `run` and `estimate` leave in their folder. All calls are collective."""
+"""The report that `run` and `estimate` leave in their folder. Fields are sampled by all ranks, and drawn by one."""
 
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from .. import spaces
+import numpy as np
+
+from .. import spaces, stack
+from ..errors import FemdaError
+from ..estimators.estimate import Estimate
+from ..estimators.pbdw import PBDW
+from ..model import Model
 from ..parallel import on_root
-from ..workflow.estimation import Estimation
+from ..workflow.estimation import Estimation, findings
 from ..workflow.study import Study
-from . import charts
+from . import charts, tables
 from .fields import Painter, Panel
+from .page import Page
 from .style import METHODS
 
-
-def of_estimation(estimation: Estimation, folder: Path) -> None:
-    model, frame = estimation.model, estimation.shown
-    painter = Painter(model.space, estimation.data.sensors, model.fields, model.length_unit)
-    panels = [painter.panel("estimate", frame.estimate.field())]
-    if estimation.has_error_bars:
-        panels.append(painter.panel("standard deviation", frame.estimate.std(), "deviation"))
-    on_root(spaces.comm_of(model.space), lambda: painter.draw(panels).savefig(folder / "estimate.png"))
+Groups = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
-def of_study(study: Study, folder: Path) -> None:
-    model = study.model
-    painter = Painter(model.space, model.sensors, model.fields, model.length_unit)
-    truth, *found = (painter.panel(METHODS.get(label, label), state) for label, state in study.examples().items())
-    misses = [
-        Panel(f"error of {panel.title}", [a - b for a, b in zip(panel.images, truth.images, strict=True)], "error")
-        for panel in found
-    ]
-    on_root(
-        spaces.comm_of(model.space), lambda: painter.draw([truth, *found, *misses]).savefig(folder / "estimate.png")
+def agreement_of(estimate: Estimate) -> tuple[Groups, np.ndarray | None]:
+    """One frame's readings, with any bias removed, and what the estimate predicts for them. Collective."""
+    predictions, scores = estimate.predict(estimate._solver.observation.sensors), None
+    with suppress(FemdaError):  # there may be no error bars
+        scores = estimate.leave_one_out(standardised=True)
+    wild = np.where(estimate.outliers, estimate._given[0], np.nan)
+    return {"fitted": (estimate._solution.readings[0], predictions), "wild, left out": (wild, predictions)}, scores
+
+
+@dataclass
+class _Report:
+    """Its parts are gathered by all ranks."""
+
+    model: Model
+    estimator: PBDW
+    estimate: Estimate  # of the frame that is shown
+    summary: Mapping[str, Any]
+    lead: str
+    held_out: Groups = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        sensors = self.estimator.observation.sensors
+        self.painter = Painter(self.model.space, sensors, self.model.fields, self.model.length_unit)
+        self.answer = [self.painter.panel("estimate", self.estimate.field())]
+        groups, self._scores = agreement_of(self.estimate)
+        if self._scores is not None:
+            self.answer.append(self.painter.deviation(self.estimate.std()))
+        self._groups, units = groups | self.held_out, set(self.model._units_of(sensors))
+        self._unit = units.pop() if len(units) == 1 else ""
+        self._betas = self.estimator._betas()
+
+    def page(
+        self, folder: Path, compared: list[Panel], spectra: Mapping[str, np.ndarray], sweeps: Any, measure: str
+    ) -> None:
+        summary, page = self.summary, Page(f"femda: {self.model.name}")
+        page.text(self.lead)
+        for warning in summary["warnings"]:
+            page.text(warning, kind="warning")
+        caption = "The estimated field with its sensors, and how sure it is. " + self.painter.remark
+        picture = page.figure(self.painter.draw(self.answer), caption)
+        for name in ("quantities", "jumps", "parameters"):
+            if summary.get(name):
+                page.table(tables.TABLES[name](summary[name]))
+
+        page.text("Readings against predictions", "h2")
+        caption = (
+            "Left: the fitted readings, with any known bias removed, should lie on the line. Right: each reading less "
+            "its prediction from the others; a sensor far outside the band disagrees with them."
+        )
+        page.figure(charts.agreement(self._groups, self._scores, self._unit), caption)
+
+        if compared:
+            page.text("The methods side by side" if len(summary.get("errors", "12")) > 1 else "Against the truth", "h2")
+            for name in ("errors", "variants"):
+                if summary.get(name):
+                    page.table(tables.TABLES[name](summary[name]))
+            side_by_side = page.figure(self.painter.draw(compared), "The same frame, on one colour scale.")
+            picture = side_by_side if "errors" in summary else picture
+
+        page.text("The number of modes", "h2")
+        caption = (
+            "More modes describe the snapshots better (left), but are harder to tell apart by the sensors (right). "
+            "Exact PBDW magnifies noise by 1/β; the default regularisation does not."
+        )
+        page.figure(charts.decay(spectra, len(self.estimator.background), self._betas), caption)
+        if any(sweeps.values()):
+            page.figure(charts.errors(sweeps, measure), f"The {measure} against the {' and the '.join(sweeps)}.")
+
+        page.text("To repeat this run", "h2")
+        page.text(summary["command"], "pre")
+        page.table(
+            tables.facts({name: value for name, value in summary.items() if name not in ("warnings", "command")}), False
+        )
+        training = {f"training {name}": value for name, value in self.model.training.items()}
+        page.table(tables.facts({"versions": stack.versions(), **training}), False)
+        (folder / "report.html").write_text(page.html(), encoding="utf-8")
+        (folder / "estimate.png").write_bytes(picture)
+
+
+def of_estimation(estimation: Estimation, summary: Mapping[str, Any], folder: Path) -> None:
+    """Collective."""
+    model, frame, check = estimation.model, estimation.shown, estimation.check
+    lead = f"Reconstructed by {METHODS[summary['method']]} from {summary['sensors']} sensors."
+    if summary["frames"] > 1:
+        time = f", at {frame.time}" if frame.time else ""
+        lead += f" This is frame {frame.index} of {summary['frames']}{time}; frames.csv has them all."
+    held_out = {}
+    if check and frame.held_out is not None:
+        held_out = {"held out": (frame.held_out, frame.estimate.predict(check.sensors))}
+        lead += f" The held-out readings are predicted to {summary['check']['relative_error']:.1%}."
+    report = _Report(model, estimation.estimator, frame.estimate, summary, lead, held_out)
+    estimates, curves = estimation.compare()
+    compared = [report.painter.panel(METHODS[method], estimate.field()) for method, estimate in estimates.items()]
+    spectra, measure = {"snapshots": model.background.spectrum}, "held-out error" if check else "leave-one-out error"
+    on_root(spaces.comm_of(model.space), lambda: report.page(folder, compared, spectra, {"modes": curves}, measure))
+
+
+def of_study(study: Study, summary: Mapping[str, Any], folder: Path) -> None:
+    """Collective."""
+    model, method = study.model, study.model.methods[-1]
+    result = study.results[method]
+    estimate = result.estimate._only(study.typical)
+    lead = (
+        f"{METHODS[method]} reconstructs {len(study.truths)} unseen states from {len(study.observation)} sensors with "
+        f"a mean error of {summary['errors'][method]['mean']:.2%}. The readings are {study.origin}. "
+        "Shown is the state with the median error."
     )
-    on_root(spaces.comm_of(model.space), lambda: charts.sweeps(study.sweeps).savefig(folder / "studies.png"))
+    found = findings(model, estimate, bool(study.coverage))
+    report = _Report(model, result.estimator, estimate, {**summary, **found}, lead)
+    truth, *panels = (
+        report.painter.panel(METHODS.get(label, label), state) for label, state in study.examples().items()
+    )
+    misses = [Panel(f"error of {p.title}", list(map(np.subtract, p.images, truth.images)), "error") for p in panels]
+    compared = [truth, *panels, *misses]
     on_root(
         spaces.comm_of(model.space),
-        lambda: charts.decay(study.spectra, len(model.background), study.betas).savefig(folder / "decay.png"),
+        lambda: report.page(folder, compared, study.spectra, study.sweeps, "relative L2 error"),
     )

@@ -4,7 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Container, Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 from .. import parameters, spaces
 from ..errors import FemdaError, FemdaWarning, listing
 from ..estimators.estimate import Estimate
-from ..estimators.pbdw import PBDW
+from ..estimators.pbdw import mode_counts
 from ..estimators.spbdw import SplitEstimate
 from ..files.fields import FieldWriter
 from ..files.readings import Block, Readings
@@ -40,8 +40,11 @@ class Estimation:
 
     shown: Frame  # the first frame whose field is written, or else the first of all
 
-    def __init__(self, model: Model, estimator: PBDW, data: Readings, check: Readings | None) -> None:
-        self.model, self.estimator, self.data, self.check = model, estimator, data, check
+    def __init__(
+        self, model: Model, data: Readings, check: Readings | None, method: str | None, options: dict[str, Any]
+    ) -> None:
+        self.model, self.data, self.check, self._options = model, data, check, options
+        self.estimator = model.estimator(data.sensors, method, **options)
         self.has_error_bars = True
         self._comm = spaces.comm_of(model.space)
         self._frames = self._written = self._iterations = 0
@@ -148,6 +151,29 @@ class Estimation:
             messages.append(f"No field is written: the frames are 0 to {self._frames - 1}.")
         for message in messages:
             warnings.warn(message, FemdaWarning, 1)
+
+    def compare(self) -> tuple[dict[str, Estimate], dict[str, dict[str, list[Any]]]]:
+        """The shown frame by each method, if there are several; and each one's error against the count of modes."""
+        observation, frame, n = self.estimator.observation, self.shown, len(self.model.background)
+        methods = ["pbdw", *["bpbdw"] * bool(self._options["noise"]), *["spbdw"] * bool(self.model.slow)]
+        estimates: dict[str, Estimate] = {}
+        curves: dict[str, dict[str, list[Any]]] = {}
+        for method in methods if observation._is_dense else ():  # with an image's sensors, each takes a while
+            for modes in mode_counts(n):
+                fewer = replace(self.model, background=self.model.background[:modes])  # type: ignore[arg-type]
+                with suppress(FemdaError), warnings.catch_warnings():  # the exact form cannot take every count
+                    warnings.simplefilter("ignore", FemdaWarning)
+                    estimate = estimates[method] = fewer._estimator(observation, method, **self._options)(
+                        frame.estimate._given[0]
+                    )
+                    if self.check and frame.held_out is not None:
+                        misses, sizes = estimate.predict(self.check.sensors) - frame.held_out, frame.held_out
+                    else:
+                        misses, sizes = estimate.leave_one_out(), estimate._solution.readings
+                    curve = curves.setdefault(method, {"values": [], "mean": []})
+                    curve["values"].append(modes)
+                    curve["mean"].append(np.sqrt(np.nansum(misses**2) / (np.nansum(sizes**2) or 1)))
+        return estimates if len(estimates) > 1 else {}, curves
 
     def sensor_table(self) -> dict[str, Any]:
         missing, wild, checked, squares = self._by_sensor

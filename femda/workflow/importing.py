@@ -22,17 +22,35 @@ from ..snapshots import Snapshots
 class Imported(Problem):
     """Several arrays make a mixed space, in which each counts by its own size. Collective."""
 
-    def __init__(self, comm: MPI.Comm, path: Path, fields: Sequence[str], table: Path | None, memory: float | None) -> None:
+    def __init__(
+        self, comm: MPI.Comm, path: Path, fields: Sequence[str], table: Path | None, memory: float | None
+    ) -> None:
         series = Series(path, comm, fields)
         self.space, self.domain, self.fields = series.space, series.domain, dict.fromkeys(series.fields, "")
-        self.sources = [path, *series.files, *([table] if table else []), *([] if series.files else [path.with_suffix(".h5")])]
-        known = on_root(comm, lambda: _parameters(table, series)) if table else {"time": series.times} if series.times else {}
-        self.snapshots = Snapshots(map(series.state, progress(range(len(series.labels)), "snapshots")), known, memory=memory)
+        self.sources = [
+            path,
+            *series.files,
+            *([table] if table else []),
+            *([] if series.files else [path.with_suffix(".h5")]),
+        ]
+        known = (
+            on_root(comm, lambda: _parameters(table, series))
+            if table
+            else {"time": series.times}
+            if series.times
+            else {}
+        )
+        self.snapshots = Snapshots(
+            map(series.state, progress(range(len(series.labels)), "snapshots")), known, memory=memory
+        )
         weights = [1.0]
         if len(series.fields) > 1:
             mass = l2(self.space)
             sizes = [
-                sum(mass._squared_norms(Basis.of(self.space, block.array * mask[:, None])).sum() for _, block in self.snapshots._walk())
+                sum(
+                    mass._squared_norms(Basis.of(self.space, block.array * mask[:, None])).sum()
+                    for _, block in self.snapshots._walk()
+                )
                 for mask in spaces.part_masks(self.space)
             ]
             weights = [float(max(sizes) / size) if size else 1.0 for size in sizes]
@@ -51,8 +69,14 @@ def _parameters(path: Path, series: Series) -> dict[str, np.ndarray]:
             raise FemdaError(f"{path} has no row for {listing(absent)}.")
         rows = [row_of.get(file.name, row_of.get(file.stem, 0)) for file in series.files]
     if len(rows) != len(series.labels) or not table.has_header:
-        raise FemdaError(f"{path} needs a header, and a row for each of the {len(series.labels)} states; it has {len(rows)}.")
-    columns = {split_unit(label)[0]: table.numbers(label)[rows] for label in table.names if label != named and not label.startswith("index")}
+        raise FemdaError(
+            f"{path} needs a header, and a row for each of the {len(series.labels)} states; it has {len(rows)}."
+        )
+    columns = {
+        split_unit(label)[0]: table.numbers(label)[rows]
+        for label in table.names
+        if label != named and not label.startswith("index")
+    }
     if gaps := [name for name, values in columns.items() if np.isnan(values).any()]:
         raise FemdaError(f"{path} lacks values of {listing(gaps)}.")
     return columns

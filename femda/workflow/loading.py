@@ -109,8 +109,14 @@ def parse_setting(text: str) -> tuple[str, Any]:
 def source_digest(kind: type[Problem]) -> str:
     """Of the problem's module, and of the loaded modules in and below its folder."""
     folder = Path(inspect.getfile(kind)).resolve().parent
-    files = {Path(name).resolve() for module in list(sys.modules.values()) if isinstance(name := getattr(module, "__dict__", {}).get("__file__"), str)}
-    own = [file for file in sorted(files) if file.is_relative_to(folder) and not _is_installed(file.relative_to(folder))]
+    files = {
+        Path(name).resolve()
+        for module in list(sys.modules.values())
+        if isinstance(name := getattr(module, "__dict__", {}).get("__file__"), str)
+    }
+    own = [
+        file for file in sorted(files) if file.is_relative_to(folder) and not _is_installed(file.relative_to(folder))
+    ]
     return hashlib.sha256(b"".join(file.read_bytes() for file in own if file.is_file())).hexdigest()
 
 

@@ -58,7 +58,9 @@ class Sampler:
         rows: list[Mapping[str, Any]] = []
         if self._memory is None:
             share = spaces.sizes(self.problem.space)[1] / spaces.comm_of(self.problem.space).size
-            limits.require_memory(len(samples) * share, f"{len(samples)} {label}", "Take fewer, more machines, or --memory.")
+            limits.require_memory(
+                len(samples) * share, f"{len(samples)} {label}", "Take fewer, more machines, or --memory."
+            )
 
         def columns() -> Iterator[np.ndarray]:
             for outcome, values in zip(self._outcomes(method, samples, label), progress(samples, label), strict=True):

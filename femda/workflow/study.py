@@ -16,7 +16,7 @@ from ..basis import Basis
 from ..decomposition import pod
 from ..errors import FemdaError, FemdaWarning
 from ..estimators.estimate import Estimate
-from ..estimators.pbdw import PBDW
+from ..estimators.pbdw import PBDW, mode_counts
 from ..model import Model
 from ..observation import ObservationSpace
 from ..parallel import total
@@ -62,7 +62,6 @@ class Study:
     results: dict[str, Result] = field(default_factory=dict)
     variants: dict[str, Result] = field(default_factory=dict)
     sweeps: dict[str, Sweep] = field(default_factory=dict)
-    betas: dict[int, float] = field(default_factory=dict)  # by the count of modes
     whole: Background | None = None  # of smooth and slow parts together
     modes: dict[str, int] = field(default_factory=dict)  # how many of those each method takes
     coverage: dict[str, float] = field(default_factory=dict)
@@ -86,12 +85,10 @@ class Study:
         for method in self.results:
             baseline = self.whole is not None and method != "spbdw"
             most = len(self.whole if baseline else self.model.background)  # type: ignore[arg-type]
-            for n in np.unique(np.linspace(1, most, 14 if baseline else 8).round().astype(int)).tolist():
+            for n in mode_counts(most, 14 if baseline else 8):
                 with suppress(FemdaError):  # the exact form cannot take every count
                     result = self.attempt(method, n)
                     sweep.add(n, {method: result})
-                    if method == self.model.methods[-1]:
-                        self.betas[n] = result.estimator.beta
                     if baseline and result.errors[:, 0].mean() < self.results[method].errors[:, 0].mean():
                         self.results[method], self.modes[method] = result, n
         for label, options in variants.items():

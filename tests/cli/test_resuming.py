@@ -11,7 +11,7 @@ import femda
 
 from support import command, refusal
 
-PROBLEM = '''
+PROBLEM = """
 import os, time
 import numpy as np
 from dolfinx import fem, mesh
@@ -33,7 +33,7 @@ class Slow(femda.Problem):
         state = fem.Function(self.space)
         state.interpolate(lambda x: np.sin(k * x[0] + x[1]) if k < self.limit else np.nan * x[0])
         return state
-'''
+"""
 
 
 @pytest.fixture
@@ -51,11 +51,22 @@ def modes(path):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_training_killed_five_times_resumes_to_the_same_model(module, tmp_path, ranks):
     rng, output, log = random.Random(ranks), tmp_path / "model.h5", tmp_path / "0"
-    words = [*(["mpirun", "-n", "2"] if ranks > 1 else []), sys.executable, "-m", "femda", "train", module, "-o", output]
+    words = [
+        *(["mpirun", "-n", "2"] if ranks > 1 else []),
+        sys.executable,
+        "-m",
+        "femda",
+        "train",
+        module,
+        "-o",
+        output,
+    ]
     log.touch()
     for _ in range(5):
         target, deadline = len(log.read_text().split()) + rng.randint(2, 8), time.monotonic() + 120
-        with subprocess.Popen(words, env=os.environ | {"SOLVES": str(tmp_path)}, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as job:
+        with subprocess.Popen(
+            words, env=os.environ | {"SOLVES": str(tmp_path)}, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        ) as job:
             while len(solves := log.read_text().split()) < target:
                 assert job.poll() is None and time.monotonic() < deadline
                 time.sleep(0.005)

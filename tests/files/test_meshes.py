@@ -32,12 +32,19 @@ def test_gmsh_groups_by_name_and_number(form):
 
 @needs_data
 def test_other_samples():
-    annulus, beams, cook = (femda.read_mesh(DATA / "formats" / name) for name in ("gmsh/skfem_annulus.msh", "gmsh/skfem_beams.msh", "xdmf/cooks_tri_mesh.xdmf"))
-    assert [size(annulus, annulus.ds(name)) for name in ("inter", "exter")] == pytest.approx([0.2 * np.pi, np.pi], rel=0.04)
+    annulus, beams, cook = (
+        femda.read_mesh(DATA / "formats" / name)
+        for name in ("gmsh/skfem_annulus.msh", "gmsh/skfem_beams.msh", "xdmf/cooks_tri_mesh.xdmf")
+    )
+    assert [size(annulus, annulus.ds(name)) for name in ("inter", "exter")] == pytest.approx(
+        [0.2 * np.pi, np.pi], rel=0.04
+    )
     assert size(cook, cook.dx()) == pytest.approx(48 * (44 + 16) / 2)
     source = meshio.read(DATA / "formats/gmsh/skfem_beams.msh")
     corners = source.points[source.cells_dict["tetra"]]
-    assert size(beams, beams.dx("all")) == pytest.approx(np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 6)
+    assert size(beams, beams.dx("all")) == pytest.approx(
+        np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 6
+    )
     with pytest.raises(femda.FemdaError, match="mixes quad and triangle"):
         femda.read_mesh(DATA / "formats/gmsh/skfem_mixedtriquad.msh")
 
@@ -56,8 +63,12 @@ def test_a_facet_in_two_groups_and_a_cell_listed_twice(folder):
     nodes = "$Nodes\n4\n1 0 0 0\n2 1 0 0\n3 1 1 0\n4 0 1 0\n$EndNodes\n"
     elements = ["1 2 1 1 1 2", "1 2 2 1 1 2", "1 2 2 1 2 3", "2 2 3 1 1 2 3", "2 2 3 1 1 3 4", "2 2 4 1 1 3 4"]
     listed = "".join(f"{i} {row}\n" for i, row in enumerate(elements, 1))
-    domain = femda.read_mesh(write(folder / "a.msh", f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{nodes}$Elements\n6\n{listed}$EndElements\n"))
-    assert [size(domain, m) for m in (domain.ds(1), domain.ds(2), domain.dx(3), domain.dx(4))] == pytest.approx([1, 2, 1, 0.5])
+    domain = femda.read_mesh(
+        write(folder / "a.msh", f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{nodes}$Elements\n6\n{listed}$EndElements\n")
+    )
+    assert [size(domain, m) for m in (domain.ds(1), domain.ds(2), domain.dx(3), domain.dx(4))] == pytest.approx(
+        [1, 2, 1, 0.5]
+    )
 
 
 def flow(k):
@@ -68,7 +79,9 @@ def heat(k):
     return lambda x: k * x[0] + 2 * x[1] + k**2
 
 
-@pytest.mark.parametrize("packing", [{"binary": False}, {"compression": None}, {"compression": "zlib"}, {"compression": "lzma"}])
+@pytest.mark.parametrize(
+    "packing", [{"binary": False}, {"compression": None}, {"compression": "zlib"}, {"compression": "lzma"}]
+)
 def test_values_land_on_their_nodes_and_cells_however_each_file_numbers_them(folder, packing):
     if WORLD.rank == 0:
         points = np.array([(i / 4, j / 4, 0) for i in range(5) for j in range(5)])
@@ -77,7 +90,10 @@ def test_values_land_on_their_nodes_and_cells_however_each_file_numbers_them(fol
             rng = np.random.default_rng(k)
             order = rng.permutation(25)
             x, listed = points[order], np.argsort(order)[rng.permutation(cells)]
-            data = {"flow": np.column_stack([heat(k)(x.T), x[:, 0], 0 * order])}, {"heat": [heat(k)(x[listed].mean(axis=1).T)]}
+            data = (
+                {"flow": np.column_stack([heat(k)(x.T), x[:, 0], 0 * order])},
+                {"heat": [heat(k)(x[listed].mean(axis=1).T)]},
+            )
             meshio.vtu.write(folder / f"state{k}.vtu", meshio.Mesh(x, [("quad", listed)], *data), **packing)
     WORLD.barrier()
     series, centres = Series(folder, WORLD, []), np.array([(0.125, 0.375), (0.875, 0.625)])
@@ -99,9 +115,19 @@ def test_dolfinxs_own_series_train(folder, ending):
             for k, state in zip(ks, states, strict=True):
                 file.write_function(state, k)
         assert "overwrite an input" in refusal("train", folder / "series.xdmf", "-o", folder / "series.h5")
-    command("train", folder / f"series.{ending}", "-o", folder / "model.h5", "--parameters", write_table(folder / "k.csv", k=ks))
+    command(
+        "train",
+        folder / f"series.{ending}",
+        "-o",
+        folder / "model.h5",
+        "--parameters",
+        write_table(folder / "k.csv", k=ks),
+    )
     x = np.random.default_rng(0).random((2, 12))
-    data, check = (write_table(folder / f"{i}.csv", x=x[0, i::2], y=x[1, i::2], u=np.atleast_2d(formula(1.7)(x))[0, i::2]) for i in (0, 1))
+    data, check = (
+        write_table(folder / f"{i}.csv", x=x[0, i::2], y=x[1, i::2], u=np.atleast_2d(formula(1.7)(x))[0, i::2])
+        for i in (0, 1)
+    )
     summary = command("estimate", folder / "model.h5", data, "--check", check, "-o", folder / "out")
     assert summary["check"]["relative_error"] < 1e-9
     assert summary["parameters"]["k"]["value"] == pytest.approx(1.7, abs=0.01)

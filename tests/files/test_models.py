@@ -91,12 +91,18 @@ def test_files_that_are_no_model_are_refused_by_name(model, folder):
 def test_format_1_still_opens():
     """Never write this file anew. It holds u = a (y², 0), p = b x on Taylor–Hood elements, with steps in p as atoms."""
     model = femda.load(Path(__file__).parent / "fixtures/format-1.h5")
-    assert (model.fields, model.length_unit, model.quantity_units) == ({"velocity": "m/s", "pressure": "Pa"}, "m", ["Pa"])
+    assert (model.fields, model.length_unit, model.quantity_units) == (
+        {"velocity": "m/s", "pressure": "Pa"},
+        "m",
+        ["Pa"],
+    )
     assert (model.bounded, model.sigma, list(model.boundaries), model.methods[-1]) == (True, 0.01, ["left"], "spbdw")
     x, y = model.sensors.positions.T
     ideal = np.where(np.arange(12) < 6, 1.5 * y**2, 2.5 * x + 0.7 * np.clip(4 * x - 1, 0, 1))
-    estimate = model.estimator(regularization=0)(model.noise.expected(ideal))
-    assert estimate.predict(femda.sensors.points(model.space, [[0.9, 0.5]], part=0)) == pytest.approx([0.375, 0], abs=1e-9)
+    estimate = model.estimator(regularization=1.0)(model.noise.expected(ideal))
+    assert estimate.predict(femda.sensors.points(model.space, [[0.9, 0.5]], part=0)) == pytest.approx(
+        [0.375, 0], abs=1e-9
+    )
     assert estimate.predict(model.quantities) == pytest.approx(2.5 / 2 + 0.7 * 0.625)
     assert estimate.jumps()[0].parameters == {"position": 0.5}
     assert model.noise.expected(np.full(12, 2.0)) == pytest.approx(1.1 * 2 + 0.05 - 4)
@@ -113,7 +119,9 @@ def test_a_damaged_byte_is_refused_or_does_no_harm(tmp_path, where, flip):
     except femda.FemdaError as error:
         assert "damaged.h5" in str(error)
     else:
-        found, expected = (m.estimator()(np.linspace(0.1, 1.9, 12)).field().x.array.copy() for m in (model, femda.load(original)))
+        found, expected = (
+            m.estimator()(np.linspace(0.1, 1.9, 12)).field().x.array.copy() for m in (model, femda.load(original))
+        )
         np.testing.assert_array_equal(found, expected)
 
 
@@ -126,7 +134,9 @@ def test_long_loops_hold_steady(model, folder):
     def estimating():
         sensors = femda.sensors.points(model.space, grid(3))
         observation = femda.ObservationSpace(sensors, femda.h1(model.space, 0.1))
-        femda.PBDW(model.background, observation)(sensors(model.background[0]) * model.background.coefficients[0, 0]).field()
+        femda.PBDW(model.background, observation)(
+            sensors(model.background[0]) * model.background.coefficients[0, 0]
+        ).field()
 
     def resident_after(work, count):
         for _ in range(count):

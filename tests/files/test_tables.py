@@ -25,7 +25,9 @@ VECTOR = Vocabulary(2, "m", {"u": SPEED, "v": Component(1, "m/s")}, [SPEED, Comp
 CLEAN = "x,y,value\n0.125,0.5,-1.5\n0.25,0.75,\n0.5,0.25,1234.5\n"
 EXPECTED = np.array([[0.125, 0.5, -1.5], [0.25, 0.75, np.nan], [0.5, 0.25, 1234.5]])
 EXAMPLES = int(os.environ.get("FEMDA_FUZZ", "150"))
-seeded = settings(max_examples=EXAMPLES, derandomize=True, database=None, deadline=5000, suppress_health_check=list(HealthCheck))
+seeded = settings(
+    max_examples=EXAMPLES, derandomize=True, database=None, deadline=5000, suppress_health_check=list(HealthCheck)
+)
 
 
 def readings(path, words=SCALAR, **options):
@@ -82,7 +84,12 @@ def test_a_doubtful_table_is_refused_and_an_option_settles_it(tmp_path, text, me
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("x,y,value\n1,2,3\n4,5\n", "line 3: 2 cells"), ("x,y,value\n1,2,3,5\n", "4 cells"), ("x,y,x,value\n1,2,3,4", "more than one"), ("x,y,value\n", "no rows")],
+    [
+        ("x,y,value\n1,2,3\n4,5\n", "line 3: 2 cells"),
+        ("x,y,value\n1,2,3,5\n", "4 cells"),
+        ("x,y,x,value\n1,2,3,4", "more than one"),
+        ("x,y,value\n", "no rows"),
+    ],
 )
 def test_a_broken_table_is_refused(tmp_path, text, message):
     with pytest.raises(femda.FemdaError, match=message):
@@ -96,7 +103,10 @@ def test_temperatures_have_an_offset_and_their_deviations_none(tmp_path):
         table.numbers("value [°F]", "")
 
 
-@pytest.mark.parametrize("stamp", ["2024-03-25T14:05:00", "2024/03/25 14:05", "25.03.2024 14:05", "3/25/2024 2:05 PM", "25-Mar-2024 14:05:00"])
+@pytest.mark.parametrize(
+    "stamp",
+    ["2024-03-25T14:05:00", "2024/03/25 14:05", "25.03.2024 14:05", "3/25/2024 2:05 PM", "25-Mar-2024 14:05:00"],
+)
 def test_time_stamps(tmp_path, stamp):
     assert read_table(saved(tmp_path, f"Time;A\n{stamp};1,5\n"), TableOptions()).times() == ["2024-03-25T14:05:00"]
 
@@ -139,14 +149,20 @@ def test_images_bring_their_geometry(tmp_path):
     image.header.set_xyzt_units("mm")
     image.to_filename(tmp_path / "a.nii.gz")
     data = '<CellData><DataArray type="Float32" Name="speed">1 0 3 2 5 4</DataArray></CellData>'
-    grid = f'<ImageData Origin="0.007 0.018 0" Spacing="0.002 0.004 1"><Piece Extent="0 2 0 3 0 0">{data}</Piece></ImageData>'
+    grid = f'<ImageData Origin="0.007 0.018 0" Spacing="0.002 0.004 1"><Piece Extent="0 2 0 3 0 0">{data}</Piece>'
     header = "# vtk DataFile Version 3.0\na\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS 2 3 1\nORIGIN 0.008 0.02 0\n"
-    saved(tmp_path, f'<VTKFile type="ImageData">{grid}</VTKFile>', "a.vti")
-    saved(tmp_path, header + "SPACING 0.002 0.004 1\nPOINT_DATA 6\nSCALARS s float 1\nLOOKUP_TABLE default\n1 0 3 2 5 4\n", "a.vtk")
+    saved(tmp_path, f'<VTKFile type="ImageData">{grid}</ImageData></VTKFile>', "a.vti")
+    saved(
+        tmp_path,
+        header + "SPACING 0.002 0.004 1\nPOINT_DATA 6\nSCALARS s float 1\nLOOKUP_TABLE default\n1 0 3 2 5 4\n",
+        "a.vtk",
+    )
     for path in tmp_path.iterdir():
         x, y, value = readings(path).T
         np.testing.assert_allclose(value, (y - 0.02) / 0.002 + (0.01 - x) / 0.002, atol=1e-9, err_msg=path.name)
-        np.testing.assert_allclose(layouts.sensor_layout(read_table(path, TableOptions()), SCALAR).sizes, [[0.002, 0.004]] * 6)
+        np.testing.assert_allclose(
+            layouts.sensor_layout(read_table(path, TableOptions()), SCALAR).sizes, [[0.002, 0.004]] * 6
+        )
 
 
 @needs_data
@@ -173,7 +189,9 @@ def test_the_loggers_table_and_matlabs_files():
     assert table.times() == [f"2021-06-18T{hour}:00:00" for hour in (21, 22, 23)]
     assert table.numbers(table.find("AirT_C(42)"), "K") == pytest.approx([299.44, 298.29, 296.79])
     assert table.numbers(table.find("battv"), "mV") == pytest.approx([13230, 13310, 13360])
-    old, new = (read_table(DATA / f"formats/mat/test{name}_7.4_GLNX86.mat", TableOptions()) for name in ("struct", "hdf5"))
+    old, new = (
+        read_table(DATA / f"formats/mat/test{name}_7.4_GLNX86.mat", TableOptions()) for name in ("struct", "hdf5")
+    )
     assert old.numbers("doublefield") == pytest.approx([np.sqrt(2), np.e, np.pi])
     assert new.numbers("testdouble") == pytest.approx(np.arange(9) * np.pi / 4)
 
@@ -181,7 +199,9 @@ def test_the_loggers_table_and_matlabs_files():
 @seeded
 @given(
     st.lists(st.tuples(*[st.floats(-900, 900, width=32)] * 3), min_size=1, max_size=6),
-    st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), ("\t", "."), (" ", "."), ("  ", ","), (", ", ".")]),
+    st.sampled_from(
+        [(",", "."), (";", ","), (";", "."), ("\t", ","), ("\t", "."), (" ", "."), ("  ", ","), (", ", ".")]
+    ),
     st.permutations(range(3)),
     st.sampled_from(["", "Trial 3\n", "# a, b; c\n\n", "Site: 12.5 km north, 2 up\n"]),
     st.sampled_from(["\n", "\r\n", "\r"]),
@@ -190,7 +210,10 @@ def test_the_loggers_table_and_matlabs_files():
 )
 def test_any_dialect_gives_the_numbers_that_were_written(tmp_path, rows, marks, order, title, ending, encoding, form):
     written = [[form.format(row[i]) for i in order] for row in rows]
-    lines = [[("x", "Y", "Value")[i] for i in order], *([cell.replace(".", marks[1]) for cell in row] for row in written)]
+    lines = [
+        [("x", "Y", "Value")[i] for i in order],
+        *([cell.replace(".", marks[1]) for cell in row] for row in written),
+    ]
     text = (title + "\n".join(map(marks[0].join, lines))).replace("\n", ending)
     try:
         found = readings(saved(tmp_path, text.encode(encoding)))
@@ -200,7 +223,25 @@ def test_any_dialect_gives_the_numbers_that_were_written(tmp_path, rows, marks, 
         np.testing.assert_array_equal(found[:, order], np.array(written, dtype=float))
 
 
-PIECES = ["x", "y", "value", "time", "[mm]", "(", "1", "0.5", "1,5", "nan", "1e999", "25.03.2024", "99:99", '"', "#", "%", "TOA5"]
+PIECES = [
+    "x",
+    "y",
+    "value",
+    "time",
+    "[mm]",
+    "(",
+    "1",
+    "0.5",
+    "1,5",
+    "nan",
+    "1e999",
+    "25.03.2024",
+    "99:99",
+    '"',
+    "#",
+    "%",
+    "TOA5",
+]
 PIECES += [",", ";", "\t", " ", "\n", "\n", "\r", "\x00", "sep=", "#DaVis", "VARIABLES=", "−", "²", "٣", "-", "mask"]
 
 

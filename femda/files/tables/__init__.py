@@ -29,7 +29,9 @@ def read_blocks(path: Path, options: TableOptions) -> Iterator[Table]:
             step = _rows_at_once(len(whole.names))
             yield from (whole[start : start + step] for start in range(0, len(whole), step))
             return
-        sheet = rows.read_workbook(path, options) if path.suffix.lower() in (".xlsx", ".xlsm") else text.read(path, options)
+        sheet = (
+            rows.read_workbook(path, options) if path.suffix.lower() in (".xlsx", ".xlsm") else text.read(path, options)
+        )
         yield from sheet.blocks(_rows_at_once)
 
 

@@ -35,7 +35,9 @@ def read_matlab(path: Path, options: TableOptions) -> Table:
         return _table(path, options, dict(_leaves(scipy.io.loadmat(path, simplify_cells=True))))
     with h5py.File(path, "r") as file:  # version 7.3
         found = {name: item for name, item in _leaves(file) if item.attrs.get("MATLAB_class") not in (b"char", b"cell")}
-        limits.require(sum(item.size for item in found.values()), limits.CELLS_AT_ONCE, f"The numbers in {path}", _TOO_LARGE)
+        limits.require(
+            sum(item.size for item in found.values()), limits.CELLS_AT_ONCE, f"The numbers in {path}", _TOO_LARGE
+        )
         return _table(path, options, {name: item[...].T for name, item in found.items() if not item.external})
 
 
@@ -48,13 +50,17 @@ def _leaves(variables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _table(path: Path, options: TableOptions, variables: Mapping[str, Any]) -> Table:
     """Arrays of one size are columns; so are the axes of a grid. The columns of a lone matrix have no names."""
-    arrays = {name: np.squeeze(value) for name, value in variables.items() if name not in options.ignore and np.size(value)}
+    arrays = {
+        name: np.squeeze(value) for name, value in variables.items() if name not in options.ignore and np.size(value)
+    }
     numeric = {name: array for name, array in arrays.items() if array.dtype.kind in "fiub"}
     if not numeric:
         raise FemdaError(f"{path} holds no arrays of real numbers, only: {listing(variables) or 'nothing'}.")
     shape = max((array.shape for array in numeric.values()), key=lambda shape: np.prod(shape, dtype=float))
     whole = [name for name, array in numeric.items() if array.shape == shape]
-    vectors = {name: array for name, array in arrays.items() if array.ndim == 1 and len(shape) > 1 and len(array) in shape}
+    vectors = {
+        name: array for name, array in arrays.items() if array.ndim == 1 and len(shape) > 1 and len(array) in shape
+    }
 
     def column(name: str, values: np.ndarray) -> Column:
         text = values.dtype.kind in "USOM"
@@ -64,10 +70,14 @@ def _table(path: Path, options: TableOptions, variables: Mapping[str, Any]) -> T
         named = [column(name, array) for name, array in vectors.items() if len(array) == shape[0]]
         plain = [Column(str(i + 1), values) for i, values in enumerate(numeric[whole[0]].T)]
         return Table.of(path, options, named + plain, has_header=False)
-    columns = [column(name, array) for name, array in arrays.items() if array.shape == shape and array.dtype.kind in "fiubUSM"]
+    columns = [
+        column(name, array) for name, array in arrays.items() if array.shape == shape and array.dtype.kind in "fiubUSM"
+    ]
     for name, array in vectors.items():
         if shape.count(len(array)) > 1:
-            raise FemdaError(f"{path}: '{name}' could run along either axis of {shape}. Save it as a whole grid, by meshgrid.")
+            raise FemdaError(
+                f"{path}: '{name}' could run along either axis of {shape}. Save it as a whole grid, by meshgrid."
+            )
         along = [-1 if size == len(array) else 1 for size in shape]
         columns.append(column(name, np.broadcast_to(array.reshape(along), shape)))
     return Table.of(path, options, columns, has_header=whole != ["1"])

@@ -3,16 +3,17 @@
 import re
 from datetime import datetime
 
-MISSING = frozenset(
-    "nan -nan +nan na n/a n.a. n.a <na> nat null none nil missing - -- --- – — ? . #n/a #na #nv #value! #div/0! #num! "
-    "#null! #ref! nan(ind) -nan(ind) 1.#qnan -1.#ind 1.#ind \\n".split()
-) | {""}
+_SPELLINGS = "nan -nan +nan na n/a n.a. n.a <na> nat null none nil missing - -- --- – — ? . \\n"
+_ERRORS = "#n/a #na #nv #value! #div/0! #num! #null! #ref! nan(ind) -nan(ind) 1.#qnan -1.#ind 1.#ind"
+MISSING = frozenset(["", *_SPELLINGS.split(), *_ERRORS.split()])
 SENTINELS = (-999.0, -999.9, -999.25, -6999.0, -7999.0, -9999.0, -9999.9, -99999.0)  # loggers' codes for "no reading"
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}'’ \u00a0\u202f\u2009]\d{{3}})+)"
-    return re.compile(rf"[-+−]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][-+−]?\d+)?|[-+]?inf(?:inity)?", re.ASCII | re.I)
+    return re.compile(
+        rf"[-+−]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][-+−]?\d+)?|[-+]?inf(?:inity)?", re.ASCII | re.I
+    )
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -20,7 +21,10 @@ _PLAIN = {
     mark: str.maketrans({mark: ".", "−": "-", "d": "e", "D": "e", **dict.fromkeys(group + "'’ \u00a0\u202f\u2009")})
     for mark, group in (".,", ",.")
 }
-_STAMP = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d|\d{8}T\d|\d{1,2}[- ][A-Za-z]{3,9}[- ,]+\d\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}")
+_STAMP = re.compile(
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d|\d{8}T\d"
+    r"|\d{1,2}[- ][A-Za-z]{3,9}[- ,]+\d\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
+)
 _DAY_OR_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2\d{2,4}(?!\d)")
 
 

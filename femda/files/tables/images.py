@@ -22,9 +22,19 @@ def read_nifti(path: Path, options: TableOptions) -> Table:
     data = image.get_fdata().reshape(shape).transpose(3, 0, 1, 2, 4)
     unit = {"unknown": "", "meter": "m", "micron": "µm"}.get(name := image.header.get_xyzt_units()[0], name)
     indices = np.tile(np.indices(shape[:3]).reshape(3, -1).T, (shape[3], 1))
-    times = [Column("time", np.repeat(np.arange(shape[3]) * image.header["pixdim"][4] if image.header["pixdim"][4] else np.arange(shape[3]), np.prod(shape[:3])))]
+    times = [
+        Column(
+            "time",
+            np.repeat(
+                np.arange(shape[3]) * image.header["pixdim"][4] if image.header["pixdim"][4] else np.arange(shape[3]),
+                np.prod(shape[:3]),
+            ),
+        )
+    ]
     arrays = {"value": data.reshape(-1, shape[4])}
-    return _voxels(path, options, indices, image.affine[:3, :3], image.affine[:3, 3], arrays, unit, times[: shape[3] > 1])
+    return _voxels(
+        path, options, indices, image.affine[:3, :3], image.affine[:3, 3], arrays, unit, times[: shape[3] > 1]
+    )
 
 
 def read_vti(path: Path, options: TableOptions) -> Table:
@@ -40,7 +50,9 @@ def read_vti(path: Path, options: TableOptions) -> Table:
     by_cell = file.arrays(piece, "CellData")
     counts = np.maximum(high - low, 1) if by_cell else high - low + 1
     indices = np.indices(counts[::-1]).reshape(3, -1).T[:, ::-1] + low + (0.5 * (high > low) if by_cell else 0)
-    return _voxels(path, options, indices, steps, numbers("Origin", "0 0 0"), by_cell or file.arrays(piece, "PointData"))
+    return _voxels(
+        path, options, indices, steps, numbers("Origin", "0 0 0"), by_cell or file.arrays(piece, "PointData")
+    )
 
 
 def read_vtk(path: Path, options: TableOptions) -> Table:
@@ -82,7 +94,10 @@ def _voxels(
     order = nearest if len(set(nearest)) == 3 else np.arange(3)
     left, _, right = np.linalg.svd(axes[order])  # headers hold them in single precision
     columns = [Column(axis, values, unit) for axis, values in zip("xyz", (origin + indices @ steps.T).T, strict=True)]
-    columns += [Column(f"size_{axis}", np.full(len(indices), size), unit) for axis, size in zip("xyz", sizes[order], strict=True)]
+    columns += [
+        Column(f"size_{axis}", np.full(len(indices), size), unit)
+        for axis, size in zip("xyz", sizes[order], strict=True)
+    ]
 
     masks = [name for name in arrays if name.casefold() in ("mask", "valid", "vtkvalidpointmask")]
     signals = [name for name in arrays if name not in masks and options.sheet in (None, name)]

@@ -24,7 +24,9 @@ Row = tuple[int, list[str]]  # its line in the file, and its cells
 
 
 def is_comment(first_cell: str) -> bool:
-    return bool(_COMMENT.match(first_cell)) and not cells.is_missing(first_cell) and not re.fullmatch(r"#\w+", first_cell)
+    return (
+        bool(_COMMENT.match(first_cell)) and not cells.is_missing(first_cell) and not re.fullmatch(r"#\w+", first_cell)
+    )
 
 
 def used(row: list[str]) -> int:
@@ -36,19 +38,25 @@ def uncommented(row: list[str]) -> list[str]:
     return [_COMMENT.sub("", row[0], count=1), *row[1:]] if _COMMENT.match(row[0]) else row
 
 
+def known_names(row: list[str], options: TableOptions) -> int:
+    known = _KNOWN | {name.casefold() for name in options.columns.values()}
+    return sum(units.split_unit(cell)[0].casefold() in known for cell in row)
+
+
 def find_header(head: list[Row], options: TableOptions) -> int | None:
     """Among the rows above the first of numbers, the one that looks most like names."""
     body = [row for _, row in head if not is_comment(row[0])]
     width = Counter(map(used, body[len(body) // 2 :])).most_common(1)[0][0] if body else 0
-    known = _KNOWN | {name.casefold() for name in options.columns.values()}
     best, score = None, (0, 0, False, False)
     for index, (_, row) in enumerate(head):
         words = [cell for cell in uncommented(row) if cell]
         values = sum(map(cells.is_value, words))
-        hits = sum(units.split_unit(word)[0].casefold() in known for word in words)
+        hits = known_names(words, options)
         filled = len(words) >= width - 1 and used(row) >= min(width, 2)
-        if values and (not hits or best is not None and score[0]) and not is_comment(row[0]):
-            if used(row) >= width and (2 * values > len(words) or cells.is_value(row[0]) or score[0] or (best is not None and width > 2)):
+        if values and (not hits or (best is not None and score[0])) and not is_comment(row[0]):
+            if used(row) >= width and (
+                2 * values > len(words) or cells.is_value(row[0]) or score[0] or (best is not None and width > 2)
+            ):
                 break
         elif filled and not all(map(cells.is_missing, words)) and (hits or not values):
             # Of equal rows the later is nearer to the data, unless it is their units.
@@ -82,28 +90,43 @@ class Sheet:
     zero_is_masked: bool = False
 
     def blocks(self, rows_at_once: Callable[[int], int]) -> Iterator[Table]:
-        rows = (row for row in self.rows if any(row[1]) and not re.fullmatch(r"[-=_+:| ]{6,}", "".join(row[1][:99])) or _all_dashes(row[1]))
+        rows = (
+            row
+            for row in self.rows
+            if (any(row[1]) and not re.fullmatch(r"[-=_+:| ]{6,}", "".join(row[1][:99]))) or _all_dashes(row[1])
+        )
         head = take_head(rows)
         if self.labels is None and (at := find_header(head, self.options)) is not None:
             self.labels, head = uncommented(head[at][1]), head[at + 1 :]
-            if head and _are_units(row := uncommented(head[0][1])) and (not is_comment(head[0][1][0]) or used(row) >= used(self.labels) - 1 > 0):
+            if (
+                head
+                and _are_units(row := uncommented(head[0][1]))
+                and (not is_comment(head[0][1][0]) or used(row) >= used(self.labels) - 1 > 0)
+            ):
                 self.units, head = list(map(_unit, row)), head[1:]
         data = (row for row in itertools.chain(head, rows) if not is_comment(row[1][0]) and row[1] != self.labels)
         head = take_head(data)
         if not head:
             raise FemdaError(f"{self.path} holds no rows of data. It needs a header, and rows of numbers below it.")
-        facts = {"has_header": self.labels is not None, "decimal": self._decimal(head), "zero_is_masked": self.zero_is_masked}
+        facts = {
+            "has_header": self.labels is not None,
+            "decimal": self._decimal(head),
+            "zero_is_masked": self.zero_is_masked,
+        }
         labels, stated = self._aligned([row for _, row in head])
-        data = itertools.chain(head, data)
-        while block := list(itertools.islice(data, rows_at_once(len(labels)))):
+        remaining = itertools.chain(head, data)
+        while block := list(itertools.islice(remaining, rows_at_once(len(labels)))):
             for line, row in block:
                 if len(row) < len(labels) or any(row[len(labels) :]):
+                    count = max(used(row), min(len(row), len(labels)))
                     raise FemdaError(
-                        f"{self.path}, line {line}: {max(used(row), min(len(row), len(labels)))} cells, but the table has {len(labels)} columns. Mend the "
+                        f"{self.path}, line {line}: {count} cells, but the table has {len(labels)} columns. Mend the "
                         "line, or start it with # to skip it. If the columns are parted otherwise, use --delimiter."
                     )
             columns = zip(labels, zip(*(row for _, row in block), strict=False), stated, strict=False)
-            yield Table.of(self.path, self.options, [Column(*column) for column in columns], [line for line, _ in block], **facts)
+            yield Table.of(
+                self.path, self.options, [Column(*column) for column in columns], [line for line, _ in block], **facts
+            )
 
     def _aligned(self, head: list[list[str]]) -> tuple[list[str], list[str]]:
         """A label and a unit for each column."""
@@ -112,11 +135,20 @@ class Sheet:
             return labels, [""] * len(labels)
         labels, stated = self.labels[: used(self.labels)], self.units
         firsts = [row[0] for row in head]
-        counts = all(first.isdecimal() for first in firsts) and [int(f) - int(firsts[0]) for f in firsts] == list(range(len(head)))
-        if counts and int(firsts[0]) < 2 and all(used(row) == len(labels) + 1 for row in head) and (len(head) > 1 or self.delimiter != ","):
+        counts = all(first.isdecimal() for first in firsts) and [int(f) - int(firsts[0]) for f in firsts] == list(
+            range(len(head))
+        )
+        if (
+            counts
+            and int(firsts[0]) < 2
+            and all(used(row) == len(labels) + 1 for row in head)
+            and (len(head) > 1 or self.delimiter != ",")
+        ):
             labels, stated = ["", *labels], ["", *stated]  # R gives its row numbers no header
         unnamed = [not label or label.startswith("Unnamed: ") for label in labels]
-        labels = [f"index {i + 1}" if blank else label for i, (label, blank) in enumerate(zip(labels, unnamed, strict=True))]
+        labels = [
+            f"index {i + 1}" if blank else label for i, (label, blank) in enumerate(zip(labels, unnamed, strict=True))
+        ]
         if unnamed[0] and cells.is_stamp(firsts[0]) and "time" not in map(str.casefold, labels):
             labels[0] = "time"
         return labels, [*stated, *[""] * len(labels)]
@@ -165,9 +197,17 @@ def read_workbook(path: Path, options: TableOptions) -> Sheet:
     def has_numbers(sheet: Any) -> bool:
         return any(sum(map(cells.is_value, row)) for _, row in itertools.islice(rows_of(sheet), HEAD))
 
-    sheets = [s for s in book.worksheets if s.title == options.sheet] or [s for s in book.worksheets if not options.sheet and has_numbers(s)]
+    sheets = [s for s in book.worksheets if s.title == options.sheet] or [
+        s for s in book.worksheets if not options.sheet and has_numbers(s)
+    ]
     if len(sheets) != 1:
-        trouble = "several sheets with numbers" if sheets else f"no sheet '{options.sheet}'" if options.sheet else "no sheet with numbers"
+        trouble = (
+            "several sheets with numbers"
+            if sheets
+            else f"no sheet '{options.sheet}'"
+            if options.sheet
+            else "no sheet with numbers"
+        )
         raise FemdaError(f"{path} has {trouble}. Choose one with --sheet: {listing(book.sheetnames, 20)}.")
     return Sheet(path, options, rows_of(sheets[0]))
 

@@ -67,23 +67,38 @@ class Table:
                 columns[i] = replace(columns[i], label=name)
             facts["has_header"] = True
         for wanted, given in options.columns.items():
-            hits = [i for i, c in enumerate(columns) if _plain(given) in (_plain(c.label), _plain(units.split_unit(c.label)[0]))]
+            hits = [
+                i
+                for i, c in enumerate(columns)
+                if _plain(given) in (_plain(c.label), _plain(units.split_unit(c.label)[0]))
+            ]
             hits = hits or [int(given) - 1] * (given.isdecimal() and 0 < int(given) <= len(columns))
             for i in hits:
-                columns = [c if c.renamed or _plain(c.name) != _plain(wanted) else replace(c, renamed=f"{c.name} (replaced)") for c in columns]
+                columns = [
+                    c if c.renamed or _plain(c.name) != _plain(wanted) else replace(c, renamed=f"{c.name} (replaced)")
+                    for c in columns
+                ]
                 columns[i], facts["has_header"] = replace(columns[i], renamed=wanted), True
         ignored = set(map(_plain, options.ignore))
         kept = [column for column in columns if not {_plain(column.label), _plain(column.name)} & ignored]
         if not kept or not len(kept[0].cells):
             raise FemdaError(f"{path} holds no rows of data.")
-        return cls(path, options, kept, np.arange(1, len(kept[0].cells) + 1) if lines is None else np.array(lines), **facts)
+        return cls(
+            path, options, kept, np.arange(1, len(kept[0].cells) + 1) if lines is None else np.array(lines), **facts
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Table"]) -> "Table":
         def whole(pieces: list[Any]) -> Any:
-            return np.concatenate(pieces) if isinstance(pieces[0], np.ndarray) else [cell for piece in pieces for cell in piece]
+            return (
+                np.concatenate(pieces)
+                if isinstance(pieces[0], np.ndarray)
+                else [cell for piece in pieces for cell in piece]
+            )
 
-        columns = [replace(c, cells=whole([part.columns[i].cells for part in parts])) for i, c in enumerate(parts[0].columns)]
+        columns = [
+            replace(c, cells=whole([part.columns[i].cells for part in parts])) for i, c in enumerate(parts[0].columns)
+        ]
         return replace(parts[0], columns=columns, lines=np.concatenate([part.lines for part in parts]))
 
     def __len__(self) -> int:
@@ -117,7 +132,9 @@ class Table:
         for name in names if suffixes and len(self.columns) < 1000 else ():
             pattern = re.compile(rf"{re.escape(name)}[ _/]+(?:in +)?(\S+)", re.IGNORECASE)
             for column in self.columns:
-                if (match := pattern.fullmatch(column.renamed or column.label)) and units.is_unit(unit := match[1].replace("_", "/")):
+                if (match := pattern.fullmatch(column.renamed or column.label)) and units.is_unit(
+                    unit := match[1].replace("_", "/")
+                ):
                     self._units[column.label] = unit
                     return column.label
         return None
@@ -145,14 +162,18 @@ class Table:
             raise FemdaError(f"{self._place(label, infinite[0])} is infinite. Correct it, or use --missing=inf,-inf.")
         stated = {_plain(name): given for name, given in self.options.units.items()}
         inline = self._units.get(label, units.split_unit(label)[1])
-        source = next((stated[key] for key in map(_plain, (column.name, label)) if key in stated), inline or column.unit)
+        source = next(
+            (stated[key] for key in map(_plain, (column.name, label)) if key in stated), inline or column.unit
+        )
         try:
             return values if unit is None else units.convert(values, source, unit, difference)
         except FemdaError as error:
             mend = f"Correct it with --unit '{column.name}=UNIT'."
             if not unit:
-                mend = f"The model declares no unit for it: state one with --model-unit, or drop it with --unit '{column.name}='."
-            raise FemdaError(f"{self.path}, column '{label}': {error if unit else f'it is in {source!r}'}. {mend}") from None
+                mend = f"State the model's own with --model-unit, or drop it with --unit '{column.name}='."
+            raise FemdaError(
+                f"{self.path}, column '{label}': {error if unit else f'it is in {source!r}'}. {mend}"
+            ) from None
 
     def flags(self, label: str) -> np.ndarray:
         """Numbers, or true and false."""
@@ -165,7 +186,14 @@ class Table:
         joined = "".join(column.cells)
         only_points = self.decimal == "," and not self.options.decimal and "." in joined and "," not in joined
         if only_points or (self.decimal is None and "," in joined):
-            row = next((i for i, cell in enumerate(column.cells) if len(cells.decimal_marks(cell)) == 2 and {".", ","} & set(cell)), None)
+            row = next(
+                (
+                    i
+                    for i, cell in enumerate(column.cells)
+                    if len(cells.decimal_marks(cell)) == 2 and {".", ","} & set(cell)
+                ),
+                None,
+            )
             if row is not None:
                 raise FemdaError(
                     f"{self._place(column.label, row)}: the mark in '{column.cells[row]}' could part decimals or "
@@ -202,7 +230,9 @@ class Table:
         stamps = [" ".join(parts) for parts in zip(*map(self.text, labels), strict=True)] or [""] * len(self)
         order = self.options.dates or cells.date_order(stamps)
         if order is None:
-            message = f"{self.path}: '{stamps[0]}' could be day first or month first, so times stay text. --dates settles it."
+            message = (
+                f"{self.path}: '{stamps[0]}' could be day first or month first, so times stay text. --dates settles it."
+            )
             warnings.warn(message, FemdaWarning, 1)
 
         def plain(stamp: str) -> str:
@@ -218,7 +248,9 @@ class Table:
         known = {_plain(word) for table in (self, *others) for c in table.columns for word in (c.label, c.name)}
         for option, names in (("--column", self.options.columns), ("--unit", self.options.units)):
             if absent := [name for name in names if _plain(name) not in known]:
-                raise FemdaError(f"{option} names {listing(absent)}, but the columns of {self.path} are {listing(self.names, 20)}.")
+                raise FemdaError(
+                    f"{option} names {listing(absent)}, but the columns of {self.path} are {listing(self.names, 20)}."
+                )
 
 
 def _plain(name: str) -> str:

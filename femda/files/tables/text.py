@@ -11,7 +11,7 @@ from pathlib import Path
 from ... import limits
 from ...errors import FemdaError
 from . import cells
-from .rows import Row, Sheet, find_header, is_comment, take_head, uncommented, used
+from .rows import Row, Sheet, find_header, is_comment, known_names, take_head, uncommented, used
 from .table import TableOptions
 
 Line = tuple[int, str]
@@ -20,7 +20,8 @@ _DELIMITERS = ("\t", ";", "|", ",", " ", "\n")  # the last stands for a single c
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 # Between spaces: quoted text, a date with its time, a name with its unit, or a plain word.
-_WORD = re.compile(r'"([^"]*)"|(\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:\d\d\S*(?: [AP]M\b)?|[^\s\[(]+ ?[\[(][^\[\]()]{0,40}[\])](?!\S)|\S+)')
+_MOMENT = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:\d\d\S*(?: [AP]M\b)?"
+_WORD = re.compile(rf'"([^"]*)"|({_MOMENT}|[^\s\[(]+ ?[\[(][^\[\]()]{{0,40}}[\])](?!\S)|\S+)')
 
 
 def read(path: Path, options: TableOptions) -> Sheet:
@@ -119,10 +120,17 @@ def _delimiter(head: list[Line], options: TableOptions) -> str:
         width, alike = Counter(map(len, body)).most_common(1)[0]
         sample = [cell for row in body for cell in row[:50] if cell]
         values = sum(bool(cells.decimal_marks(cell)) or cells.is_missing(cell) for cell in sample)
-        garbled = sum(bool(re.search(r"\d[\t;|]|[\t;|][-\d]|\d ?, |\d +[-\d.]+$|\d,-|\.\d+,", cell)) and not cells.decimal_marks(cell) for cell in sample)
+        garbled = sum(
+            bool(re.search(r"\d[\t;|]|[\t;|][-\d]|\d ?, |\d +[-\d.]+$|\d,-|\.\d+,", cell))
+            and not cells.decimal_marks(cell)
+            for cell in sample
+        )
         header = find_header(rows[:60], options)
-        fits = header is not None and 0 <= max(map(used, body)) - used(uncommented(rows[header][1])) <= (delimiter != ",")
+        fits = header is not None and 0 <= max(map(used, body)) - used(uncommented(rows[header][1])) <= (
+            delimiter != ","
+        )
         fits |= header is not None and len(rows[header][1]) == width
-        return values > 0, garbled <= 0.1 * len(sample), alike >= 0.8 * len(body), fits
+        named = header is not None and known_names(uncommented(rows[header][1]), options) > 0
+        return values > 0, garbled <= 0.1 * len(sample), named, alike >= 0.8 * len(body), fits
 
     return max(_DELIMITERS, key=merit)

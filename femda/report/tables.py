@@ -1,16 +1,23 @@
-"""A command's summary as plain text."""
+"""A command's summary as rows of text, for the terminal and for the page."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from ..report.style import METHODS
+from .style import METHODS
+
+
+def facts(summary: Mapping[str, Any]) -> list[list[str]]:
+    """All that has no table of its own."""
+    return [
+        [name.replace("_", " "), _value(name, value)]
+        for name, value in summary.items()
+        if name not in (*TABLES, "sweeps")
+    ]
 
 
 def text(summary: Mapping[str, Any]) -> str:
-    facts = {name: value for name, value in summary.items() if name not in (*_TABLES, "sweeps")}
-    blocks = [_aligned([[name.replace("_", " "), _value(name, value)] for name, value in facts.items()], numbers=False)]
-    blocks += [_aligned(table(summary[name])) for name, table in _TABLES.items() if summary.get(name)]
-    return "\n\n".join(block for block in blocks if block)
+    blocks = [_aligned(table(summary[name])) for name, table in TABLES.items() if summary.get(name)]
+    return "\n\n".join([_aligned(facts(summary), numbers=False), *blocks])
 
 
 def _value(name: str, value: Any) -> str:
@@ -21,11 +28,11 @@ def _value(name: str, value: Any) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{key} {_value(key, inner)}".strip() for key, inner in value.items()) or "none"
     if isinstance(value, list | tuple):
-        return " ".join(_value(name, inner) for inner in value[:12]) + " ..." * (len(value) > 12) or "none"
-    return f"{value:.4g}" if isinstance(value, float) else METHODS.get(str(value), str(value))
+        return ", ".join(_value(name, inner) for inner in value[:12]) + " ..." * (len(value) > 12) or "none"
+    return f"{value:.4g}" if isinstance(value, float) else METHODS[value] if name == "method" else str(value)
 
 
-def error_rows(errors: Mapping[str, Any], title: str = "relative L2 error") -> list[list[str]]:
+def _error_rows(errors: Mapping[str, Any], title: str = "relative L2 error") -> list[list[str]]:
     rows = [[title, "mean", "max", "min", "deviation"]]
     for method, whole in errors.items():
         parts = whole["fields"] if len(whole["fields"]) > 1 else {}
@@ -49,7 +56,7 @@ def _aligned(rows: Sequence[Sequence[str]], numbers: bool = True) -> str:
     return "\n".join("".join(c if c.isprintable() else "?" for c in line.rstrip()) for line in lines)
 
 
-def jump_rows(jumps: Sequence[Mapping[str, Any]]) -> list[list[str]]:
+def _jump_rows(jumps: Sequence[Mapping[str, Any]]) -> list[list[str]]:
     rows = [["jump's atom", "amplitude", *jumps[0]["parameters"]]]
     for jump in jumps:
         spans = (
@@ -60,7 +67,7 @@ def jump_rows(jumps: Sequence[Mapping[str, Any]]) -> list[list[str]]:
     return rows
 
 
-def quantity_rows(found: Mapping[str, Any], title: str = "quantity") -> list[list[str]]:
+def _quantity_rows(found: Mapping[str, Any], title: str = "quantity") -> list[list[str]]:
     rows = [[title, "value", "deviation", ""]]
     for name, entry in found.items():
         note = entry.get("unit", "") or "not identified" * (not entry.get("identified", True))
@@ -68,10 +75,10 @@ def quantity_rows(found: Mapping[str, Any], title: str = "quantity") -> list[lis
     return rows
 
 
-_TABLES: dict[str, Callable[[Any], list[list[str]]]] = {
-    "quantities": quantity_rows,
-    "parameters": lambda found: quantity_rows(found, "parameter"),
-    "jumps": jump_rows,
-    "errors": error_rows,
-    "variants": lambda variants: error_rows(variants, "with other options"),
+TABLES: dict[str, Callable[[Any], list[list[str]]]] = {
+    "quantities": _quantity_rows,
+    "parameters": lambda found: _quantity_rows(found, "parameter"),
+    "jumps": _jump_rows,
+    "errors": _error_rows,
+    "variants": lambda variants: _error_rows(variants, "with other options"),
 }

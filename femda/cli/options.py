@@ -1,0 +1,72 @@
+"""From parsed arguments to femda's objects, and what several commands report."""
+
+import json
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from .. import spaces
+from ..errors import FemdaError
+from ..model import Model
+from ..noise import Aliased, Gain, NoiseModel
+from ..parallel import on_root
+
+Summary = dict[str, Any]
+
+
+def noise(arguments: Namespace, otherwise: NoiseModel | None) -> NoiseModel | None:
+    """What --noise says. A Nyquist velocity alone wraps the noise model that holds otherwise."""
+    if not arguments.noise:
+        return otherwise if arguments.noise is None else None
+    gain = {name: value for name, value in arguments.noise.items() if name != "nyquist"}
+    if gain and getattr(arguments, "calibration", None):
+        raise FemdaError("--noise and --calibration both give the bias. Keep one; --noise nyquist=V goes with either.")
+    inner = Gain(**gain) if gain else otherwise.inner if isinstance(otherwise, Aliased) else otherwise
+    return Aliased(arguments.noise["nyquist"], inner) if "nyquist" in arguments.noise else inner
+
+
+def estimator(arguments: Namespace) -> dict[str, Any]:
+    """The estimator's options that were given."""
+    names = ("regularization", "bounds", "sigma", "corrections", "jumps", "search", "robust")
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def with_units(model: Model, arguments: Namespace) -> Model:
+    units = {"length": model.length_unit, **model.fields}
+    for name, unit in arguments.model_unit:
+        if name not in units or units[name] not in ("", unit):
+            raise FemdaError(f"--model-unit cannot set '{name}'. It fills the gaps among the model's units: {units}.")
+        units[name] = unit
+    return replace(model, length_unit=units["length"], fields={name: units[name] for name in model.fields})
+
+
+def described(model: Model) -> Summary:
+    topology, background = model.space.mesh.topology, model.background
+    return {
+        "model": model.name,
+        "fields": model.fields,
+        "cells": topology.index_map(topology.dim).size_global,
+        "unknowns": spaces.sizes(model.space)[1],
+        "snapshots": len(background.coefficients),
+        "modes": len(background),
+        "singular_values": background.singular_values.tolist(),
+        "sensors": model.sensors.names if model.sensors else [],
+        "declared_quantities": model.quantities.names if model.quantities else [],
+        "boundaries": [name for name in model.boundaries if not name.isdigit()] or list(model.boundaries),
+        "atoms": len(model.slow or ()),
+        "noise_model": type(model.noise).__name__ if model.noise else "none",
+    }
+
+
+def recorded(summary: Summary, arguments: Namespace) -> Summary:
+    """With the command line, and the list of warnings, which may still grow."""
+    return summary | {"warnings": arguments.warnings, "command": arguments.line}
+
+
+def saved(summary: Summary, arguments: Namespace, folder: Path, comm: MPI.Comm) -> Summary:
+    text = json.dumps(recorded(summary, arguments), indent=2)
+    on_root(comm, lambda: (folder / "summary.json").write_text(text + "\n"))
+    return summary | {"output": str(arguments.output), "report": str(arguments.output / "report.html")}

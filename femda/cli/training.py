@@ -1,0 +1,110 @@
+"""The commands that solve a problem. Each is collective, and returns its summary."""
+
+import re
+from argparse import Namespace
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from .. import spaces, stack
+from ..files import atomic, container, models
+from ..files.checkpoint import Checkpoint
+from ..files.fields import write_fields
+from ..files.series import is_series
+from ..model import Model
+from ..parallel import on_root
+from ..problem import member
+from ..report import outputs
+from ..snapshots import Snapshots
+from ..workflow import loading, placing
+from ..workflow.importing import Imported
+from ..workflow.sampling import Sampler
+from ..workflow.study import Study, Sweep, study
+from ..workflow.training import trained
+from . import options
+from .options import Summary
+
+
+def run_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
+    with atomic.staging(comm, arguments.output, inputs=[Path(arguments.problem)]) as folder:
+        sampler = _sampler(arguments, comm)
+        problem, (model, snapshots) = sampler.problem, _reduce(arguments, sampler, arguments.snapshots)
+        trial = _study(arguments, sampler, model, snapshots)
+        models.save(trial.model, folder / "model.h5")
+        trial.compare(member(problem, "variants", Mapping) or {})
+        trial.measure_coverage()
+        for setting, values in (member(problem, "sweeps", Mapping) or {}).items():
+            sweep = trial.sweeps[setting] = Sweep()
+            for value in values:
+                other = _sampler(arguments, comm, {setting: value})
+                sweep.add(value, _study(arguments, other, *_reduce(arguments, other, arguments.snapshots)).results)
+        for label, state in trial.examples().items():
+            write_fields(folder, state, [f"{label}_{name}" for name in model.fields])
+        summary = trial.summary()
+        outputs.of_study(trial, options.recorded(summary, arguments), folder)
+        return options.saved(summary, arguments, folder, comm)
+
+
+def _study(arguments: Namespace, sampler: Sampler, model: Model, snapshots: Snapshots) -> Study:
+    model = replace(model, noise=options.noise(arguments, model.noise))
+    if model.sensors is None:
+        candidates = placing.from_mesh(model, None, None)
+        model.sensors = placing.place(model, candidates, min(2 * len(model.background) + 4, len(candidates) // 2))[1]
+    return study(sampler, model, snapshots, arguments.trials, options.estimator(arguments))
+
+
+def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
+    output, source = arguments.output, Path(arguments.problem)
+    on_root(comm, lambda: container.require_not_folder(output))
+    with atomic.staging(comm, output.parent):  # finds an unwritable place before the solves
+        on_root(comm, lambda: atomic.require_apart([output], [source]))
+    checkpoint = None
+    if on_root(comm, lambda: is_series(source) and not loading.is_built_in(arguments.problem)):
+        problem = Imported(comm, source, arguments.field, arguments.parameters, arguments.memory)
+        on_root(comm, lambda: atomic.require_apart([output], problem.sources))
+        model = replace(_reduce(arguments, Sampler(problem), problem.snapshots)[0], name=source.resolve().stem)
+    else:
+        sampler = _sampler(arguments, comm)
+        folder = output.with_name(f"{output.name}.snapshots")
+        sampler.checkpoint = checkpoint = Checkpoint(
+            folder, sampler.problem.space, _identity(arguments, sampler), arguments.restart
+        )
+        model = _reduce(arguments, sampler, arguments.snapshots)[0]
+    models.save(model := options.with_units(model, arguments), output)
+    if checkpoint:
+        checkpoint.remove()
+    return options.described(model) | {
+        "resumed_solves": checkpoint.resumed if checkpoint else 0,
+        "skipped": model.training["skipped"],
+        "output": str(output),
+    }
+
+
+def _identity(arguments: Namespace, sampler: Sampler) -> dict[str, Any]:
+    problem = sampler.problem
+    return {
+        "problem's code": on_root(spaces.comm_of(problem.space), lambda: loading.source_digest(type(problem))),
+        "problem's name": type(problem).__name__,
+        "settings": sorted(arguments.set),
+        "seed": arguments.seed,
+        "number of snapshots": arguments.snapshots or int(member(problem, "snapshot_count", object)),
+        "PETSc options": {
+            name: value for name, value in arguments.petsc.items() if not re.search("monitor|view|reason|femda_", name)
+        },
+        "version of DOLFINx or SciPy": [stack.versions()[name] for name in ("dolfinx", "scipy")],
+    }
+
+
+def _sampler(arguments: Namespace, comm: MPI.Comm, more: Mapping[str, Any] | None = None) -> Sampler:
+    settings = dict(map(loading.parse_setting, arguments.set)) | dict(more or {})
+    problem = loading.build(loading.problem_class(arguments.problem, comm), comm, settings)
+    return Sampler(problem, arguments.seed, arguments.groups, arguments.memory, arguments.skip_diverged)
+
+
+def _reduce(arguments: Namespace, sampler: Sampler, snapshots: int | Snapshots | None) -> tuple[Model, Snapshots]:
+    model, snapshots = trained(sampler, snapshots, arguments.modes, arguments.tolerance, arguments.centre)
+    model.training["command"] = arguments.line
+    return model, snapshots
