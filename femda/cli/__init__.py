@@ -1,5 +1,6 @@
 """The `femda` command."""
 
+import io
 import sys
 from collections.abc import Sequence
 
@@ -13,6 +14,8 @@ from .parser import parser
 def main(words: Sequence[str] | None = None) -> int:
     """Returns 0 on success, 2 for bad input, and 1 otherwise."""
     alone = words is None
+    if alone and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # an ASCII terminal has no β
     words = list(sys.argv[1:] if words is None else words)
     own = stack.split_petsc_options(words)[0]  # PETSc has its own from `import femda`
     if own[:1] == ["doctor"]:

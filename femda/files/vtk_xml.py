@@ -6,7 +6,7 @@ import re
 import xml.etree.ElementTree as ET
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class File:
         self.grid = grid
         opening, _, self._appended = tail.partition(b"_")
         self._raw = b"raw" in opening
-        self._order: Any = ">" if self._root.get("byte_order") == "BigEndian" else "<"
+        self._order: Literal["<", ">"] = ">" if self._root.get("byte_order") == "BigEndian" else "<"
         self._count = np.dtype(self._root.get("header_type", "UInt32").lower()).newbyteorder(self._order)
 
     def arrays(self, piece: ET.Element, section: str) -> dict[str, np.ndarray]:

@@ -89,6 +89,7 @@ def test_a_doubtful_table_is_refused_and_an_option_settles_it(tmp_path, text, me
         ("x,y,value\n1,2,3,5\n", "4 cells"),
         ("x,y,x,value\n1,2,3,4", "more than one"),
         ("x,y,value\n", "no rows"),
+        ("n,x,y,value\n1,1,2,3\nTotal,1,2,3\n", "sums up"),
     ],
 )
 def test_a_broken_table_is_refused(tmp_path, text, message):

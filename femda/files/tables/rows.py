@@ -18,6 +18,7 @@ from .table import TIME, Column, Table, TableOptions
 
 HEAD = 300  # rows from which a file's form is told
 _KNOWN = {"x", "y", "z", "u", "v", "w", "value", "sigma", "name", "sensor", "true", "measured", "file", *TIME}
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _COMMENT = re.compile(r"\s*(#+|%|//|!)\s*")
 
 Row = tuple[int, list[str]]  # its line in the file, and its cells
@@ -71,7 +72,7 @@ def _unit(cell: str) -> str:
 
 
 def _are_units(row: list[str]) -> bool:
-    given = [cell for cell in row if not cells.is_missing(cell) and _unit(cell) not in ("", "1")]
+    given = [cell for cell in row if not cells.is_missing(cell) and cell != "1"]
     if not given or any(map(cells.is_value, given)):
         return False
     return 2 * sum(cell[0] in "[(" or units.is_unit(cell) for cell in given[:20]) >= len(given[:20])
@@ -117,6 +118,8 @@ class Sheet:
         remaining = itertools.chain(head, data)
         while block := list(itertools.islice(remaining, rows_at_once(len(labels)))):
             for line, row in block:
+                if row[0].casefold().rstrip(":") in _SUMMARIES:
+                    raise FemdaError(f"{self.path}, line {line}: '{row[0]}' sums up the table. Remove that row.")
                 if len(row) < len(labels) or any(row[len(labels) :]):
                     count = max(used(row), min(len(row), len(labels)))
                     raise FemdaError(

@@ -4,12 +4,13 @@ import codecs
 import csv
 import itertools
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ... import limits
-from ...errors import FemdaError
+from ...errors import FemdaError, FemdaWarning
 from . import cells
 from .rows import Row, Sheet, find_header, is_comment, known_names, take_head, uncommented, used
 from .table import TableOptions
@@ -63,7 +64,10 @@ def _encoding(path: Path) -> str:
         try:
             codecs.getincrementaldecoder("utf-8")().decode(start + stream.read(2**22))
         except UnicodeDecodeError:
-            return "cp1252"  # the code pages agree on digits and units; a name that differs is reported as unknown
+            if re.search(rb"[\x80-\xff]{2}", start):  # the code pages agree on digits and units, but not on scripts
+                message = f"{path} is not UTF-8, and is read as cp1252. If names come out wrong, give --encoding."
+                warnings.warn(message, FemdaWarning, 1)
+            return "cp1252"
     return "utf-8"
 
 
