@@ -19,6 +19,12 @@ bench: install
 	tools/run python -m pip install --quiet --editable '.[compare]'
 	tools/run python benchmarks/run.py $(CASES)
 
+# DATA holds fda_nozzle/ and doppler_disk/: see docs/validation.md.
+DATA ?= ../shared/data
+validate: install
+	tools/run python -m pip install --quiet --editable '.[compare]'
+	tools/run python validation/run.py $(DATA)
+
 install:
 	@tools/install
 

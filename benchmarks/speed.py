@@ -29,11 +29,11 @@ def _beside_pymor(width, ours, name, **options):
     def theirs(order):
         array = operator.source.from_numpy(np.asarray(dense, order=order))
         return seconds(
-            lambda: found.update(values=getattr(svd_va, name)(array, operator, **options)[1]), 1 if slow else 5
+            lambda: found.update(values=getattr(svd_va, name)(array, operator, **options)[1]), 1 if slow else 7
         )
 
-    # Its faster layout: columns for Gram–Schmidt, and whichever wins for the Gram matrix.
-    ratio = min(map(theirs, "F" if slow else "FC")) / seconds(lambda: femda.pod(snapshots, mass, **ours), 5)
+    times = [theirs(order) for order in ("F" if slow else "FC")]  # pyMOR's own layout is by column
+    own = seconds(lambda: femda.pod(snapshots, mass, **ours), 7)
     values = femda.pod(snapshots, mass, **ours).singular_values
     both = min(len(values), len(found["values"]))
     return (
@@ -44,12 +44,13 @@ def _beside_pymor(width, ours, name, **options):
 
 def pod():
     for width, label in ((0.15, "s₃₀/s₁ = 2e-5"), (0.02, "slow decay, s₃₀/s₁ = 4e-2")):
-        ratio, agreement = _beside_pymor(width, {"n": MODES}, "method_of_snapshots", modes=MODES)
-        yield f"POD, {label}: speed over pyMOR's method_of_snapshots; {agreement}", ratio, "≥ 2"
+        (usual, by_row), agreement = _beside_pymor(width, {"n": MODES}, "method_of_snapshots", modes=MODES)
+        yield f"POD, {label}: speed over pyMOR's method_of_snapshots; {agreement}", usual, "≥ 2"
+        yield "the same, with pyMOR's snapshots stored by row", by_row, ""
 
 
 def deep_pod():
-    ratio, agreement = _beside_pymor(0.15, {"tolerance": 1e-12}, "qr_svd", rtol=1e-12)
+    (ratio,), agreement = _beside_pymor(0.15, {"tolerance": 1e-12}, "qr_svd", rtol=1e-12)
     yield f"POD to 1e-12: speed over pyMOR's qr_svd; {agreement}", ratio, "≥ 5"
 
 

@@ -52,6 +52,7 @@ FORMS = {
     "case and order": " Value , Y , X \n−1.5, 0.5, 0.125\nn/a, 0.75, 0.25\n1234.5, 0.25, 0.5\n",
     "title and comments": "Run 7, by day,\nOperator,Ann,\n\n" + CLEAN.replace("\n0.25", "\n# moved, twice\n,,\n\n0.25"),
     "unit row": "x,y,value\nmm,(cm),[km/h]\n125,50,-5.4\n250,75,#N/A\n500,25,4444.2\n",
+    "no units": CLEAN.replace("value\n", "value\n-,-,\n"),
     "unit suffixes": "x_mm,y (m),value / cm_s\n125,0.5,-150\n250,0.75,NA\n500,0.25,123450\n",
     "index": ",x,y,value\n0,0.125,0.5,-1.5\n1,0.25,0.75,null\n2,0.5,0.25,1234.5\n",
     "R's index": '"x" "y" "value"\n"1" 0.125 0.5 -1.5\n"2" 0.25 0.75 NA\n"3" 0.5 0.25 1234.5\n',

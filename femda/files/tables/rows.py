@@ -74,7 +74,7 @@ def _unit(cell: str) -> str:
 def _are_units(row: list[str]) -> bool:
     given = [cell for cell in row if not cells.is_missing(cell) and cell != "1"]
     if not given or any(map(cells.is_value, given)):
-        return False
+        return set(row) <= {"", "-"}
     return 2 * sum(cell[0] in "[(" or units.is_unit(cell) for cell in given[:20]) >= len(given[:20])
 
 

@@ -1,0 +1,66 @@
+"""python validation/simulated.py: error bars, faulty sensors and the count of jumps, on simulated readings."""
+
+import warnings
+
+import numpy as np
+from femda.problems.fin import Fin
+from femda.problems.jumps import Jumps
+from femda.problems.sine import Sine
+
+import femda
+
+# isort: split
+from mpi4py import MPI
+
+STATES = 256
+warnings.simplefilter("ignore", femda.FemdaWarning)
+rng = np.random.default_rng(0)
+
+
+def faults(problem: femda.Problem) -> dict[str, str]:
+    model, truths, mass = femda.train(problem), femda.sample(problem, STATES, seed=1), femda.l2(problem.space)
+    ideal = model.sensors(truths)
+    readings = model.noise.sample(ideal, rng) if model.noise else rng.normal(ideal, model.sigma)
+
+    def misses(estimate: femda.Estimate):
+        for state, truth in zip(estimate.fields(), truths, strict=True):
+            state.x.array[:] -= truth.x.array
+            yield state, truth
+
+    def error(estimate: femda.Estimate) -> float:
+        return np.mean([mass.norm(miss) / mass.norm(truth) for miss, truth in misses(estimate)])
+
+    estimator, hit = model.estimator(), rng.random(readings.shape) < 0.1
+    clean, quantities = estimator(readings), model.quantities
+    wild = rng.choice([-1, 1], hit.shape) * rng.uniform(1, 3, hit.shape) * np.sqrt(np.mean(readings**2))
+    robust = model.estimator(robust=True)(readings + hit * wild)
+    inside = [np.abs(miss.x.array) <= 1.96 * clean.std(k).x.array for k, (miss, _) in enumerate(misses(clean))]
+    within = np.abs(clean.predict(quantities) - quantities(truths)) <= 1.96 * clean.predict_std(quantities)
+    return {
+        "true field values within the 95 % band": f"{np.mean(inside):.1%}",
+        "true quantities within the 95 % band": f"{np.mean(within):.1%}",
+        "error with a tenth missing, over the clean one": f"{error(estimator(np.where(hit, np.nan, readings))) / error(clean):.2f}",
+        "error with a tenth wild and `robust`, over the clean one": f"{error(robust) / error(clean):.2f}",
+        "wild readings named; good ones named": f"{robust.outliers[hit].mean():.1%}; {robust.outliers[~hit].mean():.1%}",
+        "frames warned of: times 1000; clean": f"{np.mean(estimator(1000 * readings).doubts != ''):.0%}; {np.mean(clean.doubts != ''):.1%}",
+    }
+
+
+def counted(strong: bool, voxels: int) -> str:
+    problem = Jumps(MPI.COMM_SELF, strong, voxels)
+    model, counts = femda.train(problem), np.arange(STATES) % 4
+    ideal = model.sensors(femda.sample(problem, STATES, seed=1))
+    for row, count in zip(ideal, counts, strict=True):
+        for position in rng.uniform(*problem.slow_parameters["position"], count):
+            row += rng.choice([-1, 1]) * rng.uniform(1, 2) * model.sensors(problem.solve_slow(position))
+    estimate = model.estimator()(model.noise.sample(ideal, rng) if model.noise else rng.normal(ideal, model.sigma))
+    return f"{np.mean([len(estimate.jumps(k)) == count for k, count in enumerate(counts)]):.1%}"
+
+
+sine, fin = faults(Sine(MPI.COMM_SELF)), faults(Fin(MPI.COMM_SELF))
+print("| | `sine` | `fin` |\n|---|---|---|", *(f"| {name} | {sine[name]} | {fin[name]} |" for name in sine), sep="\n")
+print("\n| count of jumps right | 40 voxels | 80 voxels |\n|---|---|---|")
+for strong in (False, True):
+    print(
+        f"| {'strong variant' if strong else 'the authors’ ranges'} | {counted(strong, 40)} | {counted(strong, 80)} |"
+    )
