@@ -37,7 +37,7 @@ def _beside_pymor(width, ours, name, **options):
     values = femda.pod(snapshots, mass, **ours).singular_values
     both = min(len(values), len(found["values"]))
     return (
-        ratio,
+        [time / own for time in times],
         f"values differ by {np.abs(values[:both] - found['values'][:both]).max() / values[0]:.0e} of the first",
     )
 

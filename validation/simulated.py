@@ -36,13 +36,15 @@ def faults(problem: femda.Problem) -> dict[str, str]:
     robust = model.estimator(robust=True)(readings + hit * wild)
     inside = [np.abs(miss.x.array) <= 1.96 * clean.std(k).x.array for k, (miss, _) in enumerate(misses(clean))]
     within = np.abs(clean.predict(quantities) - quantities(truths)) <= 1.96 * clean.predict_std(quantities)
+    holed, absurd = estimator(np.where(hit, np.nan, readings)), estimator(1000 * readings)
+    named, warned = robust.outliers, [np.mean(estimate.doubts != "") for estimate in (absurd, clean)]
     return {
         "true field values within the 95 % band": f"{np.mean(inside):.1%}",
         "true quantities within the 95 % band": f"{np.mean(within):.1%}",
-        "error with a tenth missing, over the clean one": f"{error(estimator(np.where(hit, np.nan, readings))) / error(clean):.2f}",
+        "error with a tenth missing, over the clean one": f"{error(holed) / error(clean):.2f}",
         "error with a tenth wild and `robust`, over the clean one": f"{error(robust) / error(clean):.2f}",
-        "wild readings named; good ones named": f"{robust.outliers[hit].mean():.1%}; {robust.outliers[~hit].mean():.1%}",
-        "frames warned of: times 1000; clean": f"{np.mean(estimator(1000 * readings).doubts != ''):.0%}; {np.mean(clean.doubts != ''):.1%}",
+        "wild readings named; good ones named": f"{named[hit].mean():.1%}; {named[~hit].mean():.1%}",
+        "frames warned of: times 1000; clean": f"{warned[0]:.0%}; {warned[1]:.1%}",
     }
 
 

@@ -116,7 +116,7 @@ class Estimate:
         found, vague = self._checks.inversion(*self._posterior(k).coefficient_likelihood(self._solution[[k]]))
         if vague:
             message = (
-                f"The sensors cannot identify {listing(vague)}: the estimate says little more than the trained range."
+                f"The sensors cannot identify the parameter(s) {listing(vague, 6)}: they could be anywhere in range."
             )
             warnings.warn(message, FemdaWarning, stacklevel=3)
         return found, vague

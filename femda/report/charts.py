@@ -49,7 +49,7 @@ def _finish(axes: Any, whole: bool) -> None:
     if len(heights) and 0 < 12 * heights.min() < heights.max():
         axes.set_yscale("log")
     else:
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.1 * heights.max(initial=0) or 1)
     axes.locator_params(axis="x", integer=whole)
     axes.grid(alpha=0.3)
 

@@ -55,37 +55,30 @@ class Painter:
         return self._curves(panels) if len(self.raster.views[0].axes) == 1 else self._maps(panels)
 
     def _curves(self, panels: Sequence[Panel]) -> Any:
-        x = self.raster.views[0].grids[0]
+        x, rows = self.raster.views[0].grids[0], list(dict.fromkeys(panel.scale for panel in panels))
         lines = [
             (name if len(own) == 1 else f"{name} {i}", unit, c)
             for (name, unit), own in self._parts
             for i, c in enumerate(own)
         ]
-        rows = ["value", "error"] if any(panel.scale == "error" for panel in panels) else ["value"]
-        figure, grid = new_figure(len(rows), len(lines), 9 / len(lines), 3)
+        figure, grid = new_figure(len(rows), len(lines), 10 / len(lines), 2.7)
         for (name, unit, component), column in zip(lines, grid.T, strict=True):
             last = x
             for panel in panels:
-                y = panel.images[0][:, component]
-                if panel.scale == "deviation":
-                    column[0].fill_between(
-                        x, last - 1.96 * y, last + 1.96 * y, color="C0", alpha=0.25, lw=0, label="95 % band"
-                    )
-                    continue
-                last, axes = y, column[rows.index(panel.scale)]
-                axes.plot(
-                    x, y, label=plain(panel.title), color=colour(panel.title), lw=2.6 if panel.title == "truth" else 1.2
+                y, width = panel.images[0][:, component], 2.6 if panel.title == "truth" else 1.2
+                column[rows.index(panel.scale)].plot(
+                    x, y, label=plain(panel.title), color=colour(panel.title), lw=width
                 )
-            if len(self._places):
+                if panel.scale == "deviation":
+                    column[0].fill_between(x, last - 1.96 * y, last + 1.96 * y, alpha=0.25, lw=0, label="95 % band")
+                    column[-1].set_ylim(bottom=0)
+                last = y
+            if len(places := self._places[:, 0]):
                 column[0].plot(
-                    self._places[:, 0],
-                    np.full(len(self._places), 0.02),
-                    "k|",
-                    label="sensors",
-                    transform=column[0].get_xaxis_transform(),
+                    places, 0 * places + 0.02, "k|", label="sensors", transform=column[0].get_xaxis_transform()
                 )
             for axes, row in zip(column, rows, strict=True):
-                axes.set(xlabel=self._axis_label(0), ylabel=plain(with_unit(name if row == "value" else "error", unit)))
+                axes.set(xlabel=self._axis_label(0), ylabel=plain(with_unit(name if row == "value" else row, unit)))
                 axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
         return figure
 

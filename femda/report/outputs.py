@@ -80,7 +80,7 @@ class _Report:
             for name in ("errors", "variants"):
                 if summary.get(name):
                     page.table(tables.TABLES[name](summary[name]))
-            side_by_side = page.figure(self.painter.draw(compared), "The same frame, on one colour scale.")
+            side_by_side = page.figure(self.painter.draw(compared), "The same frame as above.")
             picture = side_by_side if "errors" in summary else picture
 
         page.text("The number of modes", "h2")
@@ -90,7 +90,7 @@ class _Report:
         )
         page.figure(charts.decay(spectra, len(self.estimator.background), self._betas), caption)
         if any(sweeps.values()):
-            page.figure(charts.errors(sweeps, measure), f"The {measure} against the {' and the '.join(sweeps)}.")
+            page.figure(charts.errors(sweeps, measure), f"The {measure} against: {', '.join(sweeps)}.")
 
         page.text("To repeat this run", "h2")
         page.text(summary["command"], "pre")
@@ -113,7 +113,7 @@ def of_estimation(estimation: Estimation, summary: Mapping[str, Any], folder: Pa
     held_out = {}
     if check and frame.held_out is not None:
         held_out = {"held out": (frame.held_out, frame.estimate.predict(check.sensors))}
-        lead += f" The held-out readings are predicted to {summary['check']['relative_error']:.1%}."
+        lead += f" The held-out readings are predicted with an error of {summary['check']['relative_error']:.1%}."
     report = _Report(model, estimation.estimator, frame.estimate, summary, lead, held_out)
     estimates, curves = estimation.compare()
     compared = [report.painter.panel(METHODS[method], estimate.field()) for method, estimate in estimates.items()]

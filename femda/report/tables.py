@@ -17,7 +17,7 @@ def facts(summary: Mapping[str, Any]) -> list[list[str]]:
 
 def text(summary: Mapping[str, Any]) -> str:
     blocks = [_aligned(table(summary[name])) for name, table in TABLES.items() if summary.get(name)]
-    return "\n\n".join([_aligned(facts(summary), numbers=False), *blocks])
+    return "\n\n".join(filter(None, [_aligned(facts(summary), numbers=False), *blocks]))
 
 
 def _value(name: str, value: Any) -> str:
@@ -70,9 +70,11 @@ def _jump_rows(jumps: Sequence[Mapping[str, Any]]) -> list[list[str]]:
 def _quantity_rows(found: Mapping[str, Any], title: str = "quantity") -> list[list[str]]:
     rows = [[title, "value", "deviation", ""]]
     for name, entry in found.items():
+        if len(found) > 8 and not entry.get("identified", True):  # the warning names them
+            continue
         note = entry.get("unit", "") or "not identified" * (not entry.get("identified", True))
         rows.append([name, f"{entry['value']:.5g}", "" if entry["std"] is None else f"± {entry['std']:.2g}", note])
-    return rows
+    return rows if len(rows) > 1 else []
 
 
 TABLES: dict[str, Callable[[Any], list[list[str]]]] = {
