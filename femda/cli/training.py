@@ -10,7 +10,8 @@ from typing import Any
 from mpi4py import MPI
 
 from .. import spaces, stack
-from ..files import atomic, container, models
+from ..errors import FemdaError
+from ..files import atomic, container, elements, models
 from ..files.checkpoint import Checkpoint
 from ..files.fields import write_fields
 from ..files.series import is_series
@@ -63,10 +64,12 @@ def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
         on_root(comm, lambda: atomic.require_apart([output], [source]))
     checkpoint = None
     if on_root(comm, lambda: is_series(source) and not loading.is_built_in(arguments.problem)):
+        _refuse(arguments, ["snapshots", "set", "groups"], "a problem module, not to imported snapshots")
         problem = Imported(comm, source, arguments.field, arguments.parameters, arguments.memory)
         on_root(comm, lambda: atomic.require_apart([output], problem.sources))
         model = replace(_reduce(arguments, Sampler(problem), problem.snapshots)[0], name=source.resolve().stem)
     else:
+        _refuse(arguments, ["field", "parameters"], "imported snapshots, not to a problem module")
         sampler = _sampler(arguments, comm)
         folder = output.with_name(f"{output.name}.snapshots")
         sampler.checkpoint = checkpoint = Checkpoint(
@@ -81,6 +84,11 @@ def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
         "skipped": model.training["skipped"],
         "output": str(output),
     }
+
+
+def _refuse(arguments: Namespace, names: list[str], where: str) -> None:
+    if given := [f"--{name}" for name in names if getattr(arguments, name)]:
+        raise FemdaError(f"{' and '.join(given)} can only apply to {where}.")
 
 
 def _identity(arguments: Namespace, sampler: Sampler) -> dict[str, Any]:
@@ -101,6 +109,7 @@ def _identity(arguments: Namespace, sampler: Sampler) -> dict[str, Any]:
 def _sampler(arguments: Namespace, comm: MPI.Comm, more: Mapping[str, Any] | None = None) -> Sampler:
     settings = dict(map(loading.parse_setting, arguments.set)) | dict(more or {})
     problem = loading.build(loading.problem_class(arguments.problem, comm), comm, settings)
+    elements.describe(problem.space.ufl_element())  # refuses before the solves what could not be saved
     return Sampler(problem, arguments.seed, arguments.groups, arguments.memory, arguments.skip_diverged)
 
 
