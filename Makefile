@@ -1,5 +1,5 @@
 # Every target installs what it needs first: see docs/installation.md.
-.PHONY: demo test lint bench validate install image
+.PHONY: demo test lint bench validate install image container
 
 demo: install
 	tools/run femda run fin -o femda-output
@@ -30,3 +30,6 @@ install:
 
 image:
 	tools/container image
+
+container:
+	tools/container check

@@ -42,7 +42,7 @@ class Background:
 
     def __getitem__(self, index: int | slice) -> "fem.Function | Background":
         if not isinstance(index, slice):
-            return self._modes[index]
+            return self._modes[inputs.index("A background", index)]
         if index.start or index.step not in (None, 1):
             raise FemdaError("Only leading modes make a background: write background[:n].")
         n = len(self) if index.stop is None else inputs.count("n", index.stop)

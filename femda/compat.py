@@ -1,6 +1,7 @@
-"""All that differs between DOLFINx 0.9, 0.10 and 0.11."""
+"""All that differs between DOLFINx 0.9, 0.10 and 0.11, and what has to reach into them."""
 
 import inspect
+import sys
 from typing import Any
 
 import dolfinx
@@ -24,3 +25,11 @@ def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """The nodes of each cell."""
     several = getattr(mesh.geometry, "dofmaps", None)
     return several[0] if isinstance(several, list) else mesh.geometry.dofmap
+
+
+class LastingVector(dolfinx.la.Vector):
+    """DOLFINx destroys a Function's PETSc vector with it, so `estimate.field().x.petsc_vec` would crash."""
+
+    def __del__(self) -> None:
+        if sys.getrefcount(self._petsc_x) <= 2:  # held here, and by this call: nobody has taken it
+            super().__del__()

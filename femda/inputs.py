@@ -11,6 +11,8 @@ from .errors import FemdaError
 def real_array(name: str, values: Any, missing: bool = False) -> np.ndarray:
     """A float64 copy. With `missing`, masked entries become NaN and values need not be finite."""
     try:
+        if _holds_fields(values):
+            raise TypeError("these are fields. Read them with sensors(u) first")
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
         array = (
@@ -21,6 +23,13 @@ def real_array(name: str, values: Any, missing: bool = False) -> np.ndarray:
     if not missing and not np.isfinite(array).all():
         raise FemdaError(f"`{name}` holds NaN or infinity. Remove or correct those entries.")
     return array
+
+
+def _holds_fields(values: Any) -> bool:
+    """NumPy would index into a Function for ever."""
+    if isinstance(values, list | tuple):
+        return any(map(_holds_fields, [*values[:1], *values[1:][-1:]]))
+    return hasattr(values, "ufl_shape") or hasattr(values, "space")
 
 
 def broadcast(name: str, values: Any, shape: tuple[int, ...], positive: bool = False) -> np.ndarray:
@@ -36,4 +45,10 @@ def broadcast(name: str, values: Any, shape: tuple[int, ...], positive: bool = F
 def count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise FemdaError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def index(owner: str, value: Any) -> int:
+    if not isinstance(value, numbers.Integral):
+        raise FemdaError(f"{owner} cannot be indexed by {value!r}. Pick one at a time, by its number.")
     return int(value)

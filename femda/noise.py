@@ -88,7 +88,7 @@ class Gain(NoiseModel):
 class Custom(NoiseModel):
     """Any function from one frame's ideal readings to its expected ones. A model file cannot hold it."""
 
-    def __init__(self, function: Callable[[np.ndarray], Any], sigma: Any = None) -> None:
+    def __init__(self, function: Callable[..., Any], sigma: Any = None) -> None:
         if not callable(function):
             raise FemdaError("This noise model takes a function of the ideal readings, such as lambda y: 1.1 * y.")
         self._function, self.sigma = function, _sigma(sigma)
@@ -111,9 +111,8 @@ class Simulator(Custom):
         seed: int = 0,
         sigma: Any = None,
     ) -> None:
-        super().__init__(simulate, sigma)  # type: ignore[arg-type]
-        self._simulate, self._samples, self._seed = (
-            simulate,
+        super().__init__(simulate, sigma)
+        self._samples, self._seed = (
             inputs.count("samples", samples),
             inputs.count("seed", seed, 0),
         )
@@ -121,13 +120,13 @@ class Simulator(Custom):
     def expected(self, ideal: Any) -> np.ndarray:
         def mean(frame: np.ndarray) -> np.ndarray:
             generator = np.random.default_rng(self._seed)
-            return np.mean([self._simulate(frame.copy(), generator) for _ in range(self._samples)], axis=0)
+            return np.mean([self._function(frame.copy(), generator) for _ in range(self._samples)], axis=0)
 
         return _by_frame(mean, self._checked(ideal))
 
     def sample(self, ideal: Any, seed: Any) -> np.ndarray:
         generator = np.random.default_rng(seed)
-        return _by_frame(lambda frame: self._simulate(frame, generator), self._checked(ideal))
+        return _by_frame(lambda frame: self._function(frame, generator), self._checked(ideal))
 
 
 class Calibrated(NoiseModel):
@@ -198,8 +197,8 @@ def _sigma(given: Any) -> np.ndarray | None:
 
 def _by_frame(function: Callable[[np.ndarray], Any], ideal: np.ndarray) -> np.ndarray:
     frames = [inputs.real_array("the noise model's result", function(row), True) for row in np.atleast_2d(ideal)]
-    if frames[0].shape != ideal.shape[-1:]:
+    if wrong := [frame.shape for frame in frames if frame.shape != ideal.shape[-1:]]:
         raise FemdaError(
-            f"The noise model returns shape {frames[0].shape} for {ideal.shape[-1]} readings. Return one for each."
+            f"The noise model returns shape {wrong[0]} for {ideal.shape[-1]} readings. Return one for each."
         )
     return np.reshape(frames, ideal.shape)

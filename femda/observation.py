@@ -126,14 +126,14 @@ class ObservationSpace:
         gram = self._gram[np.ix_(present, present)]
         diagonal = np.diag(gram)
         # A sensor on Dirichlet unknowns has only round-off there, which must not be scaled up.
-        seen = self._free_share[present] > 1e-9
+        seen = self._sees_update[present]
         return DenseCovariance(gram * seen * seen[:, None], np.where(seen, diagonal, 1.0))
 
     @cached_property
-    def _free_share(self) -> np.ndarray:
-        """How much of each sensor's weight lies off the Dirichlet unknowns."""
+    def _sees_update(self) -> np.ndarray:
+        """Whether each sensor has any weight off the Dirichlet unknowns."""
         weights = abs(self.sensors._columns).T
         free, every = self.sensors._comm.allreduce(
             np.array([weights @ (1.0 - self.product._fixed), weights @ np.ones(weights.shape[1])])
         )
-        return free / every
+        return free > 1e-9 * every

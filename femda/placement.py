@@ -30,8 +30,16 @@ def place(
     visible direction. "geim" takes the sensor that best sees what interpolation leaves of the next mode; exact PBDW
     with those m sensors and the first m modes is the GEIM interpolant.
     """
-    if not all(map(isinstance, (background, candidates, product), (Background, Sensors, InnerProduct))):
-        raise FemdaError("place takes a background, candidate sensors, the ambient product, and their number.")
+    if not all(
+        map(
+            isinstance,
+            (background, candidates, product, installed),
+            (Background, Sensors, InnerProduct, Sensors | None),
+        )
+    ):
+        raise FemdaError(
+            "place takes a background, candidate sensors, the ambient product, their number, and `installed` sensors."
+        )
     pool = candidates if installed is None else installed + candidates
     return pool[choose(background, pool, product, m, rule, len(pool) - len(candidates), spacing)]
 

@@ -84,7 +84,7 @@ class InnerProduct:
 
 def _fixed_unknowns(space: fem.FunctionSpace, bcs: Any) -> np.ndarray:
     marks = fem.Function(space)
-    for bc in [bcs] if isinstance(bcs, fem.DirichletBC) else bcs:
+    for bc in [bcs] if isinstance(bcs, fem.DirichletBC) else bcs or ():
         if not isinstance(bc, fem.DirichletBC):
             raise FemdaError(f"`bcs` must be Dirichlet conditions from fem.dirichletbc, not {type(bc).__name__}.")
         if not space._cpp_object.contains(bc._cpp_object.function_space):
@@ -137,7 +137,8 @@ def h1(
 
 def _per_part(space: fem.FunctionSpace, name: str, given: Any, count: int) -> list[Any]:
     """One UFL factor for each part, or None for zero. Numbers become Constants, so a new value compiles nothing."""
-    values = list(given) if isinstance(given, list | tuple | np.ndarray) else [given] * count
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    values = list(given) if isinstance(given, list | tuple) else [given] * count
     if len(values) != count:
         raise FemdaError(f"`{name}` has {len(values)} entries, but the space has {count} part(s). Give one to each.")
     factors = []

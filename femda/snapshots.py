@@ -24,6 +24,7 @@ class Snapshots:
 
     `parameters` maps names to one number for each state, for what estimates report about them. With `memory`, in
     bytes for all ranks together, the states go to temporary files and POD works through them in blocks that fit.
+    `comm` tells which ranks take part, should the first state fail before its mesh can tell.
     """
 
     def __init__(
@@ -32,18 +33,20 @@ class Snapshots:
         parameters: Mapping[str, Any] | None = None,
         *,
         memory: float | None = None,
+        comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
+        if parameters is not None and not isinstance(parameters, Mapping):
+            raise FemdaError('`parameters` maps each name to its values, as in {"load": loads}.')
         if isinstance(states, fem.Function) or not isinstance(states, Iterable):
             raise FemdaError("Snapshots need an iterable of DOLFINx Functions, such as a list or a generator.")
         iterator = iter(states)
         try:
-            first = next(iterator, _END)
-        except Exception:  # only the first state could have told which ranks take part
-            with users_code(MPI.COMM_WORLD, "Computing snapshot 0"):
+            if (first := next(iterator, _END)) is _END:
+                raise FemdaError("There are no snapshots: the iterable is empty, or is a generator that was used up.")
+            _require_function(first, 0)
+        except Exception:
+            with users_code(comm, "Computing snapshot 0"):
                 raise
-        if first is _END:
-            raise FemdaError("There are no snapshots: the iterable is empty, or is a generator that was used up.")
-        _require_function(first, 0)
         spaces.require_whole(first.function_space)
         self._fill(first.function_space, _checked(first, iterator), memory)
         table = (parameters or {}).items()
@@ -108,7 +111,7 @@ class Snapshots:
         return self._count
 
     def __getitem__(self, index: int) -> fem.Function:
-        index = range(self._count)[index]
+        index = range(self._count)[inputs.index("Snapshots", index)]
         return self._read(index, 1)[0] if self._file else self._blocks[index // BLOCK][index % BLOCK]
 
     def _walk(self, first: int = 0) -> Iterator[tuple[slice, Basis]]:

@@ -9,6 +9,7 @@ from dolfinx import fem
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from . import compat
 from .errors import FemdaError
 from .parallel import private, total
 
@@ -117,6 +118,7 @@ def owned_values(space: fem.FunctionSpace, state: Any) -> np.ndarray:
 def function(space: fem.FunctionSpace, owned: np.ndarray) -> fem.Function:
     """The Function with these owned values, its ghosts up to date. Collective."""
     result = fem.Function(space)
+    result.x.__class__ = compat.LastingVector
     result.x.array[: len(owned)] = owned
     result.x.scatter_forward()
     return result

@@ -10,6 +10,7 @@ from ..background import Background
 from ..errors import FemdaError, FemdaWarning, listing
 from ..noise import NoiseModel
 from ..observation import ObservationSpace
+from ..parallel import require_same
 from .correction import Correction, closed_form
 from .pbdw import PBDW
 from .solution import Solution
@@ -48,6 +49,8 @@ class BPBDW(PBDW):
         m = len(self.observation)
         if self._noise._width not in (1, m):
             raise FemdaError(f"The noise model is for {self._noise._width} sensors, but there are {m}.")
+        for layer in (self._noise, getattr(self._noise, "inner", self._noise)):
+            require_same(self._comm, "noise model's numbers", *layer._arrays().values())
         affine = closed_form(self._noise, self._corrections)
         return super()._gains() if affine is None else np.broadcast_to(np.abs(affine[0]), m)
 

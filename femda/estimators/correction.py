@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import FemdaError
 from ..noise import Aliased, NoiseModel
 from ..parallel import users_code
-from .solution import Engine, Solution
+from .solution import Engine, Solution, require_finite
 from .solver import Solver
 
 _TOLERANCE = 1e-11  # of the readings' size
@@ -45,10 +45,13 @@ class Correction:
 
     def _expected(self, ideal: np.ndarray) -> np.ndarray:
         with users_code(self._solver.comm, "The noise model"), np.errstate(all="ignore"):
-            return self._noise.expected(ideal)
+            expected = self._noise.expected(ideal)
+        # A user's function may be random, and ranks that disagree would part ways.
+        return self._solver.comm.bcast(expected) if self._solver.comm.size > 1 else expected
 
     def _unwrapped(self, readings: np.ndarray, aliased: Aliased) -> Solution:
         """Start from the known state that matches best modulo the wrap, then let the background's fit decide."""
+        require_finite(readings)
         phases = np.nan_to_num(np.exp(1j * np.pi * readings / aliased.nyquist)) / self._solver.variances
         expected = self._guesses[(phases.astype(np.complex64) @ self._phases.T).real.argmax(axis=1)]
         for _ in range(20):

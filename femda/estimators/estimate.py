@@ -81,7 +81,9 @@ class Estimate:
 
     def fields(self, frames: Sequence[int] | None = None) -> Iterator[fem.Function]:
         """The states of these frames, or of all: faster than `field`, one by one."""
-        chosen = np.arange(len(self)) if frames is None else np.array([self._frame(k) for k in frames], dtype=int)
+        chosen = (
+            np.arange(len(self)) if frames is None else np.array([self._frame(k) for k in np.ravel(frames).tolist()], dtype=int)
+        )
         for start in range(0, len(chosen), _FIELDS_AT_ONCE):
             states = self._states(chosen[start : start + _FIELDS_AT_ONCE])
             yield from (states[k] for k in range(len(states)))
@@ -92,12 +94,12 @@ class Estimate:
 
     def predict(self, sensors: Sensors) -> np.ndarray:
         """The ideal readings of other sensors, or quantities of interest, on the estimated states. Collective."""
-        spaces.require_same_space(self._space, sensors.space, "The estimate and the sensors")
+        self._require_sensors(sensors)
         return self._shaped(self._solver.predict(self._solution, sensors))
 
     def predict_std(self, sensors: Sensors) -> np.ndarray:
         """The standard deviations of `predict`. Collective."""
-        spaces.require_same_space(self._space, sensors.space, "The estimate and the sensors")
+        self._require_sensors(sensors)
         variances: dict[Posterior, np.ndarray] = {}
 
         def deviation(posterior: Posterior, k: int) -> np.ndarray:
@@ -148,6 +150,13 @@ class Estimate:
         if of_outliers and len(wild := np.flatnonzero(np.atleast_2d(self.outliers).any(axis=0))):
             names = listing(map(self._solver.observation.sensors._describe, wild))
             warnings.warn(f"Wild readings were left out, of sensor {names}.", FemdaWarning, stacklevel=3)
+
+    def _require_sensors(self, sensors: Sensors) -> None:
+        if not isinstance(sensors, Sensors):
+            raise FemdaError(
+                f"Expected sensors, such as femda.sensors.points(V, positions), not {type(sensors).__name__}."
+            )
+        spaces.require_same_space(self._space, sensors.space, "The estimate and the sensors")
 
     def _only(self, k: int) -> "Estimate":
         one = copy.copy(self)

@@ -14,6 +14,7 @@ from ..basis import Basis
 from ..errors import FemdaError
 from ..observation import ObservationSpace
 from ..parallel import require_same, together
+from ..snapshots import Snapshots
 from .estimate import Checks, Estimate
 from .robust import Robust
 from .solution import Engine, Solution
@@ -49,6 +50,9 @@ class PBDW:
             if not isinstance(bounds, bool | np.bool_):
                 raise FemdaError("`bounds` is True or False: the bounds themselves come from the snapshots.")
             scatter = inputs.broadcast("sigma", 1 if sigma is None else sigma, (len(observation),), positive=True)
+        require_same(
+            self._comm, "estimator's options", scatter, np.array([np.nan if xi is None else xi, bounds, robust], float)
+        )
         self._solver = Solver(background, observation, xi, bool(bounds), scatter / self._gains(), sigma is not None)
         self._robust, self._checks = bool(robust), Checks(self._solver)
         self._engine = Robust(self._solver, self._core()) if robust else self._core()
@@ -93,7 +97,9 @@ class PBDW:
         return Estimate(self._checks, solution, given, single)
 
     def _rows(self, readings: Any) -> tuple[np.ndarray, bool]:
-        if isinstance(readings, PETSc.Vec | fem.Function):
+        if isinstance(readings, PETSc.Vec):  # W_m holds nothing of a sensor that reads only Dirichlet values
+            readings = np.where(self.observation._sees_update, self.observation.sensors(readings), np.nan)
+        elif isinstance(readings, fem.Function | Snapshots):
             readings = self.observation.sensors(readings)
         m = len(self.observation)
         with together(self._comm):

@@ -51,7 +51,9 @@ class Plausibility:
             "have a shape that the background cannot explain; check the order of the sensors and axes, and look for "
             "wild readings": foreign > tolerated,
             "lie outside the range that the model was trained on; check the sensors' order, or train on wider ranges": (
-                (unexplained > tolerated) | ((along < self._low - slack) | (along > self._high + slack)).any(axis=1)
+                solution.strained
+                | (unexplained > tolerated)
+                | ((along < self._low - slack) | (along > self._high + slack)).any(axis=1)
             ),
             "are all missing, so the estimate is only the snapshots' mean": ~present.any(axis=1),
         }

@@ -146,7 +146,14 @@ class Posterior:
         if self._blind:
             return np.zeros((1, len(solver.background))), np.zeros(1)
         smooth = frame.readings[0] - solver.offset - (0 if self._slow is None else self._slow.readings)
-        columns = self._fit.covariance.rotate(np.column_stack([solver.observed, smooth])[self._present])
+        columns = np.column_stack([solver.observed, smooth])[self._present]
+        if self._xi == 0 and self._noise is not None:  # the exact form's own model has no room for the stated noise
+            variances = self._noise * solver.variances
+            covariance = solver.observation._covariance(self._present, variances)
+            xi = 1 / self.scale if self.scale > 0 else np.inf
+            triangle = covariance.orthonormalize(xi, covariance.rotate(columns))[2] / np.sqrt(self.scale or 1.0)
+            return triangle[:, :-1], triangle[:, -1]
+        columns = self._fit.covariance.rotate(columns)
         triangle = self._fit.covariance.orthonormalize(self._xi, columns)[2]
         triangle /= np.sqrt(max(self.scale, 1e-24 * (triangle**2).sum()))
         return triangle[:, :-1], triangle[:, -1]

@@ -26,7 +26,7 @@ class Robust:
 
     def _solve_frame(self, readings: np.ndarray, gain: float) -> Solution:
         solver, given = self._solver, ~np.isnan(readings)
-        fewest = max((1 - _MOST_WILD) * given.sum(), 3, 0 if solver.xi is None else len(solver.background) + 1)
+        fewest = max((1 - _MOST_WILD) * given.sum(), 3, solver.unknowns() + 1)
         kept = given.copy()
 
         def fit(gain: float = gain) -> Solution:

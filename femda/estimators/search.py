@@ -36,7 +36,8 @@ class JointSearch:
     def _solve_frame(self, readings: np.ndarray, gain: float) -> Solution:
         if self._spiked and (suspects := self._spiked._search(readings, gain).slow[0]):
             spikes = suspects.indices[: len(suspects.candidates)] - len(self._atoms.slow)
-            readings = np.where(np.isin(np.arange(readings.shape[1]), spikes), np.nan, readings)
+            cleaned = np.where(np.isin(np.arange(readings.shape[1]), spikes), np.nan, readings)
+            readings = cleaned if np.count_nonzero(~np.isnan(cleaned)) > self._solver.unknowns() else readings
         found = self._search(readings, gain)
         if self._guide is self._solver:
             return found

@@ -6,6 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ..errors import FemdaError
+
 _CHUNK = 2**20  # readings solved at a time
 
 
@@ -45,6 +47,7 @@ class Solution:
     iterations: np.ndarray
     converged: np.ndarray
     slow: np.ndarray  # of Slow or None
+    strained: np.ndarray  # whether the bounds hold the estimate far from where the readings put it
 
     @classmethod
     def blank(cls, readings: np.ndarray, coefficients: np.ndarray, xi: float | None, gain: float) -> "Solution":
@@ -52,7 +55,7 @@ class Solution:
             return np.full(len(readings), value, dtype=kind)
 
         numbers = each(xi, float), each(np.nan, float), each(gain, float), each(0, int), each(True, bool)
-        return cls(readings, coefficients, *numbers, each(None, object))
+        return cls(readings, coefficients, *numbers, each(None, object), each(False, bool))
 
     @classmethod
     def joined(cls, parts: Sequence["Solution"]) -> "Solution":
@@ -73,6 +76,11 @@ class Engine(Protocol):
 
         `gain` divides the stated noise. NaN sets that aside, so that the noise is estimated.
         """
+
+
+def require_finite(readings: np.ndarray) -> None:
+    if np.isinf(readings).any():
+        raise FemdaError("The readings hold infinity. Mark a reading that is missing or out of range as NaN.")
 
 
 def patterns(readings: np.ndarray, frames: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

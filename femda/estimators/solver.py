@@ -16,10 +16,11 @@ from ..observation import ObservationSpace
 from ..sensors import Sensors
 from ..snapshots import Snapshots
 from .fit import Fit, Level, Prior
-from .solution import Slow, Solution, patterns
+from .solution import Slow, Solution, patterns, require_finite
 
 _UNSEEN = 1e-10  # β below which the sensors miss a direction of the background
 _FREE = 1e4  # the prior deviation of a jump, in typical sizes
+_STRAIN, _BEYOND = 6.0, 0.25  # standard deviations, and shares of the snapshots' range
 _CACHE_BYTES = 2e8
 
 
@@ -45,7 +46,7 @@ class Solver:
         self.noise = float(np.mean(sigma**2)) if stated else None
         self.variances = sigma**2 / np.mean(sigma**2)
         known = background.coefficients
-        self.bounds = (known.min(axis=0), known.max(axis=0)) if bounds else None
+        self._bounds: tuple[np.ndarray, ...] = (known.min(axis=0), known.max(axis=0)) if bounds else ()
         self.gram = observation.product._gram(background._modes)
         # Columns that are orthonormal in the ambient product: then the singular values at ξ = 0 are cosines.
         self.unit_spread = inverse_root(self.gram)
@@ -86,7 +87,7 @@ class Solver:
         spread[:, :count] *= (
             np.linalg.norm(fit.design) / sizes
             if self.prior.flat
-            else _FREE * (1 + np.sqrt(fit.typical * len(atoms)) / sizes)
+            else _FREE * np.maximum(np.sqrt(fit.typical * len(atoms)) / sizes, np.abs(slow.amplitudes[:count]))
         )
         prior = Prior(
             np.append(self.prior.mean, np.zeros(len(spread))),
@@ -103,6 +104,10 @@ class Solver:
                 )
         self._joint = key, joint
         return joint
+
+    def unknowns(self) -> int:
+        """How many readings a fixed ξ needs: one for each mode, and some for jumps. The default needs none."""
+        return 0 if self.xi is None else len(self.background) + (0 if self.slow is None else 3)
 
     def noise_at(self, gain: float) -> float | None:
         """The stated variance, for readings that were divided by this gain."""
@@ -154,8 +159,7 @@ class Solver:
                 solution.coefficients -= self.offset @ self._gain
             undone = ~np.isfinite(solution.coefficients).all(axis=1)  # a missing reading spreads to them
             todo = np.flatnonzero(undone | self._out_of_bounds(solution.coefficients))
-        if np.isinf(readings[todo]).any():
-            raise FemdaError("The readings hold infinity. Mark a reading that is missing or out of range as NaN.")
+        require_finite(readings[todo])
         for present, chosen in patterns(readings, todo):
             self._solve_frames(solution, present, chosen)
         return solution
@@ -177,34 +181,23 @@ class Solver:
             coefficients = level.coefficients(level.dual.T @ residuals, solution.scale[chosen])
         for k in np.flatnonzero(self._out_of_bounds(coefficients[: len(self.background)].T)):
             level = fit.level(solution.xi[chosen[k]])
-            coefficients[:, k] = self._bounded(level, coefficients[:, k], solution.scale[chosen[k]])
+            scale = (
+                solution.scale[chosen[k]]
+                if self.xi is None
+                else level.split(residuals[:, [k]])[1][0] / max(level.freedom, 1)
+            )
+            coefficients[:, k], solution.strained[chosen[k]] = _bounded(
+                level, coefficients[:, k], scale or 1.0, *self._bounds
+            )
         n = len(self.background)
         solution.coefficients[chosen] = coefficients[:n].T
         if slow is not None:
             solution.slow[chosen] = [replace(slow, amplitudes=amplitudes) for amplitudes in coefficients[n:].T]
 
     def _out_of_bounds(self, coefficients: np.ndarray) -> np.ndarray:
-        if self.bounds is None:
+        if not self._bounds:
             return np.zeros(len(coefficients), dtype=bool)
-        return ((coefficients < self.bounds[0]) | (coefficients > self.bounds[1])).any(axis=1)
-
-    def _bounded(self, level: Level, free: np.ndarray, scale: float) -> np.ndarray:
-        """The best coefficients within the bounds: the nearest to the free ones, in the posterior's metric."""
-        assert self.bounds is not None
-        n, (low, high) = len(self.background), self.bounds
-        width = np.append(np.maximum(high - low, 1e-14 * np.abs(high)), np.ones(len(free) - n))
-        low, room = np.append(low, free[n:]), np.append(np.zeros(n), np.full(len(free) - n, np.inf))  # atoms are free
-        metric = np.linalg.solve(level.posterior_spread(1.0 if self.prior.flat else scale), np.diag(width))
-        metric /= np.abs(metric).max()
-        nearest = scipy.optimize.lsq_linear(
-            metric,
-            metric @ ((free - low) / width),
-            (-room, 1 + room),
-            method="bvls",
-            tol=1e-15,
-            max_iter=100 * len(free),
-        )
-        return low + width * nearest.x
+        return ((coefficients < self._bounds[0]) | (coefficients > self._bounds[1])).any(axis=1)
 
     def same_choices(self, one: Solution, other: Solution) -> bool:
         """Whether two solutions for one frame were regularised alike."""
@@ -296,6 +289,24 @@ def inverse_root(gram: np.ndarray) -> np.ndarray:
         return scipy.linalg.solve_triangular(scipy.linalg.cholesky(gram), np.eye(len(gram)))
     except np.linalg.LinAlgError:
         raise FemdaError("The ambient product is not positive on the background. Check its weights.") from None
+
+
+def _bounded(
+    level: Level, free: np.ndarray, scale: float, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """The coefficients within the bounds that are nearest to the free ones, in the posterior's metric; and whether
+    they are far. Those past the bounds' length belong to atoms, and stay free."""
+    n, metric = len(low), np.linalg.inv(level.posterior_spread(scale))
+    width = np.maximum(high - low, 1e-14 * np.abs(high))
+    size = np.abs(metric[:, :n] * width).max()
+    width = np.append(width, size / np.abs(metric[:, n:]).max(axis=0))
+    start, room = np.append(low, free[n:]), np.append(np.zeros(n), np.full(len(free) - n, np.inf))
+    metric, target = metric * width / size, (free - start) / width
+    nearest = scipy.optimize.lsq_linear(
+        metric, metric @ target, (-room, 1 + room), "bvls", 1e-15, max_iter=100 * len(free)
+    )
+    far = size * np.sqrt(2 * nearest.cost) > _STRAIN and np.abs(target[:n] - 0.5).max() > 0.5 + _BEYOND
+    return start + width * nearest.x, bool(far)
 
 
 def _gaussian_prior(coefficients: np.ndarray) -> Prior:

@@ -32,7 +32,9 @@ class Checkpoint:
         if restart:
             self.remove()
         self._begun = on_root(self._comm, (folder / "run.h5").is_file)
-        if self._begun:
+        if not self._begun:
+            self.remove()  # a kill during removal leaves solves that nothing vouches for
+        else:
             with container.Reader(self._comm, folder / "run.h5", _KIND, _VERSION) as file:
                 before = file.record("identity")
                 changed = [name for name, value in self._identity.items() if before.get(name) != value]

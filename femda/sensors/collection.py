@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from .. import inputs, spaces, sparse
 from ..basis import Basis
 from ..errors import FemdaError
-from ..parallel import total
+from ..parallel import require_same, total
 from ..snapshots import Snapshots
 
 
@@ -81,13 +81,15 @@ class Sensors:
             chosen = np.arange(len(self))[indices].ravel()
         except IndexError as error:
             raise _NoSuchSensor(f"These indices do not pick from {len(self)} sensors: {error}.") from None
+        require_same(self._comm, "sensors' indices", chosen.astype(float))
         if not len(chosen):
             raise FemdaError("These indices pick no sensor at all.")
         return Sensors(self.space, self._columns[:, chosen], self.positions[chosen], [self._names[i] for i in chosen])
 
     def combined(self, weights: Any, name: str = "") -> "Sensors":
         """One sensor that reads the weighted sum of these, such as a difference of two pressures."""
-        column = scipy.sparse.csr_matrix(inputs.broadcast("weights", weights, (len(self),))[:, None])
+        require_same(self._comm, "weights", weights := inputs.broadcast("weights", weights, (len(self),)))
+        column = scipy.sparse.csr_matrix(weights[:, None])
         return Sensors(self.space, self._columns @ column, np.full_like(self.positions[:1], np.nan), [name])
 
     @cached_property

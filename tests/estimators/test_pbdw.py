@@ -224,6 +224,8 @@ def test_bad_input_is_named(case):
         "transposed": lambda: estimator(np.ones((m, 2))),
         "infinity": lambda: estimator(np.full(m, np.inf)),
         "real numbers": lambda: estimator(["a"] * m),
+        "these are fields": lambda: estimator(bumps(case.space, 2, seed=0)),
+        "Expected sensors": lambda: estimator(np.ones(m)).predict(grid(2)),
         "no frame 1": lambda: estimator(np.ones(m)).field(1),
         r"more modes \(6\) than sensors \(3\)": lambda: femda.PBDW(case.background, few, regularization=0),
         "regularization": lambda: femda.PBDW(case.background, few, regularization=-1),
@@ -232,6 +234,8 @@ def test_bad_input_is_named(case):
     }
     if WORLD.size > 1:
         cases["differ from rank to rank"] = lambda: estimator(np.full(m, WORLD.rank))
+        cases["options differ"] = lambda: femda.PBDW(case.background, few, sigma=1 + WORLD.rank)
+        cases["indices differ"] = lambda: case.sensors[WORLD.rank]
     for message, attempt in cases.items():
         with pytest.raises(femda.FemdaError, match=message):
             attempt()
@@ -244,3 +248,10 @@ def test_sensors_that_are_blind_to_a_mode_are_refused():
     midline = femda.sensors.points(space, [(0.5, y) for y in (0.1, 0.5, 0.9)])
     with pytest.raises(femda.FemdaError, match="β is zero"):
         femda.PBDW(background, femda.ObservationSpace(midline, femda.h1(space, 0.1)), regularization=0)
+
+
+def test_the_vector_outlives_its_field(case):
+    estimator, readings = femda.PBDW(case.background, case.observation, regularization=0), noisy(case)
+    vector = estimator(readings).field().x.petsc_vec
+    others = [estimator(2 * readings).field() for _ in range(3)]  # they would take its memory, if it were free
+    np.testing.assert_allclose(case.sensors(vector), case.sensors(others[0]) / 2)

@@ -117,3 +117,26 @@ def test_the_papers_bound_on_the_joint_beta_is_false():
     backgrounds = [femda.pod(femda.Snapshots([state]), femda.l2(space)) for state in (fast, slow)]
     assert [femda.PBDW(b, observation).beta for b in backgrounds] == pytest.approx([0.5**0.5] * 2)
     assert femda.SPBDW(backgrounds[0], observation, femda.Snapshots([slow]), jumps=1)([1.2, 0]).beta() < 1e-12
+
+
+def scaled_case(size, amplitude, **options):
+    space = example().model.space
+    smooth = femda.Snapshots(
+        interpolated(space, lambda x, a=a: size * a * np.sin(x[0] / 4)) for a in np.linspace(1, 2, 20)
+    )
+    truth = interpolated(space, lambda x: size * (amplitude * np.sin(x[0] / 4) + (x[0] > 2.1)))
+    observation, slow = example().arguments[1:]
+    readings = observation.sensors(truth) + size * 0.005 * np.random.default_rng(0).standard_normal(40)
+    return femda.SPBDW(femda.pod(smooth, femda.l2(space)), observation, slow, **options)(readings)
+
+
+@pytest.mark.parametrize("size", [1e-14, 1e9])
+@pytest.mark.parametrize("bounds", [False, True])
+def test_the_fields_unit_does_not_matter_beside_unit_atoms(size, bounds):
+    (plain,), (scaled,) = (scaled_case(s, 2.02, bounds=bounds).jumps() for s in (1, size))
+    assert (scaled.index, scaled.amplitude / size) == pytest.approx((plain.index, plain.amplitude), rel=1e-6)
+
+
+def test_bounds_that_push_the_smooth_part_into_the_jump_draw_a_warning():
+    with pytest.warns(femda.FemdaWarning, match="outside the range"):
+        scaled_case(1, 2.6, bounds=True)

@@ -147,3 +147,13 @@ def test_parameters_that_the_sensors_cannot_see_are_named(fin):
     first_level = fin.model.estimator(fin.model.sensors[:4], sigma=0.05)
     with pytest.warns(femda.FemdaWarning, match="cannot identify .*k4"):
         first_level(fin.ideal[0, :4]).parameters()
+
+
+@pytest.mark.filterwarnings("ignore:The sensors cannot identify")
+def test_the_exact_forms_parameters_know_the_stated_noise(fin):
+    sensors = fin.model.sensors[[0, 3, 7, 11]]
+    observation = femda.ObservationSpace(sensors, fin.model.product)
+    exact, plain = (
+        femda.PBDW(fin.model.background[:4], observation, xi, sigma=0.5)(sensors(fin.truths[0])) for xi in (0, np.inf)
+    )
+    assert exact.parameters()["load"] == pytest.approx(plain.parameters()["load"], rel=1e-3)
