@@ -117,7 +117,7 @@ def _wait_or_abort(request: MPI.Request, error: Exception) -> None:
         if time.monotonic() > deadline:
             bad_input = isinstance(error, FemdaError)
             text = str(error) if bad_input else "".join(traceback.format_exception(error))
-            print(f"femda: error on rank {MPI.COMM_WORLD.rank} only, ending all ranks: {text}", file=sys.stderr)
+            print(f"femda: error: {text}\nThe other ranks are waiting for this one, so all are ended.", file=sys.stderr)
             sys.stderr.flush()
             time.sleep(0.5)  # the launcher drops output that it has not yet passed on
             MPI.COMM_WORLD.Abort(2 if bad_input else 1)

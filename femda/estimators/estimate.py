@@ -82,7 +82,9 @@ class Estimate:
     def fields(self, frames: Sequence[int] | None = None) -> Iterator[fem.Function]:
         """The states of these frames, or of all: faster than `field`, one by one."""
         chosen = (
-            np.arange(len(self)) if frames is None else np.array([self._frame(k) for k in np.ravel(frames).tolist()], dtype=int)
+            np.arange(len(self))
+            if frames is None
+            else np.array([self._frame(k) for k in np.ravel(frames).tolist()], dtype=int)
         )
         for start in range(0, len(chosen), _FIELDS_AT_ONCE):
             states = self._states(chosen[start : start + _FIELDS_AT_ONCE])

@@ -9,7 +9,8 @@ from .solver import Solver
 
 _SUSPECT = 2.5  # robust deviations
 _FALSE_ALARM = 0.005  # the chance that a clean frame loses a reading
-_MOST_WILD = 0.35
+_MOST_WILD = 0.45
+_FEW, _POOR = 50, 0.1  # readings; and a misfit, as a share of a typical reading
 
 
 class Robust:
@@ -59,4 +60,8 @@ class Robust:
         scores = np.nan_to_num(scores / min(1.0, 1.4826 * np.nanmedian(scores) + 1e-12))
         # A wild reading spoils its neighbours' scores too, so only a few go at a time.
         worst = np.argsort(-scores.round(9), kind="stable")[: min(most, 1 + len(scores) // 50)]
-        return worst[scores[worst] > max(_SUSPECT, 0.7 * scores.max())]
+        # Among few readings, several wild ones can look ordinary. While the fit is poor, the worst goes regardless.
+        present = ~np.isnan(misfit)
+        squares = np.mean(misfit[present] ** 2 / self._solver.variances[present])
+        poor = present.sum() <= _FEW and squares > _POOR**2 * self._solver.fit(present).typical
+        return worst[scores[worst] > max(0 if poor else _SUSPECT, 0.7 * scores.max())]

@@ -55,6 +55,10 @@ class Vocabulary:
             components.setdefault("p", scalars[0])
         vector = vector or scalars[:1]
         components = dict(zip(_VECTOR, vector, strict=False)) | components
+        if len(vector) > 1:
+            components = components | {
+                f"u{axis}": c for axis, c in zip(AXES, vector, strict=False) if f"u{axis}" not in components
+            }
         size = spaces.value_size(model.space)
         return cls(model.space.mesh.geometry.dim, model.length_unit, components, vector, size)
 
@@ -143,7 +147,9 @@ def sensor_layout(table: Table, words: Vocabulary, voxel: np.ndarray | None = No
     named = [name for name in layout.names if name]
     if repeated := sorted(name for name, count in zip(*np.unique(named, return_counts=True), strict=True) if count > 1):
         raise FemdaError(f"{table.path} names more than one sensor {listing(repeated)}. Give each its own name.")
-    return _with_noise(_aimed(layout, table, words), table)
+    layout = _with_noise(_aimed(layout, table, words), table)
+    table.warn_of_unused("A table of sensors may have name, component, size, width, sigma, alpha and offset.")
+    return layout
 
 
 def point_layout(positions: np.ndarray, words: Vocabulary, component: str | None) -> Layout:
@@ -177,9 +183,14 @@ def placed_readings(
     if not columns:
         raise FemdaError(
             f"{table.path} has positions but no readings. Name their column 'value' or one of "
-            f"{listing(words.components, 12)}; the table has {listing(table.names, 12)}. --column value=NAME maps one."
+            f"{listing(words.components, 12)}; the table has {listing(table.names, 12)}. --column u=NAME maps one."
         )
-    layouts = [_with_noise(layout, table) for layout, _ in columns]
+    # So that messages and tables lead back to the user's own rows and columns.
+    rows = np.where(places.names == "", np.char.add("line ", table.lines.astype(str)), places.names)
+    layouts = [
+        replace(_with_noise(layout, table, name), names=rows if len(columns) == 1 else np.char.add(rows, f", {name}"))
+        for layout, name in columns
+    ]
     joined = Layout.joined(layouts)
     values = np.concatenate([_in_units(table, name, layout.units) for layout, name in columns])
     values[np.tile(_masked(table), len(columns))] = np.nan
@@ -260,7 +271,7 @@ def _aimed(layout: Layout, table: Table, words: Vocabulary) -> Layout:
     beams = _vectors(table, "direction_", AXES[: len(words.vector)], None)
     if beams is not None:
         directions[:, [c.index for c in words.vector[: len(AXES)]]] = np.nan_to_num(beams)
-    known = {word.casefold(): component for word, component in words.components.items()}
+    known = dict(zip(AXES, words.vector, strict=False)) | {word.casefold(): c for word, c in words.components.items()}
     for row, word in enumerate(table.text(name) if (name := table.find("component")) else ()):
         if word and word.casefold() not in known:
             raise FemdaError(
@@ -278,17 +289,23 @@ def _aimed(layout: Layout, table: Table, words: Vocabulary) -> Layout:
     return replace(layout, directions=directions, units=np.array(units, dtype=str))
 
 
-def _with_noise(layout: Layout, table: Table) -> Layout:
+def _with_noise(layout: Layout, table: Table, readings: str | None = None) -> Layout:
     def column(word: str, units: np.ndarray) -> np.ndarray:
         name = table.find(word)
-        return np.full(len(table), np.nan) if name is None else _in_units(table, name, units, difference=True)
+        return (
+            np.full(len(table), np.nan)
+            if name is None
+            else _in_units(table, name, units, True, None if word == "alpha" else readings)
+        )
 
     bias = np.column_stack([column("alpha", np.full(len(table), "")), column("offset", layout.units)])
     return replace(layout, sigma=column("sigma", layout.units), bias=bias)
 
 
-def _in_units(table: Table, name: str, units: np.ndarray, difference: bool = False) -> np.ndarray:
+def _in_units(
+    table: Table, name: str, units: np.ndarray, difference: bool = False, like: str | None = None
+) -> np.ndarray:
     values = np.empty(len(table))
     for unit in np.unique(units):
-        values[units == unit] = table.numbers(name, str(unit), difference)[units == unit]
+        values[units == unit] = table.numbers(name, str(unit), difference, like)[units == unit]
     return values

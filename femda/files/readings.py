@@ -93,6 +93,7 @@ def _frames_of(table: Table, words: Vocabulary, how: Reading) -> tuple[Layout, l
         raise FemdaError(f"{table.path} holds no readings: all are missing or masked.")
     layout, values, rows = layout[present], values[present], rows[present]
     stamps = np.array(table.times(labels))[rows]
+    table.warn_of_unused("If one holds readings or the time, map it, as in --column v=NAME or time=NAME.")
     times = list(dict.fromkeys(stamps[np.argsort(rows, kind="stable")].tolist()))
     if len(times) == 1:
         return layout, times, values[None]

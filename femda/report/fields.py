@@ -101,6 +101,8 @@ class Painter:
             image = _shown(panel.images[index], own, panel.scale)
             label = f"|{name}|" if len(own) > 1 and panel.scale == "value" else name
             self._map(axes, views[index], image, _colours(peers, panel.scale), panel, with_unit(label, unit))
+            if panel.scale == "value" and len(own) == self._places.shape[1]:
+                _arrows(axes, views[index], panel.images[index][..., own])
         for axes in grid.flat[len(slots) :]:
             axes.remove()
         return figure
@@ -127,6 +129,26 @@ class Painter:
 
     def _axis_label(self, axis: int) -> str:
         return plain(with_unit("xyz"[axis], self._length_unit))
+
+
+def _arrows(axes: Any, view: View, vectors: np.ndarray) -> None:
+    """The colours give a vector's size. These give its direction within the view, where it is not tiny."""
+    step = max(map(len, view.grids)) // 20
+    flat = vectors[step // 2 :: step, step // 2 :: step][..., list(view.axes)]
+    sizes = np.nan_to_num(np.linalg.norm(flat, axis=-1))
+    shown = sizes > 0.05 * sizes.max(initial=0)
+    places = np.meshgrid(*(grid[step // 2 :: step] for grid in view.grids), indexing="ij")
+    if shown.any():
+        directions = (flat[shown] / sizes[shown, None]).T
+        axes.quiver(
+            *(place[shown] for place in places),
+            *directions,
+            color="white",
+            alpha=0.6,
+            scale=40,
+            width=0.003,
+            pivot="mid",
+        )
 
 
 def _shown(image: np.ndarray, own: range, scale: str) -> np.ndarray:

@@ -23,6 +23,8 @@ def text(summary: Mapping[str, Any]) -> str:
 def _value(name: str, value: Any) -> str:
     if name == "check":
         return f"{value['relative_error']:.2%} relative error at {value['readings']} held-out readings"
+    if name == "beta" and value == 0:
+        return "0 (the sensors are fewer than the modes; the snapshots' statistics fill in)"
     if name == "coverage":
         return ", ".join(f"{share:.1%} of true {what}" for what, share in value.items()) + " lie in the 95 % bands"
     if isinstance(value, Mapping):

@@ -122,7 +122,7 @@ class Estimation:
                 for k in range(len(estimate))
             ]
         names = np.array(self.data.sensors.names)
-        columns["wild"] = [" ".join(names[row]) for row in estimate.outliers]
+        columns["wild"] = ["; ".join(names[row]) for row in estimate.outliers]
         unconverged = "are still biased, as the correction did not converge"
         columns["doubt"] = doubts = np.where(estimate.converged, estimate.doubts, unconverged)
         columns |= {f"a{i + 1}": values for i, values in enumerate(estimate.coefficients.T)}

@@ -1,5 +1,6 @@
 """Snapshots from another solver, dressed as a problem so that they train like one."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -68,6 +69,14 @@ def _parameters(path: Path, series: Series) -> dict[str, np.ndarray]:
         if absent := [file.name for file in series.files if not {file.name, file.stem} & row_of.keys()]:
             raise FemdaError(f"{path} has no row for {listing(absent)}.")
         rows = [row_of.get(file.name, row_of.get(file.stem, 0)) for file in series.files]
+    counter = table.find("run", "case", "id", "number", "no", "step", "sample", suffixes=False)
+    if counter and not named and (np.diff(numbers := table.numbers(counter)) <= 0).any():
+        in_names = [float(found[-1]) for file in series.files if (found := re.findall(r"\d+", file.stem))]
+        if sorted(in_names) != sorted(numbers):
+            raise FemdaError(
+                f"The rows of {path} are not in the order of '{counter}'. Sort them, or add a column 'file'."
+            )
+        rows = [numbers.tolist().index(number) for number in in_names]
     if len(rows) != len(series.labels) or not table.has_header:
         raise FemdaError(
             f"{path} needs a header, and a row for each of the {len(series.labels)} states; it has {len(rows)}."
@@ -75,7 +84,7 @@ def _parameters(path: Path, series: Series) -> dict[str, np.ndarray]:
     columns = {
         split_unit(label)[0]: table.numbers(label)[rows]
         for label in table.names
-        if label != named and not label.startswith("index")
+        if label not in (named, counter) and not label.startswith("index")
     }
     if gaps := [name for name, values in columns.items() if np.isnan(values).any()]:
         raise FemdaError(f"{path} lacks values of {listing(gaps)}.")

@@ -114,3 +114,11 @@ def test_a_noise_model_comes_from_the_command_line_or_a_table(model, folder):
         assert summary["method"] == "bpbdw"
         assert summary["check"]["relative_error"] < 1e-3
     assert "needs a noise model" in refusal("estimate", model, data, "--method", "bpbdw")
+
+
+@pytest.mark.parallel
+def test_a_column_under_an_unknown_name_is_not_dropped_silently(model, folder):
+    x = np.tile([0.1, 0.5, 0.7], 2)
+    data = write_table(folder / "data.csv", x=x, value=rod(x), Zeit=np.repeat([0, 1], 3))
+    assert "Zeit are not used" in command("estimate", model, data, "-o", folder / "out")["warnings"][0]
+    assert command("estimate", model, data, "--column", "time=Zeit", "-o", folder / "out")["frames"] == 2

@@ -141,3 +141,17 @@ def test_a_state_on_another_mesh_is_named(folder):
                 piece.write_text(piece.read_text().replace(f'Name="{name}"', 'Name="heat"'))
     WORLD.barrier()
     assert "b000000.pvtu has another mesh than a000000.pvtu" in refusal("train", folder, "-o", folder / "model.h5")
+
+
+def test_parameters_follow_their_runs_numbers(folder):
+    if WORLD.rank == 0:
+        for k in (1, 2, 10):
+            meshio.vtu.write(
+                folder / f"run{k}.vtu",
+                meshio.Mesh(np.eye(3)[[2, 0, 1]] * [1, 1, 0], [("triangle", [[0, 1, 2]])], {"u": np.full(3, 1.0 * k)}),
+            )
+    table = write_table(folder / "runs.csv", run=[1, 10, 2], k=[1, 10, 2])
+    command("train", folder, "-o", folder / "model.h5", "--parameters", table)
+    assert {
+        name: values.tolist() for name, values in femda.load(folder / "model.h5").background.parameters.items()
+    } == {"k": [1, 2, 10]}

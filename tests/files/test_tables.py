@@ -268,3 +268,10 @@ def test_any_text_is_read_or_refused_on_purpose(tmp_path, content):
         assert readings(tmp_path / "table.csv").shape[1] == 3
     except femda.FemdaError as error:
         assert error.__cause__ is None  # not a stray exception in disguise
+
+
+def test_a_bare_sigma_shares_the_readings_unit_and_sensors_keep_their_origin(tmp_path):
+    table = read_table(saved(tmp_path, "x,y,u [mm/s],v [cm/s],sigma\n0,0,1,1,2\n"), TableOptions())
+    layout = layouts.placed_readings(table, VECTOR, None)[0]
+    assert layout.sigma == pytest.approx([0.002, 0.02])
+    assert layout.names.tolist() == ["line 2, u [mm/s]", "line 2, v [cm/s]"]

@@ -138,9 +138,9 @@ class Sheet:
             return labels, [""] * len(labels)
         labels, stated = self.labels[: used(self.labels)], self.units
         firsts = [row[0] for row in head]
-        counts = all(first.isdecimal() for first in firsts) and [int(f) - int(firsts[0]) for f in firsts] == list(
-            range(len(head))
-        )
+        counts = all(first.isdecimal() and len(first) < 12 for first in firsts) and [
+            int(f) - int(firsts[0]) for f in firsts
+        ] == list(range(len(head)))
         if (
             counts
             and int(firsts[0]) < 2

@@ -113,6 +113,7 @@ class Table:
 
     def __post_init__(self) -> None:
         self._by_label = {column.label: column for column in self.columns}
+        self._found: set[str] = set()
         self._index: dict[tuple[int, str], list[str]] = {}
         for column in self.columns:
             whole = column.renamed or column.label
@@ -128,6 +129,7 @@ class Table:
                 if labels and key[0] < 2 and not self._by_label[labels[0]].renamed:
                     self._units[labels[0]] = ""  # its brackets are part of the name
                 if labels:
+                    self._found.add(labels[0])
                     return labels[0]
         for name in names if suffixes and len(self.columns) < 1000 else ():
             pattern = re.compile(rf"{re.escape(name)}[ _/]+(?:in +)?(\S+)", re.IGNORECASE)
@@ -136,6 +138,7 @@ class Table:
                     unit := match[1].replace("_", "/")
                 ):
                     self._units[column.label] = unit
+                    self._found.add(column.label)
                     return column.label
         return None
 
@@ -146,8 +149,13 @@ class Table:
             return [f"{value:.15g}" for value in column]
         return [re.sub(r"^'(?=\s*[-=+@])", "", cell) for cell in column]
 
-    def numbers(self, label: str, unit: str | None = None, difference: bool = False) -> np.ndarray:
-        """The column in the model's `unit`, with NaN for missing values. A `unit` of None takes it as it is."""
+    def numbers(
+        self, label: str, unit: str | None = None, difference: bool = False, like: str | None = None
+    ) -> np.ndarray:
+        """The column in the model's `unit`, with NaN for missing values. A `unit` of None takes it as it is.
+
+        If it states no unit of its own, it has that of the column that it is `like`.
+        """
         column = self._by_label[label]
         values = self._parsed(column)
         if self.options.missing:
@@ -160,20 +168,35 @@ class Table:
             )
         if len(infinite := np.flatnonzero(np.isinf(values))):
             raise FemdaError(f"{self._place(label, infinite[0])} is infinite. Correct it, or use --missing=inf,-inf.")
-        stated = {_plain(name): given for name, given in self.options.units.items()}
-        inline = self._units.get(label, units.split_unit(label)[1])
-        source = next(
-            (stated[key] for key in map(_plain, (column.name, label)) if key in stated), inline or column.unit
-        )
+        source = self._unit_of(label) or (self._unit_of(like) if like else "")
         try:
             return values if unit is None else units.convert(values, source, unit, difference)
         except FemdaError as error:
             mend = f"Correct it with --unit '{column.name}=UNIT'."
             if not unit:
-                mend = f"State the model's own with --model-unit, or drop it with --unit '{column.name}='."
+                mend = "State the model's own, as in --model-unit length=m or FIELD=K, "
+                mend += f"or drop it with --unit '{column.name}='."
             raise FemdaError(
                 f"{self.path}, column '{label}': {error if unit else f'it is in {source!r}'}. {mend}"
             ) from None
+
+    def _unit_of(self, label: str) -> str:
+        column, stated = self._by_label[label], {_plain(name): given for name, given in self.options.units.items()}
+        inline = self._units.get(label, units.split_unit(label)[1])
+        return next((stated[key] for key in map(_plain, (column.name, label)) if key in stated), inline or column.unit)
+
+    def warn_of_unused(self, mend: str) -> None:
+        """A column that nothing has looked for may be readings, or a time, under a name that femda does not know."""
+        others = [
+            c
+            for c in self.columns
+            if c.label not in self._found and not c.label.casefold().startswith(("record", "index"))
+        ]
+        if varying := [c.label for c in others if len(set(c.cells)) > 1 or (len(self) == 1 and self.axes is None)]:
+            message = (
+                f"{self.path}: the column(s) {listing(varying)} are not used. {mend} --ignore leaves them out quietly."
+            )
+            warnings.warn(message, FemdaWarning, 1)
 
     def flags(self, label: str) -> np.ndarray:
         """Numbers, or true and false."""
