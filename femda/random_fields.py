@@ -35,8 +35,8 @@ def draw(riesz: RieszSolver) -> Basis:
     current.array /= 2
     loads = Basis.of(space, series[0] / 2 * signs)
     for coefficient in series[1:]:
-        loads.bv.mult(coefficient, 1.0, current.bv, None)
-        current.times(scaled, out=following).bv.mult(-1.0, 1.0, before.bv, None)
+        loads.array += coefficient * current.array
+        current.times(scaled, out=following).array -= before.array
         before, current, following = current, following, before
     scaled.destroy()
     loads.array *= root[:, None]

@@ -15,7 +15,7 @@ def midpoints(mesh: dolfinx.mesh.Mesh, dim: int, entities: np.ndarray) -> np.nda
     topology.create_connectivity(topology.dim, dim)
     entities = np.asarray(entities, dtype=np.int32)
     entities = entities[entities < topology.index_map(dim).size_local]
-    nodes = dolfinx.mesh.entities_to_geometry(mesh, dim, entities)
+    nodes = dolfinx.mesh.entities_to_geometry(mesh, dim, entities) if len(entities) else np.zeros((0, 1), np.int32)
     # Sorted, the sum does not depend on the order of the nodes, and so not on the partition.
     points = np.sort(mesh.geometry.x[nodes, : mesh.geometry.dim], axis=1).mean(axis=1)
     bits = (np.ascontiguousarray(points + 0.0).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(24)

@@ -110,7 +110,7 @@ class Sheet:
         if not head:
             raise FemdaError(f"{self.path} holds no rows of data. It needs a header, and rows of numbers below it.")
         facts = {
-            "has_header": self.labels is not None,
+            "has_header": any(self.labels or ()),
             "decimal": self._decimal(head),
             "zero_is_masked": self.zero_is_masked,
         }
@@ -133,9 +133,10 @@ class Sheet:
 
     def _aligned(self, head: list[list[str]]) -> tuple[list[str], list[str]]:
         """A label and a unit for each column."""
-        if self.labels is None:
+        if not any(self.labels or ()):
             labels = [str(i + 1) for i in range(max(map(used, head)))]
             return labels, [""] * len(labels)
+        assert self.labels is not None
         labels, stated = self.labels[: used(self.labels)], self.units
         firsts = [row[0] for row in head]
         counts = all(first.isdecimal() and len(first) < 12 for first in firsts) and [
