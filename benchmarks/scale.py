@@ -100,7 +100,7 @@ def beyond_memory():
     on_disk = femda.pod(femda.Snapshots(states(space), memory=budget), mass, 10).singular_values
     yield "0.51 GB of snapshots within 0.1 GB: growth of the peak, in GB", peak() - before, "≤ 0.1"
     difference = (
-        np.abs(on_disk - femda.pod(femda.Snapshots(states(space)), mass, 10).singular_values).max() / on_disk[0]
+        np.abs(on_disk - femda.pod(femda.Snapshots(states(space)), mass, 90).singular_values[:10]).max() / on_disk[0]
     )
     yield "the same: change of the singular values, over the first", difference, "≤ 1e-12"
 

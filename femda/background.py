@@ -1,6 +1,7 @@
 """The background space V_n."""
 
 from dataclasses import dataclass, field, replace
+from typing import overload
 
 import numpy as np
 from dolfinx import fem
@@ -39,6 +40,12 @@ class Background:
 
     def __len__(self) -> int:
         return len(self._modes)
+
+    @overload
+    def __getitem__(self, index: int) -> fem.Function: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Background": ...
 
     def __getitem__(self, index: int | slice) -> "fem.Function | Background":
         if not isinstance(index, slice):

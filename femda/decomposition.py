@@ -20,8 +20,8 @@ _ROUND_OFF = 1e-13  # of the largest singular value: below it a mode is noise
 _REACH = 1e-5  # of the largest singular value: one Gram matrix resolves no smaller ones well
 _SHALLOW = 1e-2  # of the largest singular value: above it one Gram matrix gives modes orthonormal to 1e-12
 _FEWEST_SKETCHED = 50_000  # unknowns
-_SKETCH = 6  # rows for each snapshot
-_MARGIN = 3e-4  # of the last singular value wanted: what is dropped changes it by about the square of this, or less
+_SKETCH = 4  # rows for each snapshot
+_MARGIN = 5e-4  # of the last singular value wanted: what is dropped changes it by about the square of this, or less
 _PROBES = 2
 _DEFAULT_TOLERANCE = 1e-4
 

@@ -59,7 +59,7 @@ def place_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     with atomic.staging(comm, arguments.output.parent, inputs=given) as folder:
         on_root(comm, lambda: append_table(folder / arguments.output.name, layout.columns(Vocabulary.of(model))))
     modes = min(count, len(model.background))
-    beta = replace(model, background=model.background[:modes]).estimator(sensors, "pbdw").beta  # type: ignore[arg-type]
+    beta = replace(model, background=model.background[:modes]).estimator(sensors, "pbdw").beta
     return {
         "candidates": len(candidates),
         "sensors": count,
@@ -77,7 +77,7 @@ def info_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
 
 def _load(arguments: Namespace, comm: MPI.Comm) -> Model:
     model = options.with_units(models.load(arguments.model, comm), arguments)
-    return replace(model, background=model.background[: arguments.modes])  # type: ignore[arg-type]
+    return replace(model, background=model.background[: arguments.modes])
 
 
 def _table_options(arguments: Namespace) -> TableOptions:

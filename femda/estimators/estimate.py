@@ -24,7 +24,7 @@ _CHECKED_AT_ONCE = 32  # of a long series, the frames that are checked unasked
 
 
 class Checks:
-    """What an estimator's estimates share, made when it is first needed."""
+    """What an estimator's estimates share."""
 
     def __init__(self, solver: Solver) -> None:
         self.solver, self.plausibility = solver, Plausibility(solver)

@@ -143,11 +143,13 @@ class Pursuit:
         """`count` atoms, or as many as the readings support."""
         path: list[list[int]] = [[]]
         while len(path[-1]) < (most if count is None else count) and self.after(path[-1]).gains.any():
+            if count is None and self._exhausted(path[-1]):
+                break
             grown = self._settle([*path[-1], self._best(path[-1])])
             beyond = len(grown) - len(min(path, key=self._cost))
             path.append(self._polish(grown) if count or beyond < _PATIENCE or len(grown) == 2 else grown)
             gain = self._metric.freedom * np.log(self.after(path[-2]).misfit / self.after(path[-1]).misfit)
-            if count is None and beyond >= _PATIENCE and gain < _EVIDENCE and (len(grown) > 2 or self._plain(path)):
+            if count is None and beyond >= _PATIENCE and gain < _EVIDENCE and len(grown) > 2:
                 break
         if count is not None:
             return path[-1]
@@ -161,9 +163,10 @@ class Pursuit:
             best = fewer
         return best
 
-    def _plain(self, path: list[list[int]]) -> bool:
-        """Whether the readings fit the noise without any atom."""
-        return self.after(path[0]).misfit < 3 * self._metric.freedom
+    def _exhausted(self, chosen: list[int]) -> bool:
+        """Whether these atoms leave only noise, of which no further atom takes much."""
+        rest, freedom = self.after(chosen), self._metric.freedom
+        return bool(rest.misfit < 2 * freedom and freedom * rest.gains.max() < _EVIDENCE * rest.misfit)
 
     def ties(self, chosen: Sequence[int]) -> dict[int, np.ndarray]:
         """For each atom the middle of those that fit about as well, and all of those; in the family's order."""

@@ -160,7 +160,7 @@ class Estimation:
         curves: dict[str, dict[str, list[Any]]] = {}
         for method in methods if observation._is_dense else ():  # with an image's sensors, each takes a while
             for modes in mode_counts(n):
-                fewer = replace(self.model, background=self.model.background[:modes])  # type: ignore[arg-type]
+                fewer = replace(self.model, background=self.model.background[:modes])
                 with suppress(FemdaError), warnings.catch_warnings():  # the exact form cannot take every count
                     warnings.simplefilter("ignore", FemdaWarning)
                     estimate = estimates[method] = fewer._estimator(observation, method, **self._options)(

@@ -117,7 +117,9 @@ def source_digest(kind: type[Problem]) -> str:
     own = [
         file for file in sorted(files) if file.is_relative_to(folder) and not _is_installed(file.relative_to(folder))
     ]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in own if file.is_file())).hexdigest()
+    own = [file for file in own if file.is_file() and not file.is_relative_to(Path(__file__).resolve().parents[1])]
+    own = own or [Path(inspect.getfile(kind))]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in own)).hexdigest()
 
 
 def _is_installed(path: Path) -> bool:

@@ -23,7 +23,7 @@ from ..parallel import total
 from ..problem import Problem, member
 from ..products import InnerProduct
 from ..snapshots import Snapshots
-from .sampling import UNSEEN, UNSEEN_SLOW, WHOLE, Sampler
+from .sampling import TRAINING, UNSEEN, UNSEEN_SLOW, WHOLE, Sampler
 from .training import pod_product
 
 _MOST_BANDS = 64
@@ -71,7 +71,7 @@ class Study:
         """With a slow family, the methods that know none get the POD of the whole manifold."""
         method = method or self.model.methods[-1]
         background = self.whole if self.whole is not None and method != "spbdw" else self.model.background
-        model = replace(self.model, background=background[: modes or self.modes.get(method)])  # type: ignore[arg-type]
+        model = replace(self.model, background=background[: modes or self.modes.get(method)])
         estimator = model._estimator(self.observation, method, **(self.options | options))
         with warnings.catch_warnings():
             if method != self.model.methods[-1] or modes or options:
@@ -84,7 +84,7 @@ class Study:
         sweep = self.sweeps["modes"] = Sweep()
         for method in self.results:
             baseline = self.whole is not None and method != "spbdw"
-            most = len(self.whole if baseline else self.model.background)  # type: ignore[arg-type]
+            most = len(self.whole if self.whole and baseline else self.model.background)
             for n in mode_counts(most, 14 if baseline else 8):
                 with suppress(FemdaError):  # the exact form cannot take every count
                     result = self.attempt(method, n)
@@ -160,6 +160,10 @@ def study(sampler: Sampler, model: Model, snapshots: Snapshots, count: int | Non
     given = list(member(problem, "trials", Iterable) or [])[: count and inputs.count("trials", count)]
     count = inputs.count("trials", member(problem, "trial_count", numbers.Integral) if count is None else count)
     samples = [values for values, _ in given] or parameters.sample(problem.parameters, count, seed, UNSEEN)
+    trained_on = parameters.sample(problem.parameters, len(snapshots), seed, TRAINING)
+    if repeated := sum(values in trained_on for values in samples):
+        message = f"{repeated} of the trials repeat a training state, so the errors flatter. Give a parameter a range."
+        warnings.warn(message, FemdaWarning, 1)
     truths = sampler.solved("solve", samples, "unseen states")
     if model.slow is not None and not given:
         samples = parameters.sample(problem.slow_parameters, len(truths), seed, UNSEEN_SLOW)

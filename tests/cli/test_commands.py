@@ -97,6 +97,11 @@ def test_json_is_alone_on_standard_output_and_petsc_options_reach_the_solver(tmp
     assert "%|" not in done.stderr  # no progress bar in a pipe
 
 
+def test_trials_that_repeat_training_states_are_owned_up_to(folder):
+    summary = command("run", ROD, "-o", folder, "--set", "first=[1,2,3]", "--set", "second=0.5")
+    assert any("repeat a training state" in warning for warning in summary["warnings"])
+
+
 def test_list_names_the_built_in_problems():
     assert {"fin", "nozzle"} <= set(command("list"))
 
