@@ -10,6 +10,7 @@ from .numbering import Numbering
 from .riesz import RieszSolver
 
 SAMPLES = 48  # a deviation from so many is right to 10 %
+_COLUMNS = 8
 _MOST_DEGREE = 1000
 
 
@@ -30,17 +31,25 @@ def draw(riesz: RieszSolver) -> Basis:
 
     scaled.shift(-(high + low) / 2)
     scaled.scale(4 / (high - low))  # twice the map of the spectrum onto [−1, 1]
-    before = Basis.of(space, signs)
-    current, following = before.times(scaled), Basis(space, SAMPLES)
-    current.array /= 2
-    loads = Basis.of(space, series[0] / 2 * signs)
-    for coefficient in series[1:]:
-        loads.array += coefficient * current.array
-        current.times(scaled, out=following).array -= before.array
-        before, current, following = current, following, before
+    loads = np.empty(signs.shape, order="F")
+    for start in range(0, SAMPLES, _COLUMNS):
+        loads[:, start : start + _COLUMNS] = _polynomial(
+            scaled, series, Basis.of(space, signs[:, start : start + _COLUMNS])
+        )
     scaled.destroy()
-    loads.array *= root[:, None]
-    return riesz.solve(loads.array)
+    loads *= root[:, None]
+    return riesz.solve(loads)
+
+
+def _polynomial(doubled: PETSc.Mat, series: np.ndarray, before: Basis) -> np.ndarray:
+    """The Chebyshev series in half of `doubled`, times the columns, which are used up."""
+    result, current, following = series[0] / 2 * before.array, before.times(doubled), Basis(before.space, len(before))
+    current.array /= 2
+    for coefficient in series[1:]:
+        result += coefficient * current.array
+        current.times(doubled, out=following).array -= before.array
+        before, current, following = current, following, before
+    return result
 
 
 def _lowest(riesz: RieszSolver, root: np.ndarray, start: np.ndarray) -> float:
@@ -57,4 +66,4 @@ def _signs(numbers: np.ndarray) -> np.ndarray:
     bits = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return 1.0 - 2.0 * (bits[:, None] >> np.arange(SAMPLES, dtype=np.uint64) & np.uint64(1))
+    return np.column_stack([1 - 2 * (bits >> np.uint64(bit) & np.uint64(1)).astype(np.int8) for bit in range(SAMPLES)])

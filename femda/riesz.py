@@ -15,7 +15,7 @@ from .krylov import DIRECT, default_options, require_converged
 _PREFIX = "femda_riesz_"
 _MOST_DIRECT = {1: np.inf, 2: 5e6, 3: 2.5e5}  # unknowns, by dimension: past them the factor takes gigabytes
 _MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.01}
-_COLUMNS = 16  # MUMPS collects dense right-hand sides on one rank
+_COLUMNS = 16  # dense loads at a time: they are copied, and MUMPS collects them on one rank
 
 
 class RieszSolver:
@@ -65,17 +65,19 @@ class RieszSolver:
 
     def solve(self, loads: Any) -> Basis:
         """A⁻¹ loads, from this rank's rows of a dense or sparse array."""
-        loads = scipy.sparse.csc_matrix(scipy.sparse.diags(1.0 - self.fixed) @ loads)
-        solutions = Basis(self.space, loads.shape[1])
-        if self._split is not None:
-            self._split.solve(loads, solutions.array)
-        for start in range(0, loads.shape[1] if self._split is None else 0, _COLUMNS):
-            given = Basis.of(self.space, loads[:, start : start + _COLUMNS].toarray())
-            found = Basis(self.space, len(given))
+        solutions, free = Basis(self.space, loads.shape[1]), scipy.sparse.diags(1.0 - self.fixed)
+        at_once = self._split is not None and scipy.sparse.issparse(loads)
+        step = len(solutions) if at_once else _COLUMNS
+        for columns in (slice(start, start + step) for start in range(0, len(solutions), step)):
+            part = scipy.sparse.csc_matrix(free @ loads[:, columns])
+            if self._split is not None:
+                self._split.solve(part, solutions.array[:, columns])
+                continue
+            given, found = Basis.of(self.space, part.toarray()), Basis(self.space, part.shape[1])
             with given.as_matrix() as right, found.as_matrix() as left:
                 self._ksp.matSolve(right, left)
             require_converged(self._ksp, "The Riesz problem", f"Check the options that begin with -{_PREFIX}.")
-            solutions.array[:, start : start + _COLUMNS] = found.array
+            solutions.array[:, columns] = found.array
         solutions.array[self.fixed] = 0
         return solutions
 

@@ -96,7 +96,8 @@ class Posterior:
         variance = np.einsum("ij,ij->i", errors.array, errors.array)
         if self._xi < np.inf:
             taken = observation._lift(self._sampled_weights)
-            variance += self.scale * np.mean((observation.product._random_fields.array - taken.array) ** 2, axis=1)
+            taken.array -= observation.product._random_fields.array
+            variance += self.scale / SAMPLES * np.einsum("ij,ij->i", taken.array, taken.array)
         return variance
 
     def variance(self, sensors: Sensors) -> np.ndarray:

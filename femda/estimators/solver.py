@@ -266,6 +266,8 @@ class Solver:
 
     @cached_property
     def _noise_free(self) -> Covariance:
+        if not self.observation._is_dense:  # a second sparse factor would take as much memory again
+            return self.fit(self.everyone).covariance
         return self.observation._noise_free(self.everyone)
 
     def beta(self, observed: np.ndarray, unit_spread: np.ndarray) -> float:
