@@ -26,6 +26,10 @@ _PROBES = 2
 _DEFAULT_TOLERANCE = 1e-4
 
 
+class TooFewModesError(FemdaError):
+    """The snapshots hold fewer modes than were asked for."""
+
+
 def pod(
     snapshots: Snapshots,
     product: InnerProduct,
@@ -48,7 +52,7 @@ def pod(
         rest = snapshots._without(mean, np.ones((1, len(snapshots))))
     factors = _by_sketch(rest, product, n, tolerance, floor) or _by_passes(rest, product, n, tolerance, floor)
     if factors is None:
-        raise FemdaError(
+        raise TooFewModesError(
             f"The snapshots are all {'the same' if centre else 'zero'}, so they hold no modes. Check the solver."
         )
     rotation, values = on_root(snapshots._comm, lambda: _rotation(factors.coefficients))
@@ -56,7 +60,7 @@ def pod(
     spectrum = np.append(values, factors.beyond)
     count = min(_count(spectrum, n, tolerance), len(values))
     if tolerance is None and count != n:
-        raise FemdaError(
+        raise TooFewModesError(
             f"{n} modes were asked for, but the {len(snapshots)} {'centred ' * centre}snapshots hold only {count} "
             f"above round-off. Ask for at most {count}, give a tolerance instead, or sample more varied snapshots."
         )

@@ -11,8 +11,8 @@ from petsc4py import PETSc
 
 from . import spaces
 from .basis import Basis
-from .covariance import Covariance, DenseCovariance
 from .errors import FemdaError
+from .inference.covariance import Covariance, DenseCovariance
 from .parallel import total
 from .products import InnerProduct
 from .saddle import SaddleCovariance

@@ -6,7 +6,7 @@ import scipy.linalg
 from . import inputs, spaces
 from .background import Background
 from .errors import FemdaError
-from .estimators.solver import inverse_root
+from .estimators.fitter import inverse_root
 from .observation import ObservationSpace
 from .products import InnerProduct
 from .sensors import Sensors

@@ -30,7 +30,7 @@ class Problem:
     snapshot_count: Any = 64
     ranks_per_solve: Any = None  # by default all; fewer make groups that solve side by side
     mode_count: Any = None  # by default, POD's tolerance decides
-    centred: Any = None  # by default, only if the ambient product fixes values other than zero
+    centred: Any = None  # by default, POD takes the snapshots' mean out first
     pod_product: Any = None  # by default L2
     ambient_product: Any = None  # by default H1, with a tenth of the mesh's extent as length
     sensors: Any = None

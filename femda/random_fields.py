@@ -62,8 +62,18 @@ def _lowest(riesz: RieszSolver, root: np.ndarray, start: np.ndarray) -> float:
 
 
 def _signs(numbers: np.ndarray) -> np.ndarray:
-    """The bits of a hash (SplitMix64's) of each unknown's lasting number."""
+    bits = _scrambled(numbers)
+    return np.column_stack([1 - 2 * (bits >> np.uint64(bit) & np.uint64(1)).astype(np.int8) for bit in range(SAMPLES)])
+
+
+def uniform(numbers: np.ndarray, column: int) -> np.ndarray:
+    """A number between −1 and 1 for each unknown's lasting number; each `column` gives others."""
+    return _scrambled(numbers + (column << 40)).view(np.int64) / 2.0**63
+
+
+def _scrambled(numbers: np.ndarray) -> np.ndarray:
+    """SplitMix64's hash."""
     bits = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return np.column_stack([1 - 2 * (bits >> np.uint64(bit) & np.uint64(1)).astype(np.int8) for bit in range(SAMPLES)])
+    return bits

@@ -15,7 +15,7 @@ from .krylov import DIRECT, default_options, require_converged
 _PREFIX = "femda_riesz_"
 _MOST_DIRECT = {1: np.inf, 2: 5e6, 3: 2.5e5}  # unknowns, by dimension: past them the factor takes gigabytes
 _MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.01}
-_COLUMNS = 16  # dense loads at a time: they are copied, and MUMPS collects them on one rank
+_COLUMNS = 32  # dense loads at a time: they are copied, and MUMPS collects them on one rank
 
 
 class RieszSolver:
@@ -69,11 +69,13 @@ class RieszSolver:
         at_once = self._split is not None and scipy.sparse.issparse(loads)
         step = len(solutions) if at_once else _COLUMNS
         for columns in (slice(start, start + step) for start in range(0, len(solutions), step)):
-            part = scipy.sparse.csc_matrix(free @ loads[:, columns])
+            part = (
+                free @ loads[:, columns] if scipy.sparse.issparse(loads) else loads[:, columns] * ~self.fixed[:, None]
+            )
             if self._split is not None:
                 self._split.solve(part, solutions.array[:, columns])
                 continue
-            given, found = Basis.of(self.space, part.toarray()), Basis(self.space, part.shape[1])
+            given, found = Basis.of(self.space, substructuring.dense(part)), Basis(self.space, part.shape[1])
             with given.as_matrix() as right, found.as_matrix() as left:
                 self._ksp.matSolve(right, left)
             require_converged(self._ksp, "The Riesz problem", f"Check the options that begin with -{_PREFIX}.")

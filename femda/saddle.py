@@ -8,9 +8,9 @@ import scipy.sparse.linalg
 from petsc4py import PETSc
 
 from . import spaces, sparse
-from .covariance import DEPENDENT
 from .errors import FemdaError
 from .exchange import bounds_of, slabs
+from .inference.covariance import DEPENDENT
 from .krylov import DIRECT, default_options
 from .parallel import total
 from .riesz import RieszSolver

@@ -49,10 +49,19 @@ def parts(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
 
 def part_masks(space: fem.FunctionSpace) -> np.ndarray:
     """Which of the owned unknowns belong to each part."""
+    return _masks(space, parts(space))
+
+
+def component_masks(space: fem.FunctionSpace) -> np.ndarray:
+    """Which of the owned unknowns belong to each component."""
+    return _masks(space, list(components(space)))
+
+
+def _masks(space: fem.FunctionSpace, pieces: list[fem.FunctionSpace]) -> np.ndarray:
     owned = np.arange(sizes(space)[0])
-    if not space.ufl_element().is_mixed:
+    if len(pieces) == 1:
         return np.ones((1, len(owned)), dtype=bool)
-    return np.array([np.isin(owned, part.dofmap.list) for part in parts(space)])
+    return np.array([np.isin(owned, piece.dofmap.list) for piece in pieces])
 
 
 def components(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:

@@ -1,6 +1,8 @@
 """A direct solver for many sparse right-hand sides: each rank factorises its interior, and the ranks' thin interface
 is solved densely. Parallel MUMPS spends more time sharing out a block of solutions than one rank needs to find them."""
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -44,10 +46,11 @@ class Substructured:
         schur -= self._through_interior(self._coupling)
         self._schur = scipy.linalg.cho_factor(total(comm, schur)) if len(shared) else None
 
-    def _through_interior(self, loads: scipy.sparse.csc_matrix) -> np.ndarray:
+    def _through_interior(self, loads: Any) -> np.ndarray:
         """This rank's share of A_ΓI A_II⁻¹ loads."""
         result = np.zeros((self._coupling.shape[1], loads.shape[1]))
-        used, near = np.flatnonzero(np.diff(loads.indptr)), np.unique(self._coupling.indices)
+        used = np.flatnonzero(np.diff(loads.indptr) if scipy.sparse.issparse(loads) else loads.any(axis=0))
+        near = np.unique(self._coupling.indices)
         solutions = np.empty((loads.shape[0], min(len(used), _COLUMNS)), order="F")
         for start in range(0, len(used) if len(near) else 0, _COLUMNS):
             columns = used[start : start + _COLUMNS]
@@ -55,32 +58,39 @@ class Substructured:
             result[:, columns] = self._coupling[near].T @ solutions[near, : len(columns)]
         return result
 
-    def _solve_interior(self, loads: scipy.sparse.csc_matrix, out: np.ndarray) -> None:
-        if self._factor is None or not loads.nnz:
+    def _solve_interior(self, loads: Any, out: np.ndarray) -> None:
+        few = scipy.sparse.issparse(loads) and loads.nnz <= 0.02 * out.size
+        if self._factor is None or (few and not loads.nnz):
             out[:] = 0
             return
         left = PETSc.Mat().createDense(out.shape, array=out.T.reshape(-1), comm=PETSc.COMM_SELF)
-        if loads.nnz > 0.02 * out.size:
-            used = [PETSc.Mat().createDense(out.shape, array=loads.toarray(order="F"), comm=PETSc.COMM_SELF)]
-        else:  # MUMPS skips the part of its factor that a sparse column does not reach
+        if few:  # MUMPS skips the part of its factor that a sparse column does not reach
             used = [sparse.to_petsc(MPI.COMM_SELF, loads.T)]
             used.insert(0, PETSc.Mat().createTranspose(used[0]))
+        else:
+            used = [PETSc.Mat().createDense(out.shape, array=dense(loads), comm=PETSc.COMM_SELF)]
         self._factor.matSolve(used[0], left)
         for matrix in (left, *used):
             matrix.destroy()
 
-    def solve(self, loads: scipy.sparse.spmatrix, out: np.ndarray) -> None:
-        """This rank's rows of A⁻¹ loads, into a column-major array."""
-        loads = scipy.sparse.csc_matrix(loads)
+    def solve(self, loads: Any, out: np.ndarray) -> None:
+        """This rank's rows of A⁻¹ loads, from a sparse or dense array, into a column-major one."""
+        is_sparse = scipy.sparse.issparse(loads)
+        loads = loads.tocsc() if is_sparse else loads
         if self._schur is None:
             self._solve_interior(loads, out)
             return
-        inner = (self._inside @ loads).tocsc()
+        inner = (self._inside @ loads).tocsc() if is_sparse else loads * self._inside.diagonal()[:, None]
         reduced = -self._through_interior(inner)
-        reduced[self._own] += loads[self._edge].toarray()
+        reduced[self._own] += dense(loads[self._edge])
         on_interface = scipy.linalg.cho_solve(self._schur, total(self._comm, reduced))
-        self._solve_interior((inner - self._coupling @ scipy.sparse.csc_matrix(on_interface)).tocsc(), out)
+        pushed = self._coupling @ (scipy.sparse.csc_matrix(on_interface) if is_sparse else on_interface)
+        self._solve_interior(inner - pushed, out)
         out[self._edge] = on_interface[self._own]
+
+
+def dense(array: Any) -> np.ndarray:
+    return array.toarray(order="F") if scipy.sparse.issparse(array) else np.asfortranarray(array)
 
 
 def _factor(local: scipy.sparse.spmatrix) -> PETSc.Mat:

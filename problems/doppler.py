@@ -19,6 +19,7 @@ class Doppler(femda.Problem):
     length_unit = "m"
     snapshot_count = 128
     mode_count = 5
+    centred = False  # as in the paper
     bounded = True
     trial_origin = "simulated by PyMUST"
 

@@ -16,6 +16,7 @@ LENGTH = 2 * np.pi
 class Jumps(femda.Problem):
     snapshot_count = 1024
     mode_count = 15
+    centred = False  # as in the paper
     amplitudes = (1.0, 2.0)
     variants = {"sPBDW, the paper's form": {"search": "paper", "jumps": 1, "corrections": 1, "regularization": 0}}
 

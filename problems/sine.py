@@ -16,6 +16,7 @@ class Sine(femda.Problem):
     parameters = {"amplitude": (1.0, 2.0), "period": (np.pi, 2 * np.pi)}
     snapshot_count = 256
     mode_count = 5
+    centred = False  # as in the paper
     variants = {
         "PBDW, exact": {"method": "pbdw", "regularization": 0},
         "bPBDW, the paper's form": {"regularization": 0, "corrections": 1},

@@ -9,8 +9,8 @@ from support import ROOT
 
 FLOORS = [
     "compat errors exchange inputs limits parallel progress stack",
-    "basis krylov numbering products random_fields riesz spaces sparse substructuring",
-    "background calibration covariance decomposition noise observation parameters problem "
+    "algebra basis krylov numbering products random_fields riesz spaces sparse substructuring",
+    "background calibration decomposition inference noise observation parameters problem "
     "saddle sensors sites snapshots solver",
     "estimators placement",
     "files model workflow",

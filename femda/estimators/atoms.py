@@ -6,10 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from .. import spaces
 from ..errors import FemdaError
 from ..products import l2
-from ..sensors import Sensors
 from ..snapshots import Snapshots
 
 _UNSEEN = 1e-8  # of the best seen atom's readings
@@ -30,14 +28,11 @@ class Jump:
 class Atoms:
     """Only the constructor touches the mesh."""
 
-    def __init__(self, slow: Snapshots, sensors: Sensors, variances: np.ndarray) -> None:
-        if not isinstance(slow, Snapshots):
-            raise FemdaError("`slow` must be femda.Snapshots of the atoms, such as one step for each position.")
-        spaces.require_same_space(slow.space, sensors.space, "The atoms and the sensors")
+    def __init__(self, slow: Snapshots, observed: np.ndarray, variances: np.ndarray) -> None:
         self.slow = slow
         gram = slow._gram(l2(slow.space))
         lengths = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
-        self._adopt(sensors(slow).T, np.abs(gram) / lengths / lengths[:, None], variances)
+        self._adopt(observed, np.abs(gram) / lengths / lengths[:, None], variances)
 
     def _adopt(self, observed: np.ndarray, likeness: np.ndarray, variances: np.ndarray) -> None:
         self.observed, self.likeness = np.ascontiguousarray(observed), likeness

@@ -43,7 +43,7 @@ class BPBDW(PBDW):
         super().__init__(
             background, observation, regularization, bounds, noise.sigma if sigma is None else sigma, robust
         )
-        self._correction = Correction(self._solver, self._engine, noise, self._corrections)
+        self._correction = Correction(self._fitter, self._engine, noise, self._corrections)
 
     def _gains(self) -> np.ndarray:
         m = len(self.observation)

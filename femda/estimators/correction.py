@@ -7,8 +7,8 @@ import numpy as np
 from ..errors import FemdaError
 from ..noise import Aliased, NoiseModel
 from ..parallel import users_code
+from .fitter import Fitter
 from .solution import Engine, Solution, require_finite
-from .solver import Solver
 
 _TOLERANCE = 1e-11  # of the readings' size
 _MOST_ITERATIONS = 200
@@ -25,16 +25,16 @@ def closed_form(noise: NoiseModel, corrections: int | None) -> tuple[np.ndarray,
 class Correction:
     """Takes `corrections` of the paper's steps y ← y₀ − (E[R(u)] − Lu), or for None goes on to their limit."""
 
-    def __init__(self, solver: Solver, engine: Engine, noise: NoiseModel, corrections: int | None) -> None:
-        self._solver, self._engine, self._corrections = solver, engine, corrections
+    def __init__(self, fitter: Fitter, engine: Engine, noise: NoiseModel, corrections: int | None) -> None:
+        self._fitter, self._engine, self._corrections = fitter, engine, corrections
         self._aliased = noise if isinstance(noise, Aliased) else None
         self._noise = noise.inner if isinstance(noise, Aliased) else noise
         self._affine = closed_form(noise, corrections)
         if self._aliased:
-            known = solver.background.coefficients
+            known = fitter.background.coefficients
             mixing = np.random.default_rng(0).standard_normal((_GUESSES, len(known))) / np.sqrt(len(known))
             drawn = known.mean(axis=0) + mixing @ (known - known.mean(axis=0))
-            guesses = np.vstack([known[:: -(-len(known) // _GUESSES)], drawn]) @ solver.observed.T + solver.offset
+            guesses = np.vstack([known[:: -(-len(known) // _GUESSES)], drawn]) @ fitter.observed.T + fitter.offset
             self._guesses = self._expected(guesses)
             self._phases = np.exp(-1j * np.pi * np.nan_to_num(self._guesses) / self._aliased.nyquist).astype(
                 np.complex64
@@ -44,20 +44,20 @@ class Correction:
         return self._unbiased(readings) if self._aliased is None else self._unwrapped(readings, self._aliased)
 
     def _expected(self, ideal: np.ndarray) -> np.ndarray:
-        with users_code(self._solver.comm, "The noise model"), np.errstate(all="ignore"):
+        with users_code(self._fitter.comm, "The noise model"), np.errstate(all="ignore"):
             expected = self._noise.expected(ideal)
         # A user's function may be random, and ranks that disagree would part ways.
-        return self._solver.comm.bcast(expected) if self._solver.comm.size > 1 else expected
+        return self._fitter.comm.bcast(expected) if self._fitter.comm.size > 1 else expected
 
     def _unwrapped(self, readings: np.ndarray, aliased: Aliased) -> Solution:
         """Start from the known state that matches best modulo the wrap, then let the background's fit decide."""
         require_finite(readings)
-        phases = np.nan_to_num(np.exp(1j * np.pi * readings / aliased.nyquist)) / self._solver.variances
+        phases = np.nan_to_num(np.exp(1j * np.pi * readings / aliased.nyquist)) / self._fitter.variances
         expected = self._guesses[(phases.astype(np.complex64) @ self._phases.T).real.argmax(axis=1)]
         for _ in range(20):
             unwrapped = expected + aliased._wrap(readings - expected)
             solution = self._unbiased(unwrapped)
-            expected = self._expected(self._solver.explained(solution))
+            expected = self._expected(self._fitter.explained(solution))
             settled = ~(np.abs(unwrapped - expected) > aliased.nyquist * (1 + 1e-9)).any(axis=1)
             if settled.all():
                 break
@@ -71,13 +71,13 @@ class Correction:
         if self._corrections is None:
             return Solution.joined([self._limit(readings[[k]], solution[[k]]) for k in range(len(readings))])
         for _ in range(self._corrections):
-            fitted = self._solver.fitted(solution)
+            fitted = self._fitter.fitted(solution)
             solution = self._engine.solve(readings - (self._finite(self._expected(fitted)) - fitted))
         solution.iterations[:] = self._corrections
         return solution
 
     def _limit(self, measured: np.ndarray, solution: Solution) -> Solution:
-        """The choice of ξ jumps with the readings, so it is held while they converge, and made again in between."""
+        """The default's weights and the atoms are held while the readings converge, and found again in between."""
         present, iterations = ~np.isnan(measured[0]), 0
 
         def full(values: np.ndarray) -> np.ndarray:
@@ -86,16 +86,16 @@ class Correction:
             return readings
 
         def step(values: np.ndarray) -> np.ndarray:
-            fitted = self._solver.fitted(self._engine.solve(full(values), gain, like=solution))
+            fitted = self._fitter.fitted(self._engine.solve(full(values), gain, like=solution))
             return (fitted + (measured - self._expected(fitted)) / gain)[0, present]
 
         values = measured[0, present]
         for turn in range(_ROUNDS):
-            gain = self._slope(self._solver.fitted(solution)[0], present)
+            gain = self._slope(self._fitter.fitted(solution)[0], present)
             values, used, converged = _fixed_point(step, values)
             iterations += used
             chosen = self._engine.solve(full(values), gain)
-            if turn == _ROUNDS - 1 or not converged or (turn and self._solver.same_choices(chosen, solution)):
+            if turn == _ROUNDS - 1 or not converged or (turn and self._fitter.same_choices(chosen, solution)):
                 break
             solution = chosen
         solution = self._engine.solve(full(values), gain, like=solution)

@@ -3,7 +3,7 @@
 import copy
 import numbers
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,11 +13,10 @@ from .. import spaces
 from ..basis import Basis
 from ..errors import FemdaError, FemdaWarning, listing
 from ..sensors import Sensors
+from .error_bars import ErrorBars
 from .inversion import Inversion
 from .plausibility import Plausibility
-from .posterior import Posterior
-from .solution import Solution, patterns
-from .solver import Solver
+from .solution import Solution
 
 _FIELDS_AT_ONCE = 64
 _CHECKED_AT_ONCE = 32  # of a long series, the frames that are checked unasked
@@ -26,12 +25,12 @@ _CHECKED_AT_ONCE = 32  # of a long series, the frames that are checked unasked
 class Checks:
     """What an estimator's estimates share."""
 
-    def __init__(self, solver: Solver) -> None:
-        self.solver, self.plausibility = solver, Plausibility(solver)
+    def __init__(self, errors: ErrorBars) -> None:
+        self.errors, self.fitter, self.plausibility = errors, errors.fitter, Plausibility(errors)
 
     @cached_property
     def inversion(self) -> Inversion:
-        return Inversion(self.solver.background)
+        return Inversion(self.fitter.background)
 
 
 class Estimate:
@@ -41,8 +40,8 @@ class Estimate:
     """
 
     def __init__(self, checks: Checks, solution: Solution, given: np.ndarray, single: bool) -> None:
-        self._checks, self._solver, self._solution = checks, checks.solver, solution
-        self._given, self._single, self._space = given, single, checks.solver.background.space
+        self._checks, self._fitter, self._errors, self._solution = checks, checks.fitter, checks.errors, solution
+        self._given, self._single, self._space = given, single, checks.fitter.background.space
 
     def __len__(self) -> int:
         return len(self._solution.coefficients)
@@ -62,7 +61,7 @@ class Estimate:
 
     @property
     def regularization(self) -> np.ndarray:
-        """The ξ used. Infinity means that the background explains the readings without an update."""
+        """The ξ used. For the default, a ξ that would share the misfit between noise and update about as it did."""
         return self._shaped(self._solution.xi)
 
     @property
@@ -92,32 +91,33 @@ class Estimate:
 
     def std(self, k: int = 0) -> fem.Function:
         """The standard deviation of each unknown of frame k. `docs/uncertainty.md` says what it covers."""
-        return spaces.function(self._space, np.sqrt(self._posterior(k).field_variance()))
+        return spaces.function(self._space, np.sqrt(self._errors.field_variance(self._solution[[self._frame(k)]])))
 
     def predict(self, sensors: Sensors) -> np.ndarray:
         """The ideal readings of other sensors, or quantities of interest, on the estimated states. Collective."""
         self._require_sensors(sensors)
-        return self._shaped(self._solver.predict(self._solution, sensors))
+        return self._shaped(self._fitter.predict(self._solution, sensors))
 
-    def predict_std(self, sensors: Sensors) -> np.ndarray:
-        """The standard deviations of `predict`. Collective."""
+    def predict_std(self, sensors: Sensors, noise: bool = False) -> np.ndarray:
+        """The standard deviations of `predict`; with `noise`, those of new readings from these sensors. Collective."""
         self._require_sensors(sensors)
-        variances: dict[Posterior, np.ndarray] = {}
+        variance = self._errors.variance(self._solution, sensors)
+        if noise:
+            variance += self._errors.noise_variance(self._solution, sensors)
+        return self._shaped(np.sqrt(variance))
 
-        def deviation(posterior: Posterior, k: int) -> np.ndarray:
-            if posterior not in variances:
-                variances.clear()
-                variances[posterior] = posterior.variance(sensors)
-            return np.sqrt(variances[posterior])
-
-        return self._for_each_frame(deviation)
+    @property
+    def sigma(self) -> np.ndarray:
+        """Each sensor's noise deviation, as stated or as found, in the unit of its readings. Collective."""
+        gains = np.abs(self._solution.gain[:, None] * self._fitter.setting.gains)
+        return self._shaped(gains * np.sqrt(self._errors.noise_variance(self._solution, self._fitter.sensors)))
 
     def parameters(self, k: int = 0) -> dict[str, tuple[float, float]]:
         """Each of the PDE's parameters, and its standard deviation. Warns of those that the sensors cannot identify."""
         return self._parameters(k)[0]
 
     def _parameters(self, k: int) -> tuple[dict[str, tuple[float, float]], list[str]]:
-        found, vague = self._checks.inversion(*self._posterior(k).coefficient_likelihood(self._solution[[k]]))
+        found, vague = self._checks.inversion(*self._errors.coefficient_likelihood(self._solution[[self._frame(k)]]))
         if vague:
             message = (
                 f"The sensors cannot identify the parameter(s) {listing(vague, 6)}: they could be anywhere in range."
@@ -127,12 +127,11 @@ class Estimate:
 
     def leave_one_out(self, standardised: bool = False) -> np.ndarray:
         """Each reading less its prediction from the others; or that in standard deviations. NaN for those not used."""
-        misfit = self._solution.readings - self._solver.explained(self._solution)
-        return self._for_each_frame(lambda posterior, k: posterior.leave_one_out(misfit[k])[bool(standardised)])
+        return self._shaped(self._errors.leave_one_out(self._solution)[bool(standardised)])
 
     @property
     def outliers(self) -> np.ndarray:
-        """True for each reading that `robust=True` left out."""
+        """True for each reading that was left out as wild."""
         return self._shaped(np.isnan(self._solution.readings) & ~np.isnan(self._given))
 
     @property
@@ -140,17 +139,19 @@ class Estimate:
         """For each frame, why its readings do not fit the background; an empty string if they do."""
         return self._shaped(self._checks.plausibility.doubts(self._solution))
 
-    def _warn(self, of_outliers: bool) -> None:
+    def _warn(self) -> None:
         frames = np.arange(len(self))
-        if len(self) > _CHECKED_AT_ONCE and self._solver.xi is not None:  # the check would cost most
+        if len(self) > _CHECKED_AT_ONCE and self._fitter.xi is not None:  # the check would cost most
             sizes = np.abs(self._solution.coefficients[:, 0])
             frames = np.unique([*frames[:: len(self) // _CHECKED_AT_ONCE], sizes.argmin(), sizes.argmax()])
         doubts = self._checks.plausibility.doubts(self._solution[frames])
         for doubt in filter(None, dict.fromkeys(doubts)):
             which = "" if self._single else f" of frame {listing(frames[doubts == doubt])}"
             warnings.warn(f"The readings{which} do not fit the background: they {doubt}.", FemdaWarning, stacklevel=3)
-        if of_outliers and len(wild := np.flatnonzero(np.atleast_2d(self.outliers).any(axis=0))):
-            names = listing(map(self._solver.observation.sensors._describe, wild))
+        if self._solution.readings is not self._given and len(
+            wild := np.flatnonzero(np.atleast_2d(self.outliers).any(axis=0))
+        ):
+            names = listing(map(self._fitter.observation.sensors._describe, wild))
             warnings.warn(f"Wild readings were left out, of sensor {names}.", FemdaWarning, stacklevel=3)
 
     def _require_sensors(self, sensors: Sensors) -> None:
@@ -165,21 +166,5 @@ class Estimate:
         one._solution, one._given, one._single = self._solution[[k]], self._given[[k]], True
         return one
 
-    def _posterior(self, k: int) -> Posterior:
-        return Posterior(self._solver, self._solution[[self._frame(k)]])
-
-    def _for_each_frame(self, work: Callable[[Posterior, int], np.ndarray]) -> np.ndarray:
-        """Frames with the same sensors, ξ and noise share their posterior."""
-        solution, solver, results = self._solution, self._solver, {}
-        alike = solver.slow is None and (solver.xi is None or (solver.xi > 0 and solver.noise is not None))
-        traits = np.nan_to_num(np.column_stack([solution.xi, solution.scale, solution.gain]))
-        for _, frames in patterns(solution.readings, np.arange(len(self))):
-            last = None
-            for k in frames[np.lexsort(traits[frames].T[::-1])]:
-                if last is None or not alike or (traits[k] != traits[last]).any():
-                    posterior, last = self._posterior(k), k
-                results[k] = work(posterior, k)
-        return self._shaped(np.array([results[k] for k in range(len(self))]))
-
     def _states(self, frames: np.ndarray) -> Basis:
-        return self._solver.smooth_states(self._solution, frames)
+        return self._fitter.smooth_states(self._solution[frames])

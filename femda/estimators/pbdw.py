@@ -15,10 +15,15 @@ from ..errors import FemdaError
 from ..observation import ObservationSpace
 from ..parallel import require_same, together
 from ..snapshots import Snapshots
+from .averaged import AveragedFitter
+from .averaged_errors import AveragedErrors
 from .estimate import Checks, Estimate
+from .fitter import Setting
+from .fixed import FixedFitter
+from .fixed_errors import FixedErrors
 from .robust import Robust
 from .solution import Engine, Solution
-from .solver import Solver
+from .wild import HeavyTails
 
 
 class PBDW:
@@ -30,6 +35,8 @@ class PBDW:
     sensors or for each; without it, all sensors share one that is estimated. `robust` finds wild readings,
     leaves them out and names them.
     """
+
+    _slow: Snapshots | None = None
 
     def __init__(
         self,
@@ -53,15 +60,20 @@ class PBDW:
         require_same(
             self._comm, "estimator's options", scatter, np.array([np.nan if xi is None else xi, bounds, robust], float)
         )
-        self._solver = Solver(background, observation, xi, bool(bounds), scatter / self._gains(), sigma is not None)
-        self._robust, self._checks = bool(robust), Checks(self._solver)
-        self._engine = Robust(self._solver, self._core()) if robust else self._core()
+        setting = Setting(
+            background, observation, bool(bounds), None if sigma is None else scatter, self._gains(), self._slow
+        )
+        errors = AveragedErrors(AveragedFitter(setting)) if xi is None else FixedErrors(FixedFitter(setting, xi))
+        self._fitter, self._robust, self._checks = errors.fitter, bool(robust), Checks(errors)
+        self._engine = Robust(errors, self._core()) if robust else self._core()
 
     def _core(self) -> Engine:
-        return self._solver
+        fitter = self._fitter
+        finds_noise = fitter.xi is None and fitter.noise is None
+        return HeavyTails(self._checks.errors) if finds_noise and not self._robust else fitter
 
     def _gains(self) -> np.ndarray:
-        """What each sensor's readings are divided by before the solver sees them."""
+        """What each sensor's readings are divided by before the fitter sees them."""
         return np.ones(len(self.observation))
 
     def _solve(self, readings: np.ndarray) -> Solution:
@@ -70,27 +82,27 @@ class PBDW:
     @cached_property
     def beta(self) -> float:
         """The inf-sup constant β(V_n, W_m), in the ambient product."""
-        return self._solver.beta(self._solver.observed, self._solver.unit_spread)
+        return self._fitter.beta(self._fitter.observed, self._fitter.unit_spread)
 
     def _betas(self) -> dict[int, float]:
         """β for the first few modes. The unit spread is triangular, so its leading block serves."""
-        observed, spread = self._solver.observed, self._solver.unit_spread
+        observed, spread = self._fitter.observed, self._fitter.unit_spread
         counts = mode_counts(len(spread), 16) if self.observation._is_dense else []
-        return {n: self._solver.beta(observed[:, :n], spread[:n, :n]) for n in counts} or {len(spread): self.beta}
+        return {n: self._fitter.beta(observed[:, :n], spread[:n, :n]) for n in counts} or {len(spread): self.beta}
 
     def error_bound(self, state: fem.Function) -> float:
         """dist(state, V_n) / β: it bounds the ambient norm of exact PBDW's error, given exact readings."""
         space, product, modes = self.background.space, self.observation.product, self.background._modes
         centre = self.background._state(np.zeros(len(modes)))
         rest = Basis.of(space, (spaces.owned_values(space, state) - centre)[:, None])
-        rest.add(modes, -np.linalg.solve(self._solver.gram, modes.dot(rest.times(product.matrix))))
+        rest.add(modes, -np.linalg.solve(self._fitter.gram, modes.dot(rest.times(product.matrix))))
         return product.norm(rest[0]) / self.beta if self.beta > 0 else np.inf
 
     def __call__(self, readings: Any) -> Estimate:
         """Estimate from readings of shape (m,) or (frames, m), with NaN where missing, or from a vector ω in W_m."""
         rows, single = self._rows(readings)
         estimate = self._estimate(self._solve(rows), rows, single)
-        estimate._warn(self._robust)
+        estimate._warn()
         return estimate
 
     def _estimate(self, solution: Solution, given: np.ndarray, single: bool) -> Estimate:

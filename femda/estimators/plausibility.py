@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from .averaged_errors import AveragedErrors
+from .error_bars import ErrorBars
 from .solution import Solution
-from .solver import Solver
 
 _SIZE = 4.0  # times larger or smaller than any snapshot's readings
 _MISFIT = 0.4  # of the variation among the snapshots' readings
@@ -14,10 +15,11 @@ _LEADING = 0.1  # of the largest spread: weaker directions of the snapshots' rea
 class Plausibility:
     """Compares frames with the snapshots' own readings, each sensor weighted by its noise."""
 
-    def __init__(self, solver: Solver) -> None:
-        self._solver, self._weights = solver, 1 / np.sqrt(solver.variances)
-        known, observed = solver.background.coefficients, self._weights[:, None] * solver.observed
-        orthogonal, triangle = np.linalg.qr(np.column_stack([observed, self._weights * solver.offset, self._weights]))
+    def __init__(self, errors: ErrorBars) -> None:
+        self._errors, fitter = errors, errors.fitter
+        self._fitter, self._weights = fitter, 1 / np.sqrt(fitter.variances)
+        known, observed = fitter.background.coefficients, self._weights[:, None] * fitter.observed
+        orthogonal, triangle = np.linalg.qr(np.column_stack([observed, self._weights * fitter.offset, self._weights]))
         # The snapshots' readings, in an orthonormal basis that is much shorter than the list of sensors.
         cloud, constant = known @ triangle[:, :-2].T + triangle[:, -2], triangle[:, -1]
         self._span = orthogonal[:, : observed.shape[1]]
@@ -34,14 +36,14 @@ class Plausibility:
 
     def doubts(self, solution: Solution) -> np.ndarray:
         """For each frame, what is wrong with it, or an empty string."""
-        solver = self._solver
+        fitter = self._fitter
         present = ~np.isnan(solution.readings)
-        misfit = np.where(present, solution.readings - solver.explained(solution), 0) * self._weights
-        smooth = (solution.coefficients @ solver.observed.T + solver.offset) * self._weights + misfit
+        misfit = np.where(present, solution.readings - fitter.explained(solution), 0) * self._weights
+        smooth = (solution.coefficients @ fitter.observed.T + fitter.offset) * self._weights + misfit
         count = np.maximum(present.sum(axis=1), 1)
         unexplained = np.sqrt(np.einsum("ij,ij->i", misfit, misfit) / count)
         size = np.sqrt(np.einsum("ij,ij->i", smooth, smooth) / smooth.shape[1])
-        noise = np.sqrt(solver.noise or 0) / np.abs(solution.gain)
+        noise = np.sqrt(fitter.noise or 0) / np.abs(solution.gain)
         along, slack = smooth @ self._directions, 4 * np.maximum(noise, unexplained)[:, None]
         foreign = np.linalg.norm(misfit - misfit @ self._span @ self._span.T, axis=1) / np.sqrt(count)
         tolerated = _MISFIT * self._variation + 3 * noise
@@ -54,6 +56,11 @@ class Plausibility:
                 solution.strained
                 | (unexplained > tolerated)
                 | ((along < self._low - slack) | (along > self._high + slack)).any(axis=1)
+            ),
+            "seem to share an offset; check the sensors' zero and the unit's, and whether the PDE's level is right": (
+                self._errors.shared_offsets(solution)
+                if isinstance(self._errors, AveragedErrors)
+                else np.zeros(len(size), bool)
             ),
             "are all missing, so the estimate is only the snapshots' mean": ~present.any(axis=1),
         }

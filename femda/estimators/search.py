@@ -5,59 +5,59 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ..inference.likeliest import Likeliest
 from .atoms import Atoms
-from .fit import Level
+from .averaged import AveragedFitter
+from .fitter import Fitter
 from .pursuit import Metric, Pursuit
-from .solution import Slow, Solution
-from .solver import Solver
+from .solution import FOUND, Slow, Solution
 
 _MOST_JUMPS = 12  # when their number is not given
-_FIRST_NOISE = 1e-4  # the variance assumed before the jumps are known, as a share of a typical squared reading
+_FIRST_NOISE = 1e-4  # the variance assumed before the jumps are known, as a share of the signal's square
 _HIGHEST = 2.0  # the prior deviation of a jump, in multiples of the largest reading
 _MOST_SPIKES = 2000
 _ROUNDS = 4
 
 
 class JointSearch:
-    """Fits the atoms' amplitudes together with the background. `guide` is a solver with the default regularisation."""
+    """Fits the atoms' amplitudes together with the background. `guide` is a fitter with the default regularisation."""
 
-    def __init__(self, solver: Solver, guide: Solver, atoms: Atoms, jumps: int | None, robust: bool) -> None:
-        self._solver, self._guide, self._atoms, self._jumps = solver, guide, atoms, jumps
+    def __init__(self, fitter: Fitter, guide: AveragedFitter, atoms: Atoms, jumps: int | None, robust: bool) -> None:
+        self._fitter, self._guide, self._atoms, self._jumps = fitter, guide, atoms, jumps
         # Two jumps can pose as one wild reading. So where those are expected, they compete as atoms of their own.
-        spiked = robust and len(solver.offset) <= _MOST_SPIKES
-        self._spiked = JointSearch(guide, guide, atoms.with_spikes(solver.variances), None, False) if spiked else None
-        self._prepared: WeakKeyDictionary[Level, tuple[np.ndarray, ...]] = WeakKeyDictionary()
+        spiked = robust and len(fitter.offset) <= _MOST_SPIKES
+        self._spiked = JointSearch(guide, guide, atoms.with_spikes(fitter.variances), None, False) if spiked else None
+        self._prepared: WeakKeyDictionary[Likeliest, np.ndarray] = WeakKeyDictionary()
 
     def solve(self, readings: np.ndarray, gain: float = 1.0, like: Solution | None = None) -> Solution:
         if like is not None:
-            return self._solver.solve(readings, gain, like)
+            return self._fitter.solve(readings, gain, like)
         return Solution.joined([self._solve_frame(readings[[k]], gain) for k in range(len(readings))])
 
     def _solve_frame(self, readings: np.ndarray, gain: float) -> Solution:
         if self._spiked and (suspects := self._spiked._search(readings, gain).slow[0]):
             spikes = suspects.indices[: len(suspects.candidates)] - len(self._atoms.slow)
             cleaned = np.where(np.isin(np.arange(readings.shape[1]), spikes), np.nan, readings)
-            readings = cleaned if np.count_nonzero(~np.isnan(cleaned)) > self._solver.unknowns() else readings
+            readings = cleaned if np.count_nonzero(~np.isnan(cleaned)) > self._fitter.unknowns() else readings
         found = self._search(readings, gain)
-        if self._guide is self._solver:
+        if self._guide is self._fitter:
             return found
         slow = found.slow[0]
         if slow is not None:  # without a prior there is nothing to hold the shifts
             count = len(slow.candidates)
             slow = replace(slow, indices=slow.indices[:count], observed=slow.observed[:, :count], mix=np.eye(count))
-        like = replace(found, xi=np.array([self._solver.xi]), scale=np.array([np.nan]), slow=np.array([slow]))
-        return self._solver.solve(readings, gain, like)
+        return self._fitter.solve(readings, gain, replace(found, slow=np.array([slow])))
 
     def _search(self, readings: np.ndarray, gain: float) -> Solution:
         """The metric needs the noise level, and that needs the jumps out of the way: so take turns."""
         guide, present = self._guide, ~np.isnan(readings[0])
         if self._jumps == 0 or not present.any() or np.isinf(readings).any():
             return guide.solve(readings, gain)
-        xi = np.inf
-        scale = guide.noise_at(gain) or _FIRST_NOISE * guide.fit(present).typical
+        found = np.zeros(1, FOUND)[0]  # white noise, and no update
+        found["total"], found["widening"] = guide.stated(gain) or _FIRST_NOISE, 1
         tried: dict[tuple[int, ...], Solution] = {}
         for _ in range(_ROUNDS):
-            pursuit = self._pursuit(readings[0], present, xi, scale)
+            pursuit = self._pursuit(readings[0], present, found)
             ties = pursuit.ties(pursuit.choose(self._jumps, min(_MOST_JUMPS, int(present.sum()) // 4)))
             key, slow = tuple(ties), None
             if ties:
@@ -67,37 +67,31 @@ class JointSearch:
             if key in tried:
                 break
             tried[key] = guide.solve(readings - (slow.readings if slow else 0), gain)
-            xi, scale = tried[key].xi[0], tried[key].scale[0]
+            found = tried[key].found[0]
         return guide.solve(readings, gain, replace(tried[key], slow=np.array([slow])))
 
-    def _pursuit(self, readings: np.ndarray, present: np.ndarray, xi: float, scale: float) -> Pursuit:
-        """P = (G C Gᵀ + t (K + ξD))⁻¹, in two parts that do not cancel: off the background, and along it."""
-        fit = self._guide.fit(present)
-        level = fit.level(xi)
-        if level not in self._prepared:
-            along, rest = level.parts(fit.covariance.rotate(self._atoms.observed[present]))
-            self._prepared[level] = (
-                np.vstack([along, rest]).T.copy(),
-                np.vstack([along, fit.covariance.solve(xi, rest)]),
-            )
-        left, weighted = self._prepared[level]
-        variances = np.append(level.singular**2 + scale, np.full(present.sum(), scale))
-        right = weighted / variances[:, None]
-        along, rest = level.parts(fit.residuals((readings - self._guide.offset)[present, None]))
-        own = np.vstack([along, rest])[:, 0]
-        misfit = own @ (np.vstack([along, fit.covariance.solve(xi, rest)])[:, 0] / variances)
-        freedom = present.sum() - level.filters(np.array([scale])).sum()
-        unexpected = readings - self._guide.offset - self._guide.observed @ self._guide.prior.mean
-        peak = np.nanmax(np.abs(unexpected) / np.sqrt(self._guide.variances)) or 1.0
+    def _pursuit(self, readings: np.ndarray, present: np.ndarray, found: np.void) -> Pursuit:
+        """In the metric of the likeliest level, whose parts along the background and off it do not cancel."""
+        guide = self._guide
+        likeliest, unexpected = guide.likeliest(present, found), readings - guide.expected
+        if likeliest not in self._prepared:
+            self._prepared[likeliest] = likeliest.parts(self._atoms.observed[present])
+        atoms, own = self._prepared[likeliest], likeliest.parts(unexpected[present, None])[:, 0]
+        variances = found["widening"] * likeliest.variances(found["total"], len(own))
+        weighted, squares = atoms / variances[:, None], likeliest.singular**2
+        freedom = present.sum() - np.sum(squares / (squares + found["total"]))
+        peak = np.nanmax(np.abs(unexpected) / np.sqrt(guide.variances)) or 1.0
         precision = (self._atoms.peaks / (_HIGHEST * peak)) ** 2
-        return Pursuit(self._atoms, Metric(left, right, own @ right, misfit, freedom, precision))
+        return Pursuit(
+            self._atoms, Metric(atoms.T, weighted, own @ weighted, own @ (own / variances), freedom, precision)
+        )
 
 
 class PaperSearch:
     """Matches atoms against the raw observation in W_m, takes them out, and leaves the rest to the background."""
 
-    def __init__(self, solver: Solver, counter: JointSearch, atoms: Atoms, jumps: int | None) -> None:
-        self._solver, self._counter, self._atoms, self._jumps = solver, counter, atoms, jumps
+    def __init__(self, fitter: Fitter, counter: JointSearch | None, atoms: Atoms, jumps: int | None) -> None:
+        self._fitter, self._counter, self._atoms, self._jumps = fitter, counter, atoms, jumps
         self._metric: tuple[bytes, np.ndarray] | None = None
 
     def solve(self, readings: np.ndarray, gain: float = 1.0, like: Solution | None = None) -> Solution:
@@ -106,17 +100,17 @@ class PaperSearch:
     def _solve_frame(self, readings: np.ndarray, gain: float, like: Solution | None) -> Solution:
         present, observed = ~np.isnan(readings[0]), self._atoms.observed
         known = None if like is None else like.slow[0]
-        if like is None and self._jumps is None:  # the paper leaves its threshold open, so the joint search counts
+        if like is None and self._counter:  # the paper leaves its threshold open, so the joint search counts
             counted = self._counter._search(readings, gain).slow[0]
             count = len(counted.candidates) if counted else 0
         else:
             count = (self._jumps or 0) if like is None else len(known.indices) if known else 0
         if count == 0 or not present.any() or np.isinf(readings).any():
-            return self._solver.solve(readings, gain, like)
+            return self._fitter.solve(readings, gain, like)
         weighted = self._weighted(present)
         norms = np.where(self._atoms.visible, np.einsum("ij,ij->j", weighted, observed[present]), np.inf)
         norms[norms <= 0] = np.inf
-        rest, chosen, amplitudes, candidates = (readings[0] - self._solver.offset)[present], [], [], []
+        rest, chosen, amplitudes, candidates = (readings[0] - self._fitter.offset)[present], [], [], []
         for i in range(count):
             gains = (rest @ weighted) ** 2 / norms
             tied = known.candidates[i] if known else np.flatnonzero(gains >= gains.max() * (1 - 1e-9))
@@ -126,13 +120,13 @@ class PaperSearch:
             chosen.append(atom)
             candidates.append(tied)
         slow = Slow(np.array(chosen), observed[:, chosen], None, candidates, np.array(amplitudes))
-        solution = self._solver.solve(readings - slow.readings, gain, like and replace(like, slow=np.array([None])))
+        solution = self._fitter.solve(readings - slow.readings, gain, like and replace(like, slow=np.array([None])))
         return replace(solution, readings=readings, slow=np.array([slow]))
 
     def _weighted(self, present: np.ndarray) -> np.ndarray:
         """K⁻¹ times the observed atoms."""
         if self._metric is None or self._metric[0] != present.tobytes():
-            covariance = self._solver.observation._noise_free(present)
+            covariance = self._fitter.observation._noise_free(present)
             weighted = covariance.solve(0.0, covariance.rotate(self._atoms.observed[present]))
             self._metric = present.tobytes(), covariance.rotate_back(weighted)
         return self._metric[1]

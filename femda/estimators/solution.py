@@ -1,7 +1,7 @@
-"""What the solver finds for each frame: small arrays, and nothing of mesh size."""
+"""What a fitter finds for each frame: small arrays, and nothing of mesh size."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +9,20 @@ import numpy as np
 from ..errors import FemdaError
 
 _CHUNK = 2**20  # readings solved at a time
+
+# What the default finds of a frame, in the terms of `inference/sizes.py`.
+FOUND = np.dtype(
+    [
+        ("shape", int),  # the likeliest shape of noise,
+        ("level", int),  # its likeliest level,
+        ("total", float),  # and t
+        ("widening", float),  # and g there
+        ("floor", float),  # the noise's mean variance, over the floor's square
+        ("share", float),  # and over the signal's
+        ("unresolved", float),  # the share of what POD left out that no update stands for
+        ("evidence", float),  # the readings' log likelihood
+    ]
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +39,10 @@ class Slow:
     def readings(self) -> np.ndarray:
         return self.observed @ self.amplitudes
 
+    def with_each(self, amplitudes: np.ndarray) -> "list[Slow]":
+        """The same atoms, with each column of amplitudes."""
+        return [replace(self, amplitudes=column) for column in amplitudes.T]
+
     @property
     def heights(self) -> np.ndarray:
         """Each jump's amplitude, with the shares that it has lent to its neighbours."""
@@ -40,9 +58,11 @@ class Solution:
     """Rows are frames. `readings` are the ones that were fitted, with NaN for those that were not."""
 
     readings: np.ndarray
+    weighed: np.ndarray  # the readings that the default's weights come from
     coefficients: np.ndarray
+    update: np.ndarray  # the coefficients of the default's smooth functions
+    found: np.ndarray  # of FOUND
     xi: np.ndarray
-    scale: np.ndarray  # t of `fit.py`; NaN where it was not needed
     gain: np.ndarray  # what the readings, and so their noise, were divided by
     iterations: np.ndarray
     converged: np.ndarray
@@ -50,12 +70,25 @@ class Solution:
     strained: np.ndarray  # whether the bounds hold the estimate far from where the readings put it
 
     @classmethod
-    def blank(cls, readings: np.ndarray, coefficients: np.ndarray, xi: float | None, gain: float) -> "Solution":
+    def blank(cls, readings: np.ndarray, modes: int, functions: int, xi: float, gain: float) -> "Solution":
         def each(value: Any, kind: type) -> np.ndarray:
             return np.full(len(readings), value, dtype=kind)
 
-        numbers = each(xi, float), each(np.nan, float), each(gain, float), each(0, int), each(True, bool)
-        return cls(readings, coefficients, *numbers, each(None, object), each(False, bool))
+        frames = len(readings)
+        arrays = (
+            np.empty((frames, modes)),
+            np.zeros((frames, functions)),
+            np.zeros(frames, FOUND if functions else bool),
+        )
+        numbers = each(xi, float), each(gain, float), each(0, int), each(True, bool)
+        return cls(readings, readings, *arrays, *numbers, each(None, object), each(False, bool))
+
+    def masking(self, readings: np.ndarray) -> np.ndarray:
+        """Other readings of these frames, without those that were left out here."""
+        return np.where(np.isnan(self.readings), np.nan, readings)
+
+    def atoms(self) -> list[list[int]]:
+        return [[] if slow is None else slow.indices.tolist() for slow in self.slow]
 
     @classmethod
     def joined(cls, parts: Sequence["Solution"]) -> "Solution":
@@ -69,12 +102,12 @@ class Solution:
 
 
 class Engine(Protocol):
-    """The solver, or a layer on top of it."""
+    """A fitter, or a layer on top of it."""
 
     def solve(self, readings: np.ndarray, gain: float = 1.0, like: Solution | None = None) -> Solution:
         """With `like`, all that was chosen for it stays as it is, so that the result is continuous in the readings.
 
-        `gain` divides the stated noise. NaN sets that aside, so that the noise is estimated.
+        `gain` divides the stated noise. NaN asks for a first look, which takes the noise as white and of unknown size.
         """
 
 

@@ -1,5 +1,6 @@
 """PBDW for states with jumps and fronts."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..noise import Gain, NoiseModel
 from ..observation import ObservationSpace
 from ..snapshots import Snapshots
 from .atoms import Atoms, Jump
+from .averaged import AveragedFitter
 from .bpbdw import BPBDW
 from .estimate import Checks, Estimate
 from .search import JointSearch, PaperSearch
@@ -42,7 +44,10 @@ class SPBDW(BPBDW):
     ) -> None:
         if search not in ("joint", "paper"):
             raise FemdaError(f'`search` is "joint" or "paper", not {search!r}.')
-        self.slow, self._search = slow, search
+        if not isinstance(slow, Snapshots):
+            raise FemdaError("`slow` must be femda.Snapshots of the atoms, such as one step for each position.")
+        self.slow = self._slow = slow
+        self._search = search
         self._jumps = None if jumps is None else inputs.count("jumps", jumps, least=0)
         super().__init__(
             background,
@@ -57,16 +62,17 @@ class SPBDW(BPBDW):
         self.noise = noise
 
     def _core(self) -> Engine:
-        solver, m = self._solver, len(self.observation)
-        self._atoms, solver.slow = Atoms(self.slow, self.observation.sensors, solver.variances), self.slow
+        fitter, m = self._fitter, len(self.observation)
+        self._atoms = Atoms(self.slow, fitter.readout(fitter.sensors).atoms, fitter.variances)
         if self._jumps and self._jumps > min(m - 1, len(self.slow)):
             raise FemdaError(
                 f"{self._jumps} jumps cannot be found with {m} sensors and {len(self.slow)} atoms. Ask for fewer."
             )
-        joint = JointSearch(
-            solver, solver if solver.xi is None else solver.with_default(), self._atoms, self._jumps, self._robust
-        )
-        return joint if self._search == "joint" else PaperSearch(solver, joint, self._atoms, self._jumps)
+        if self._search == "paper" and self._jumps is not None:
+            return PaperSearch(fitter, None, self._atoms, self._jumps)
+        guide = fitter if isinstance(fitter, AveragedFitter) else AveragedFitter(replace(fitter.setting, bounds=False))
+        joint = JointSearch(fitter, guide, self._atoms, self._jumps, self._robust)
+        return joint if self._search == "joint" else PaperSearch(fitter, joint, self._atoms, self._jumps)
 
     def _estimate(self, solution: Solution, given: np.ndarray, single: bool) -> "SplitEstimate":
         return SplitEstimate(self._checks, solution, given, single, self._atoms)
@@ -93,28 +99,25 @@ class SplitEstimate(Estimate):
 
     def slow(self, k: int = 0) -> fem.Function:
         """The atoms times their amplitudes."""
-        return self._atoms.slow._combined(self._amplitudes(np.array([self._frame(k)])))[0]
+        return self._with_atoms(Basis(self._space, 1), np.array([self._frame(k)]))[0]
 
     def beta(self, k: int = 0) -> float:
         """The inf-sup constant of the background and the frame's atoms together."""
-        solver, chosen = self._solver, [jump.index for jump in self.jumps(k)]
+        fitter, chosen = self._fitter, [jump.index for jump in self.jumps(k)]
         columns = [
-            solver.background._modes.array,
+            fitter.background._modes.array,
             *(spaces.owned_values(self._space, self._atoms.slow[j]).copy() for j in chosen),
         ]
-        gram = solver.observation.product._gram(Basis.of(self._space, np.column_stack(columns)))
+        gram = fitter.observation.product._gram(Basis.of(self._space, np.column_stack(columns)))
         lengths = np.sqrt(np.diag(gram))
         values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
         independent = values > 1e-12  # an atom may lie in the background
         unit_spread = vectors[:, independent] / np.sqrt(values[independent]) / lengths[:, None]
-        return solver.beta(np.hstack([solver.observed, self._atoms.observed[:, chosen]]), unit_spread)
+        return fitter.beta(np.hstack([fitter.observed, self._atoms.observed[:, chosen]]), unit_spread)
 
-    def _amplitudes(self, frames: np.ndarray) -> np.ndarray:
-        amplitudes = np.zeros((len(self._atoms.slow), len(frames)))
-        for column, slow in enumerate(self._solution.slow[frames]):
-            if slow is not None:
-                np.add.at(amplitudes[:, column], slow.indices, slow.amplitudes)
-        return amplitudes
+    def _with_atoms(self, states: Basis, frames: np.ndarray) -> Basis:
+        self._fitter.add_atoms(states, self._solution.slow[frames])
+        return states
 
     def _states(self, frames: np.ndarray) -> Basis:
-        return self._atoms.slow._combined(self._amplitudes(frames), onto=super()._states(frames))
+        return self._with_atoms(super()._states(frames), frames)

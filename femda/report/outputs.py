@@ -26,7 +26,7 @@ Groups = dict[str, tuple[np.ndarray, np.ndarray]]
 
 def agreement_of(estimate: Estimate) -> tuple[Groups, np.ndarray | None]:
     """One frame's readings, with any bias removed, and what the estimate predicts for them. Collective."""
-    predictions, scores = estimate.predict(estimate._solver.observation.sensors), None
+    predictions, scores = estimate.predict(estimate._fitter.observation.sensors), None
     with suppress(FemdaError):  # there may be no error bars
         scores = estimate.leave_one_out(standardised=True)
     wild = np.where(estimate.outliers, estimate._given[0], np.nan)

@@ -2,19 +2,19 @@
 
 import numbers
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from .. import inputs, sites, spaces, stack
-from ..decomposition import pod
+from ..background import Background
+from ..decomposition import TooFewModesError, pod
 from ..errors import FemdaError
 from ..files.meshes import Domain
 from ..files.units import split_unit
 from ..model import Model, named_parts
 from ..noise import NoiseModel
-from ..parallel import total
 from ..problem import Problem, member
 from ..products import InnerProduct, h1, l2
 from ..sensors import Sensors, forms
@@ -66,9 +66,7 @@ def trained(
 
     if not isinstance(snapshots, Snapshots):
         snapshots = sampler.snapshots(snapshots)
-    if centre is None:
-        centre = _fixes_values(product, snapshots)
-    background = pod(snapshots, mass, modes, tolerance=tolerance, centre=centre)
+    background = _reduced(snapshots, mass, modes, tolerance, centre)
     if problem.slow_parameters:
         declared["slow"] = sampler.atoms()
     record = {
@@ -106,8 +104,12 @@ def _boundaries(problem: Problem) -> dict[str, np.ndarray]:
     return {str(group): sites.midpoints(domain.mesh, dim, domain.facets(group)) for group in domain._facet_groups}
 
 
-def _fixes_values(product: InnerProduct, snapshots: Snapshots) -> bool:
-    """Uncentred modes would scale known Dirichlet values along with the rest, unless those are zero."""
-    sizes = [[np.abs(rows).max(initial=0) for rows in (b.array[product._fixed], b.array)] for _, b in snapshots._walk()]
-    fixed, anywhere = total(snapshots._comm, np.max(sizes, axis=0), MPI.MAX)
-    return bool(fixed > 1e-10 * anywhere)
+def _reduced(
+    snapshots: Snapshots, mass: InnerProduct, modes: int | None, tolerance: float | None, centre: bool | None
+) -> Background:
+    """Centred unless the user says otherwise, so that the modes do not hang on the field's offset. Centring uses up
+    one direction: snapshots that then hold fewer modes than were asked for, or none, are taken as they are."""
+    if centre is None:
+        with suppress(TooFewModesError):
+            return pod(snapshots, mass, modes, tolerance=tolerance, centre=True)
+    return pod(snapshots, mass, modes, tolerance=tolerance, centre=bool(centre))

@@ -1,0 +1,1 @@
+"""Spaces, bases, products and Riesz solves: what has mesh size, in PETSc's objects."""

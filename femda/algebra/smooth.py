@@ -1,0 +1,162 @@
+"""The smoothest functions of a weighted-H1 product: about the lowest eigenfunctions of A φ = μ M φ."""
+
+from collections.abc import Iterator
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from dolfinx import fem
+
+from .. import random_fields, spaces
+from ..basis import Basis
+from ..numbering import Numbering
+from ..parallel import total
+from ..products import InnerProduct, h1, l2
+
+_SOLVES = 3
+_ROWS = 1024  # at a time, so that no copy of the basis is made
+_KEPT: WeakKeyDictionary[InnerProduct, dict[int, "SmoothBasis"]] = WeakKeyDictionary()
+
+
+class SmoothBasis:
+    """For each component of the space, `count` functions that vanish on the product's Dirichlet unknowns.
+
+    The components do not interact, so one block of columns holds them all: function j of component c is column j on
+    that component's rows, and has the coefficient c · count + j. All calls are collective.
+    """
+
+    def __init__(self, product: InnerProduct, masses: np.ndarray, count: int) -> None:
+        """By inverse iteration from a random start, and a Rayleigh–Ritz step. `masses` is the diagonal of M."""
+        self.space, self.count = product.space, count
+        self.masks, self._comm = _independent_components(product), spaces.comm_of(product.space)
+        self._ranks = np.minimum(total(self._comm, (self.masks & ~product._fixed).sum(axis=1)), count)
+        self.functions, numbers = Basis(self.space, count), Numbering(self.space).numbers
+        for j, column in enumerate(self.functions.array.T):
+            column[:] = random_fields.uniform(numbers, j) / np.sqrt(masses)
+        for _ in range(_SOLVES):
+            loads = self.functions
+            loads.array *= masses[:, None]
+            self.functions = product._riesz.solve(loads.array)
+            factors = map(scipy.linalg.cholesky, self._grams(loads.array, np.ones(len(masses))))
+            self._mix([scipy.linalg.solve_triangular(factor, np.eye(len(factor))) for factor in factors])
+        pairs = [np.linalg.eigh(-gram) for gram in self._grams(self.functions.array, masses)]
+        # μ of each component's functions, rising. They are orthonormal in M.
+        self.eigenvalues = [1 / np.maximum(-values, 1e-15 * -values[:1]) for values, _ in pairs]
+        self._mix([vectors * np.sqrt(mu) for (_, vectors), mu in zip(pairs, self.eigenvalues, strict=True)])
+
+    def __len__(self) -> int:
+        return len(self.masks) * self.count
+
+    def _pieces(self) -> Iterator[tuple[int, slice, np.ndarray | slice]]:
+        """Each component in each block of rows, with its places in the block."""
+        for start in range(0, self.masks.shape[1], _ROWS):
+            rows = slice(start, start + _ROWS)
+            for component, mask in enumerate(self.masks):
+                yield component, rows, slice(None) if len(self.masks) == 1 else np.flatnonzero(mask[rows])
+
+    def _span(self, component: int) -> slice:
+        return slice(component * self.count, (component + 1) * self.count)
+
+    def _grams(self, other: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+        grams = np.zeros((len(self.masks), self.count, self.count))
+        for component, rows, own in self._pieces():
+            grams[component] += self.functions.array[rows][own].T @ (weights[rows, None][own] * other[rows][own])
+        grams = total(self._comm, grams)
+        return [(gram + gram.T)[:rank, :rank] / 2 for gram, rank in zip(grams, self._ranks, strict=True)]
+
+    def _mix(self, mixes: list[np.ndarray]) -> None:
+        """A component with fewer free unknowns than `count` keeps zeros in its last columns."""
+        padded = [np.pad(mix, (0, self.count - len(mix))) for mix in mixes]
+        for component, rows, own in self._pieces():
+            self.functions.array[rows][own] = self.functions.array[rows][own] @ padded[component]
+
+    def read(self, rows: np.ndarray, functionals: scipy.sparse.csr_matrix) -> np.ndarray:
+        """What sparse functionals of these owned unknowns read of each function: (functionals, coefficients)."""
+        readings = np.zeros((functionals.shape[0], len(self)), order="F")
+        for component, mask in enumerate(self.masks):
+            own, matrix = rows[mask[rows]], functionals[:, mask[rows]]
+            for j, column in enumerate(self.functions.array.T if matrix.nnz else ()):
+                readings[:, component * self.count + j] = matrix @ column[own]
+        return total(self._comm, readings.T).T if self._comm.size > 1 else readings
+
+    def add_to(self, states: Basis, coefficients: np.ndarray) -> None:
+        """states += Φ · coefficients."""
+        if len(self.masks) == 1:
+            states.add(self.functions, coefficients)
+            return
+        for component, rows, own in self._pieces():
+            states.array[rows][own] += self.functions.array[rows][own] @ coefficients[self._span(component)]
+
+    def variance(self, others: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """Of this rank's rows of [others, Φ] x, where x has this covariance."""
+        variance, first = np.empty(len(others)), others.shape[1]
+        entries = [np.r_[:first, first + np.arange(len(self))[self._span(c)]] for c in range(len(self.masks))]
+        blocks = [covariance[np.ix_(own, own)] for own in entries]
+        for component, rows, own in self._pieces():
+            values = np.hstack([others[rows][own], self.functions.array[rows][own]])
+            variance[rows][own] = np.einsum("ij,ij->i", values @ blocks[component], values)
+        return np.maximum(variance, 0)
+
+
+def smooth_basis(product: InnerProduct, count: int) -> SmoothBasis:
+    """The product's own, made once. A product that cannot tell smooth from rough, such as L2, lends only its
+    Dirichlet unknowns to a plain H1 product. Collective."""
+    kept = _KEPT.setdefault(product, {})
+    if count not in kept:
+        masses = _lumped_masses(product)
+        basis = None if masses is None else SmoothBasis(product, masses, count)
+        if basis is None or not all(map(_is_graded, basis.eigenvalues)):
+            space = product.space
+            broken = any(component.ufl_element().discontinuous for component in spaces.components(space))
+            plain = h1(space, spaces.extent(space) / 4, jumps=broken)
+            plain._fixed = product._fixed
+            basis = SmoothBasis(plain, _plain_masses(space), count)
+        kept[count] = basis
+    return kept[count]
+
+
+def masses_of(product: InnerProduct) -> np.ndarray:
+    """Weights for a mean over the domain, one for each of this rank's unknowns. Collective."""
+    masses = _lumped_masses(product)
+    return _plain_masses(product.space) if masses is None else masses
+
+
+def _plain_masses(space: fem.FunctionSpace) -> np.ndarray:
+    return l2(space).matrix.getDiagonal().array_r.copy()
+
+
+def _is_graded(eigenvalues: np.ndarray) -> bool:
+    """Under a gradient term that matters, μ starts from 1 and grows."""
+    return not len(eigenvalues) or bool(eigenvalues[0] > 0.9 and eigenvalues[-1] > 3 * eigenvalues[0])
+
+
+def _lumped_masses(product: InnerProduct) -> np.ndarray | None:
+    """A constant has no gradient, so A's row sums are those of its weighted mass term; None if it has none.
+
+    A model file holds only A. Quadratic elements have sums that are zero or negative, which are raised a little.
+    """
+    space, comm = product.space, spaces.comm_of(product.space)
+    ones = spaces.vector(space, np.ones(len(product._fixed)))
+    sums, diagonal = (product.matrix @ ones).array_r.copy(), product.matrix.getDiagonal().array_r.copy()
+    masses = np.empty(len(sums))
+    for mask in spaces.component_masks(space):
+        clear = mask & (sums > 1e-13 * diagonal)
+        count, positive, whole, gross, stiff = total(
+            comm, [mask.sum(), clear.sum(), sums[mask].sum(), sums[clear].sum(), diagonal[mask].sum()]
+        )
+        if positive < 0.3 * count or whole < 0.3 * gross:
+            return None
+        masses[mask] = whole * (np.maximum(sums[mask], 0) / gross + 1e-3 * diagonal[mask] / stiff)
+    return masses
+
+
+def _independent_components(product: InnerProduct) -> np.ndarray:
+    """The components' masks; or one for all, if the product couples them."""
+    space = product.space
+    masks = spaces.component_masks(space)
+    for mask in masks if len(masks) > 1 else ():
+        image = product.matrix @ spaces.vector(space, mask * np.random.default_rng(0).random(len(mask)))
+        if total(spaces.comm_of(space), np.count_nonzero(image.array_r[~mask])):
+            return masks.any(axis=0, keepdims=True)
+    return masks

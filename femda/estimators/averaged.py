@@ -1,0 +1,197 @@
+"""The default: the snapshots' statistics as a prior, a smooth update, and an average over noises and sizes."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import scipy.linalg
+
+from .. import spaces
+from ..algebra.smooth import smooth_basis
+from ..basis import Basis
+from ..inference.averaging import Average
+from ..inference.bounds import nearest_within
+from ..inference.likeliest import Likeliest
+from ..inference.mixture import Mixture
+from ..inference.priors import update_spectra
+from ..inference.sizes import USUAL
+from ..sensors import Sensors
+from .fitter import ByPattern, Fitter, Setting
+from .signal import left_out
+from .solution import Slow, Solution, patterns, require_finite
+
+_FUNCTIONS, _FEWEST_FUNCTIONS = 256, 32  # of the update, for each component
+_LARGE = 300_000  # unknowns, past which few sensors get few functions
+_FRAMES = 64  # weighed at a time: their nodes stay in the processor's cache
+
+
+class AveragedFitter(Fitter):
+    """The unknowns are x = (θ, b): a = mean + spread · θ for the modes, and the update is Φ b."""
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        m, count = len(self.sensors), _FUNCTIONS
+        if spaces.sizes(self.background.space)[1] > _LARGE:
+            count = int(np.clip(2 * m, _FEWEST_FUNCTIONS, _FUNCTIONS))
+        self.smooth = smooth_basis(self.observation.product, count)
+        sizes = self.signal.square_integrals(self.smooth.masks)
+        self._spectra = np.hstack(
+            [size * update_spectra(mu, count) for mu, size in zip(self.smooth.eigenvalues, sizes, strict=True)]
+        )
+        self._readings_of_update = WeakKeyDictionary[Sensors, np.ndarray]()
+        self.design, self.expected = self.observed @ self.prior.spread, self.offset + self.observed @ self.prior.mean
+
+        # Stated deviations, or gains, set the floor's pattern. Its overall size stays that of the signal.
+        channels = self.channels(self.sensors)
+        pattern = np.sqrt(self.variances)
+        self._unit = float(np.exp(np.mean(np.log(channels.floor / pattern))))
+        self.own = replace(channels, floor=pattern * (channels.floor if self.noise is None else self._unit))
+
+        dropped = self.background._modes.array @ left_out(self.background)
+        self._truncation = max(self.signal.relative((dropped**2).sum(axis=1)), 1e-40)
+        inverses = np.concatenate([np.pad(1 / mu, (0, count - len(mu))) for mu in self.smooth.eigenvalues])
+        update = self.update_at(self.sensors)
+        self._representers = np.einsum("ij,ij,j->i", update, update, inverses) / self.variances  # about K's diagonal
+        self._mixtures, self._last = ByPattern[Mixture](), (b"", Average([], np.empty(0)))
+
+    def update_at(self, sensors: Sensors) -> np.ndarray:
+        """H = LΦ."""
+        if sensors not in self._readings_of_update:
+            self._readings_of_update[sensors] = self.smooth.read(*sensors._support)
+        return self._readings_of_update[sensors]
+
+    def typical(self, present: np.ndarray) -> float:
+        return float(np.mean(self.own.signal[present] ** 2 / self.variances[present])) or self._unit**2
+
+    def unknowns(self) -> int:
+        return 0
+
+    def stated(self, gain: float) -> float | None:
+        """The stated variance over the floor's square."""
+        noise = self.noise_at(gain)
+        return None if noise is None else noise / self._unit**2
+
+    def mixture(self, present: np.ndarray) -> Mixture:
+        def make(present: np.ndarray) -> Mixture:
+            rows = slice(None) if present.all() else present
+            return Mixture(
+                self.design[rows], self.update_at(self.sensors)[rows], self._spectra, self.own[rows], self._truncation
+            )
+
+        return self._mixtures.get(present, make, Mixture.numbers(len(present), len(self.background), len(self.smooth)))
+
+    def averages(self, solution: Solution) -> Iterator[tuple[np.ndarray, np.ndarray, Average | None]]:
+        """Sensors that are present, frames that have just those, and their weights; None if there are no readings."""
+        for present, frames in patterns(solution.weighed, np.arange(len(solution))):
+            gains = np.nan_to_num(solution.gain[frames])
+            for gain in np.unique(gains):
+                alike = frames[gains == gain]
+                for chosen in np.split(alike, range(_FRAMES, len(alike), _FRAMES)):
+                    yield present, chosen, self._weigh(solution, present, chosen) if present.any() else None
+
+    def _weigh(self, solution: Solution, present: np.ndarray, chosen: np.ndarray) -> Average:
+        readings, gain = solution.weighed[chosen], solution.gain[chosen[0]]
+        key = readings.tobytes() + gain.tobytes()
+        if key != self._last[0]:  # searches and corrections come back to the same frame
+            columns = (readings - self.expected)[:, present].T
+            self._last = key, self.mixture(present).weigh(columns, self.stated(gain), only_white=np.isnan(gain))
+        return self._last[1]
+
+    def solve(self, readings: np.ndarray, gain: float = 1.0, like: Solution | None = None) -> Solution:
+        require_finite(readings)
+        n = len(self.background)
+        solution = Solution.blank(readings, n, len(self.smooth), np.inf, gain)
+        if like is not None:
+            solution.weighed, solution.slow[:] = like.weighed, like.slow
+        for present, chosen, average in self.averages(solution):
+            if average is None:
+                solution.coefficients[chosen], solution.found["floor"][chosen] = self.prior.mean, USUAL
+                solution.found["unresolved"][chosen] = 1
+                continue
+            self._note(solution, present, chosen, average)
+            means = average.mean if like is None else self._held(solution, present, average)
+            solution.coefficients[chosen] = self.prior.mean + means[:n].T @ self.prior.spread.T
+            solution.update[chosen] = means[n:].T
+        for k in np.flatnonzero(self.out_of_bounds(solution.coefficients)):
+            self._bound(solution, int(k))
+        return solution
+
+    def _note(self, solution: Solution, present: np.ndarray, chosen: np.ndarray, average: Average) -> None:
+        found, noise = solution.found[chosen], average.noise()
+        shares = np.array([hypothesis.shape.share for hypothesis in self.mixture(present).hypotheses[: len(noise)]])
+        found["shape"], found["level"], found["total"], found["widening"] = average.likeliest
+        found["floor"], found["share"] = (1 - shares) @ noise, shares @ noise
+        # To resolve what POD left out takes an update as large, and many more sensors than modes.
+        enough = max(0.0, 1 - 2 * len(self.background) / present.sum())
+        found["unresolved"] = 1 - enough * (1 - average.update_below(self._truncation))
+        found["evidence"] = average.log_evidence
+        solution.found[chosen] = found
+        with np.errstate(divide="ignore"):
+            solution.xi[chosen] = (self._representers[present].mean() or 1.0) / average.update_over_noise()
+
+    def _held(self, solution: Solution, present: np.ndarray, average: Average) -> np.ndarray:
+        """x for one frame, whose weights come from other readings. Its atoms' amplitudes are fitted first."""
+        readings, slow = solution.readings[0] - self.expected, solution.slow[0]
+        if slow is not None:
+            solution.slow[0] = slow = replace(slow, amplitudes=self._amplitudes(solution, present, slow)[0])
+            readings = readings - slow.readings
+        return self.mixture(present).held(average, readings[present, None])
+
+    def likeliest(self, present: np.ndarray, found: np.void) -> Likeliest:
+        return self.mixture(present).hypotheses[found["shape"]].at(found["level"])
+
+    def whitened(self, frame: Solution, present: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Columns of readings, made independent and standard under one frame's likeliest level."""
+        found = frame.found[0]
+        likeliest = self.likeliest(present, found)
+        parts = likeliest.parts(columns[present])
+        return parts / np.sqrt(found["widening"] * likeliest.variances(found["total"], len(parts)))[:, None]
+
+    def _amplitudes(self, frame: Solution, present: np.ndarray, slow: Slow) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior mean and spread of the atoms' amplitudes."""
+        spread = self.free_amplitudes(slow, present)
+        rows = self.whitened(
+            frame, present, np.column_stack([slow.observed @ spread, frame.readings[0] - self.expected])
+        )
+        triangle = np.linalg.qr(np.vstack([rows, np.eye(len(spread), len(spread) + 1)]), mode="r")[:-1]
+        spread = scipy.linalg.solve_triangular(triangle[:, :-1], spread.T, trans="T").T
+        return spread @ triangle[:, -1], spread
+
+    def atom_errors(self, frame: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """Independent errors of one frame's amplitudes, as columns: what each does to x, and to the amplitudes."""
+        slow, ((present, _, average),) = frame.slow[0], self.averages(frame)
+        if slow is None or slow.mix is None or average is None:
+            return np.empty((len(self.background) + len(self.smooth), 0)), np.empty((0, 0))
+        spread = self._amplitudes(frame, present, slow)[1]
+        return -self.mixture(present).held(average, slow.observed[present] @ spread), spread
+
+    def _bound(self, solution: Solution, k: int) -> None:
+        """The update and the amplitudes follow the modes, by their posterior covariance with them."""
+        n, frame = len(self.background), solution[[k]]
+        ((_, _, average),), (smooth, amplitudes) = self.averages(frame), self.atom_errors(frame)
+        assert average is not None
+        covariance = average.covariance(modes_only=True) + smooth @ smooth[:n].T
+        values, vectors = np.linalg.eigh(covariance[:n])
+        values = np.maximum(values, 1e-15 * values[-1])
+        spread, free = self.prior.spread @ vectors * np.sqrt(values), solution.coefficients[k]
+        nearest, solution.strained[k] = nearest_within(spread, free, *self.bounds)
+        pull = vectors @ (np.linalg.solve(spread, nearest - free) / np.sqrt(values))
+        solution.coefficients[k] = nearest
+        solution.update[k] += covariance[n:] @ pull
+        if amplitudes.size:
+            slow = solution.slow[k]
+            solution.slow[k] = replace(slow, amplitudes=slow.amplitudes + amplitudes @ (smooth[:n].T @ pull))
+
+    def same_choices(self, one: Solution, other: Solution) -> bool:
+        """The weights hardly change while the readings stay within a tenth of their noise."""
+        moved = np.nan_to_num((one.weighed - other.weighed) / self.own.floor)
+        return one.atoms() == other.atoms() and bool(np.mean(moved**2) <= 0.01 * one.found["floor"][0])
+
+    def updates(self, solution: Solution) -> Basis:
+        states = Basis(self.background.space, len(solution))
+        self.smooth.add_to(states, solution.update.T)
+        return states
+
+    def read_updates(self, solution: Solution, sensors: Sensors) -> np.ndarray:
+        return solution.update @ self.update_at(sensors).T

@@ -1,0 +1,107 @@
+"""The default's error bars: the mixture's own, the atoms', and what neither modes nor update resolve."""
+
+import numpy as np
+
+from ..basis import Basis
+from ..inference.offsets import shared_offset
+from ..sensors import Sensors
+from .averaged import AveragedFitter
+from .error_bars import ErrorBars
+from .signal import left_out
+from .solution import Solution, patterns
+
+
+class AveragedErrors(ErrorBars):
+    fitter: AveragedFitter
+
+    def _excess(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """Misfit beyond a stated noise counts as detail of the field that is too fine for the update: its floor, and
+        its share."""
+        stated = np.array([self.fitter.stated(gain) or np.inf for gain in solution.gain])
+        return np.maximum(solution.found["floor"] - stated, 0), np.where(stated < np.inf, solution.found["share"], 0)
+
+    def variance(self, solution: Solution, sensors: Sensors) -> np.ndarray:
+        fitter = self.fitter
+        readout, update = fitter.readout(sensors), fitter.update_at(sensors)
+        modes, n = readout.modes @ fitter.prior.spread, len(fitter.background)
+        dropped = ((readout.modes @ left_out(fitter.background)) ** 2).sum(axis=1)
+        variance = np.outer(solution.found["unresolved"], dropped)
+        for _, chosen, average in fitter.averages(solution):
+            variance[chosen] += (modes**2).sum(axis=1) if average is None else average.variance(modes, update)
+        for k in np.flatnonzero(solution.slow):
+            smooth, amplitudes = fitter.atom_errors(solution[[k]])
+            if amplitudes.size:
+                errors = (
+                    modes @ smooth[:n] + update @ smooth[n:] + readout.atoms[:, solution.slow[k].indices] @ amplitudes
+                )
+                variance[k] += (errors**2).sum(axis=1)
+        if fitter.noise is not None:
+            (floors, shares), channels = self._excess(solution), fitter.channels(sensors)
+            local = (channels.kinds >= 0) & update.any(axis=1)
+            variance += local * (np.outer(floors, channels.floor**2) + np.outer(shares, channels.signal**2))
+        return variance
+
+    def field_variance(self, frame: Solution) -> np.ndarray:
+        fitter = self.fitter
+        modes, n, ((_, _, average),) = fitter.background._modes.array, len(fitter.background), fitter.averages(frame)
+        variance = frame.found["unresolved"] * ((modes @ left_out(fitter.background)) ** 2).sum(axis=1)
+        if average is None:
+            return variance + ((modes @ fitter.prior.spread) ** 2).sum(axis=1)
+        variance += fitter.smooth.variance(modes @ fitter.prior.spread, average.covariance())
+        smooth, amplitudes = fitter.atom_errors(frame)
+        if amplitudes.size:
+            errors = Basis.of(fitter.background.space, modes @ (fitter.prior.spread @ smooth[:n]))
+            fitter.smooth.add_to(errors, smooth[n:])
+            fitter.add_atoms(errors, frame.slow[0].with_each(amplitudes))
+            variance += (errors.array**2).sum(axis=1)
+        (floor,), (share,) = self._excess(frame)
+        return variance + ~fitter.observation.product._fixed * fitter.signal.at_unknowns(floor, share)
+
+    def found_noise(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        return np.outer(solution.found["floor"], self.fitter.own.floor**2), solution.found["share"]
+
+    def _smooth_part(self, solution: Solution) -> np.ndarray:
+        """The readings, less the atoms and the prior's mean."""
+        readings = solution.readings - self.fitter.expected
+        for k in np.flatnonzero(solution.slow):
+            readings[k] -= solution.slow[k].readings
+        return readings
+
+    def leave_one_out(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """At each frame's likeliest level, and with its atoms held."""
+        readings, (residuals, scores) = self._smooth_part(solution), np.full((2, *solution.readings.shape), np.nan)
+        for present, frames in patterns(readings, np.arange(len(solution))):
+            levels = solution.found[frames][["shape", "level"]]
+            for level in np.unique(levels) if present.any() else ():
+                chosen = frames[levels == level]
+                block, found = np.ix_(chosen, present), solution.found[chosen]
+                misses, variances = self.fitter.likeliest(present, level).leave_one_out(
+                    readings[block].T, found["total"]
+                )
+                residuals[block], scores[block] = misses.T, (misses / np.sqrt(found["widening"] * variances)).T
+        return residuals, scores
+
+    def coefficient_likelihood(self, frame: Solution) -> tuple[np.ndarray, np.ndarray]:
+        fitter = self.fitter
+        ((present, _, average),) = fitter.averages(frame)
+        if average is None:
+            return np.zeros((1, len(fitter.background))), np.zeros(1)
+        triangle, target = fitter.mixture(present).likelihood(average, self._smooth_part(frame)[0, present])
+        triangle = np.linalg.solve(fitter.prior.spread.T, triangle.T).T
+        return triangle, target + triangle @ fitter.prior.mean
+
+    def shared_offsets(self, solution: Solution) -> np.ndarray:
+        """For each frame, whether all sensors of one kind seem to share an offset."""
+        fitter, offsets = self.fitter, np.zeros(len(solution), dtype=bool)
+        readings = solution.weighed - fitter.expected
+        for present, frames in patterns(readings, np.arange(len(solution))):
+            kinds, stated = fitter.own.kinds[present], fitter.stated(solution.gain[frames[0]])
+            for kind in np.unique(kinds[kinds >= 0]):
+                offsets[frames] |= shared_offset(
+                    fitter.mixture(present).hypotheses[0],
+                    readings[np.ix_(frames, present)].T,
+                    fitter.signal.sizes[kind] * (kinds == kind),
+                    stated,
+                    solution.found["evidence"][frames],
+                )
+        return offsets

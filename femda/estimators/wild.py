@@ -1,0 +1,69 @@
+"""Weighs the claim that some readings are wild, and lets the default set aside the few that grossly are."""
+
+from functools import partial
+
+import numpy as np
+import scipy.special
+
+from .error_bars import ErrorBars
+from .fitter import Fitter
+from .solution import Solution
+
+_GOOD_PER_WILD = 500  # a priori, where the user expects none
+_FALSE_ALARM = 0.01  # the chance that a clean frame is looked into
+_MOST_WILD = 0.05
+_MOST_SENSORS = 5000  # among more, the neighbours of a wild reading outvote it
+_ROUNDS = 4
+
+
+def log_odds(fitter: Fitter, readings: np.ndarray, frame: Solution, good_per_wild: float) -> float:
+    """The log probability of all of a frame's readings, if those that its solution leaves out are wild.
+
+    A wild reading is off by about the signal's size, with Cauchy's tails. The share of wild ones is unknown.
+    """
+    used = ~np.isnan(frame.readings[0])
+    wild, sizes = ~used & ~np.isnan(readings), fitter.channels(fitter.sensors).floor
+    misses = ((readings - fitter.fitted(frame)[0]) / sizes)[wild]
+    densities = np.sqrt(2 / np.pi) / sizes[wild] / (1 + misses**2)  # times √(2π), which the evidence leaves out too
+    count = scipy.special.betaln(wild.sum() + 1, used.sum() + good_per_wild)
+    return float(frame.found["evidence"][0] + count + np.log(densities).sum())
+
+
+class HeavyTails:
+    """Measured noise has heavier tails than a Gaussian, and the update would turn a lone wild reading into a bump.
+    Only frames with a reading that the others cannot predict are fitted again."""
+
+    def __init__(self, errors: ErrorBars) -> None:
+        self._errors, self._fitter = errors, errors.fitter
+
+    def solve(self, readings: np.ndarray, gain: float = 1.0, like: Solution | None = None) -> Solution:
+        if like is not None:
+            return self._fitter.solve(like.masking(readings), gain, like)
+        solution = self._fitter.solve(readings, gain)
+        if not 1 / _MOST_WILD <= readings.shape[1] <= _MOST_SENSORS:
+            return solution
+        suspect = self._suspicion(solution).any(axis=1)
+        if not suspect.any():
+            return solution
+        frames = [solution[[k]] for k in range(len(solution))]
+        return Solution.joined([self._sifted(f, gain) if flag else f for f, flag in zip(frames, suspect, strict=True)])
+
+    def _suspicion(self, solution: Solution) -> np.ndarray:
+        """The size of each leave-one-out score that chance hardly explains; 0 for the others."""
+        scores = np.nan_to_num(np.abs(self._errors.leave_one_out(solution)[1]))
+        return scores * (scores > -scipy.special.ndtri(_FALSE_ALARM / 2 / scores.shape[1]))
+
+    def _sifted(self, frame: Solution, gain: float) -> Solution:
+        """Suspects go a few at a time, by quick first looks. The best of those has to beat the whole model."""
+        readings, path = frame.readings[0], [frame]
+        room = int(_MOST_WILD * np.count_nonzero(~np.isnan(readings)))
+        while room and len(path) <= _ROUNDS and (scores := self._suspicion(path[-1])[0]).any():
+            worst = np.argsort(-scores.round(9), kind="stable")[:room]
+            worst = worst[scores[worst] > 0.5 * scores.max()]
+            fewer, room = path[-1].readings.copy(), room - len(worst)
+            fewer[0, worst] = np.nan
+            path.append(self._fitter.solve(fewer, np.nan))
+        if len(path) == 1:
+            return frame
+        odds = partial(log_odds, self._fitter, readings, good_per_wild=_GOOD_PER_WILD)
+        return max(frame, self._fitter.solve(max(path[1:], key=odds).readings, gain), key=odds)

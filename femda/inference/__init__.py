@@ -1,0 +1,1 @@
+"""The parts of the statistical model. They take arrays and return arrays, and know no mesh."""
