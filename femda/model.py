@@ -96,6 +96,23 @@ class Model:
         units = list(self.fields.values())
         return [units[part] if sure else "" for part, sure in zip(reads.argmax(axis=1), known, strict=True)]
 
+    def _components_of(self, sensors: Sensors) -> list[str]:
+        """What each sensor reads: a component, a part along some direction, or something else. Collective."""
+        weights = total(sensors._comm, abs(sensors._columns).T @ spaces.component_masks(self.space).T.astype(float))
+        reads, names, owners = weights > 1e-9 * weights.max(axis=1, keepdims=True), [], []
+        for name, part in zip(self.fields, spaces.parts(self.space), strict=True):
+            count = len(list(spaces.components(part)))
+            names += [name] if count == 1 else [f"{name}_{axis}" for axis in component_suffixes(count)]
+            owners += [f"{name}, slanted"] * count
+        labels = np.where(
+            reads.sum(axis=1) == 1, *(np.array(texts)[weights.argmax(axis=1)] for texts in (names, owners))
+        )
+        return np.where(np.isnan(sensors.positions[:, 0]), "forms", labels).tolist()
+
+
+def component_suffixes(count: int) -> list[str]:
+    return list("xyz"[:count]) if count <= 3 else [str(i) for i in range(count)]
+
 
 def named_parts(space: fem.FunctionSpace, fields: Mapping[str, str] | None) -> dict[str, str]:
     count = len(spaces.parts(space))

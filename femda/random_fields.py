@@ -12,6 +12,7 @@ from .riesz import RieszSolver
 SAMPLES = 48  # a deviation from so many is right to 10 %
 _COLUMNS = 8
 _MOST_DEGREE = 1000
+_DECADES = 1.25  # between the shifts
 
 
 def draw(riesz: RieszSolver) -> Basis:
@@ -25,7 +26,10 @@ def draw(riesz: RieszSolver) -> Basis:
     scaled, inverse = riesz.matrix.copy(), spaces.vector(space, 1 / root)
     scaled.diagonalScale(inverse, inverse)
     low, high = _lowest(riesz, root, signs[:, 0]) / 2, scaled.norm(PETSc.NormType.INFINITY)
-    degree = min(_MOST_DEGREE, 4 + int(np.sqrt(high / low)))
+    degree = 4 + int(np.sqrt(high / low))
+    if degree > _MOST_DEGREE:
+        scaled.destroy()
+        return _by_shifts(riesz, root[:, None] * signs, low, high)
     nodes = np.cos(np.pi * (np.arange(4 * degree) + 0.5) / (4 * degree))
     series = scipy.fft.dct(np.sqrt(low + (high - low) * (nodes + 1) / 2))[: degree + 1] / (4 * degree)
 
@@ -39,6 +43,19 @@ def draw(riesz: RieszSolver) -> Basis:
     scaled.destroy()
     loads *= root[:, None]
     return riesz.solve(loads)
+
+
+def _by_shifts(riesz: RieszSolver, loads: np.ndarray, low: float, high: float) -> Basis:
+    """Thin cells spread the spectrum too far for a polynomial. So x^(-1/2) = ∫ e^(u/2) / (x + e^u) du / π is summed
+    by the trapezoidal rule, with a factorisation for each node. It is right to about 1 %."""
+    fields, diagonal = Basis(riesz.space, SAMPLES), riesz.matrix.getDiagonal()
+    for shift in 10.0 ** np.arange(np.floor(np.log10(low)) - 4, np.log10(high) + 4, _DECADES):
+        shifted = riesz.matrix.copy()
+        shifted.setDiagonal(diagonal * float(1 + shift))
+        solutions = RieszSolver(riesz.space, shifted, riesz.fixed).solve(loads)
+        fields.array += _DECADES * np.log(10) / np.pi * np.sqrt(shift) * solutions.array
+        shifted.destroy()
+    return fields
 
 
 def _polynomial(doubled: PETSc.Mat, series: np.ndarray, before: Basis) -> np.ndarray:

@@ -9,10 +9,11 @@ from petsc4py import PETSc
 
 from . import spaces, sparse, substructuring
 from .basis import Basis
-from .errors import FemdaError
-from .krylov import DIRECT, default_options, require_converged
+from .errors import DivergedError, FemdaError
+from .krylov import DIRECT, is_solution, iterating, require_converged, set_up
 
 _PREFIX = "femda_riesz_"
+_MEND = f"Check the options that begin with -{_PREFIX}."
 _MOST_DIRECT = {1: np.inf, 2: 5e6, 3: 2.5e5}  # unknowns, by dimension: past them the factor takes gigabytes
 _MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.01}
 _COLUMNS = 32  # dense loads at a time: they are copied, and MUMPS collects them on one rank
@@ -42,17 +43,15 @@ class RieszSolver:
         if self._split is None:
             self._set_up({**DIRECT, "pc_type": "cholesky"} if direct else _MULTIGRID)
         # One step of inverse iteration finds a null space, such as the constants of a gradient-only form.
-        probe = spaces.vector(space, self.solve_one(diagonal.array_r * np.random.default_rng(0).random(len(fixed))))
+        load = diagonal.array_r * ~fixed * np.random.default_rng(0).random(len(fixed))
+        probe = spaces.vector(space, self.solve_one(load))
         if not probe.dot(self.matrix @ probe) >= 1e-14 * probe.dot(diagonal * probe):
             raise _not_definite()
+        if self._split is None and not is_solution(self._ksp, self.matrix, spaces.vector(space, load), probe):
+            raise DivergedError(f"The Riesz problem's solver stops far from the solution. {_MEND}")
 
     def _set_up(self, defaults: dict[str, Any]) -> None:
-        self._ksp = PETSc.KSP().create(spaces.comm_of(self.space))
-        self._ksp.setOptionsPrefix(_PREFIX)
-        self._ksp.setOperators(self.matrix)
-        with default_options(_PREFIX, {**defaults, "ksp_rtol": 1e-11}):
-            self._ksp.setFromOptions()
-            self._ksp.setUp()
+        self._ksp = set_up(self.matrix, _PREFIX, iterating(_PREFIX, {**defaults, "ksp_rtol": 1e-11}, {}, "cg"))
         pc = self._ksp.getPC()
         by_mumps = pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
         if pc.getFailedReason() or (by_mumps and pc.getFactorMatrix().getMumpsInfog(12)):  # negative pivots
@@ -78,7 +77,7 @@ class RieszSolver:
             given, found = Basis.of(self.space, substructuring.dense(part)), Basis(self.space, part.shape[1])
             with given.as_matrix() as right, found.as_matrix() as left:
                 self._ksp.matSolve(right, left)
-            require_converged(self._ksp, "The Riesz problem", f"Check the options that begin with -{_PREFIX}.")
+            require_converged(self._ksp, "The Riesz problem", _MEND)
             solutions.array[:, columns] = found.array
         solutions.array[self.fixed] = 0
         return solutions

@@ -11,7 +11,7 @@ from . import spaces, sparse
 from .errors import FemdaError
 from .exchange import bounds_of, slabs
 from .inference.covariance import DEPENDENT
-from .krylov import DIRECT, default_options
+from .krylov import DIRECT, set_up
 from .parallel import total
 from .riesz import RieszSolver
 
@@ -57,8 +57,12 @@ class SaddleCovariance:
         own = sparse.assemble_rows(self._comm, self._owned + len(corner), rows, others, values, size)
         self._matrix = sparse.to_petsc(self._comm, own, square=True)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._solver = PETSc.KSP().create(self._comm)
-        self._solver.setOptionsPrefix(_PREFIX)
+        self._solver: PETSc.KSP = None
+        self._options = {**DIRECT, "pc_type": "cholesky"}
+        # The matrix is quasi-definite, so it has a factor in any order. Where sensors crowd the unknowns that they
+        # read, a search for pivots would put off most sensors to one dense block.
+        if 2 * len(variances) > total(self._comm, np.count_nonzero(np.diff(self._columns.tocsr().indptr))):
+            self._options["mat_mumps_cntl_1"] = 0
 
     @cached_property
     def largest(self) -> float:
@@ -83,14 +87,12 @@ class SaddleCovariance:
             diagonal = self._matrix.getDiagonal()
             diagonal.array[self._owned :] = -xi
             self._matrix.setDiagonal(diagonal)
-            self._solver.setOperators(self._matrix)
-            with default_options(_PREFIX, {**DIRECT, "pc_type": "cholesky", "mat_mumps_icntl_33": 1}):
-                self._solver.setFromOptions()
-                self._solver.setUp()
+            self._solver = None  # frees the last factor first
+            self._solver = set_up(self._matrix, _PREFIX, self._options)
             if self._solver.getPC().getFailedReason():
                 raise FemdaError(
-                    "MUMPS could not factorise the system of the sensors. Use fewer sensors, "
-                    f"or give it more room with -{_PREFIX}mat_mumps_icntl_14 200."
+                    f"The system of {len(self._scale):,} sensors is singular at ξ = {xi:.3g}. "
+                    'Use a larger regularization, or "auto".'
                 )
             self._xi = xi
         return self._solver.getPC().getFactorMatrix()
@@ -128,18 +130,6 @@ class SaddleCovariance:
         """What K cannot reach passes through ξ (K + ξI)⁻¹ unchanged."""
         share = np.mean((DEPENDENT * self.largest * self.solve(0.0, self._signs(16))) ** 2, axis=1)
         return np.flatnonzero(share > max(1e-3, 1e-2 * share.max()))
-
-    def log_determinant(self, xi: float) -> float:
-        return 0.0 if xi == np.inf else self._whole_log_determinant(xi) - self._products_log_determinant
-
-    def _whole_log_determinant(self, xi: float) -> float:
-        factor = self._factor(xi)
-        return float(np.log(abs(factor.getMumpsRinfog(12))) + np.log(2) * factor.getMumpsInfog(34))
-
-    @cached_property
-    def _products_log_determinant(self) -> float:
-        huge = 1e20 * self.largest
-        return self._whole_log_determinant(huge) - len(self._scale) * float(np.log(huge))
 
     def orthonormalize(self, xi: float, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # QR first, so that only W's own condition enters the small Gram matrix.

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from . import sparse
 from .exchange import bounds_of
-from .krylov import DIRECT, default_options
+from .krylov import DIRECT, set_up
 from .parallel import together, total
 
 _MOST_INTERFACE = 1500  # each of its unknowns costs a solve, once
@@ -96,12 +96,7 @@ def dense(array: Any) -> np.ndarray:
 def _factor(local: scipy.sparse.spmatrix) -> PETSc.Mat:
     matrix = sparse.to_petsc(MPI.COMM_SELF, local, square=True)
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    solver = PETSc.KSP().create(PETSc.COMM_SELF)
-    solver.setOptionsPrefix(_PREFIX)
-    solver.setOperators(matrix)
-    with default_options(_PREFIX, {**DIRECT, "pc_type": "cholesky", "mat_mumps_icntl_27": 32}):
-        solver.setFromOptions()
-        solver.setUp()
+    solver = set_up(matrix, _PREFIX, {**DIRECT, "pc_type": "cholesky", "mat_mumps_icntl_27": 32})
     factor = solver.getPC().getFactorMatrix()
     if solver.getPC().getFailedReason() or factor.getMumpsInfog(12):
         raise np.linalg.LinAlgError("a pivot is zero or negative")

@@ -1,13 +1,16 @@
-"""python validation/nozzle.py DATA: the FDA's measured nozzle flow, as a Markdown table.
+"""python validation/nozzle.py DATA: the FDA's measured nozzle flow, as Markdown tables.
 
 DATA holds trial_*_fit.csv and trial_*_check.csv, and the FDA's own files under original/; see docs/validation.md.
 """
 
 import sys
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from femda.problems.nozzle import Nozzle
+from held_out import inside, scores
 
 import femda
 
@@ -15,23 +18,37 @@ import femda
 from mpi4py import MPI
 
 TRIALS = (243, 297, 468, 763, 999)
-folder = Path(sys.argv[1])
-problem = Nozzle(MPI.COMM_WORLD)
-model = femda.train(problem)
-nominal = problem.solve(flow=1.0, bluntness=2.0)
+SHIPPED = (-64, -8, 32)  # stations, in mm
 
 
-def stations(trial: int, kind: str) -> tuple[femda.Sensors, np.ndarray]:
-    table = np.loadtxt(folder / f"trial_{trial}_{kind}.csv", delimiter=",", skiprows=1)
-    try:
-        femda.sensors.points(model.space, table[:, :2], direction=0)
-    except femda.OutsideMeshError as error:
-        table = np.delete(table, error.indices, axis=0)
-    return femda.sensors.points(model.space, table[:, :2], direction=0), table[:, 2]
+class Trial:
+    def __init__(self, folder: Path, number: int, model: femda.Model, nominal) -> None:
+        files = (folder / f"trial_{number}_{kind}.csv" for kind in ("fit", "check"))
+        table = np.vstack([np.loadtxt(file, delimiter=",", skiprows=1) for file in files])
+        table = table[inside(model.space, table[:, :2])]
+        self.model, self.stations, self.readings = model, np.round(1000 * table[:, 0]), table[:, 2]
+        self.sensors = femda.sensors.points(model.space, table[:, :2], direction=0)
+        self.simulated = self.sensors(nominal)
+
+    def fit(self, stations, modes: int | None = None) -> dict:
+        fitted, model = np.isin(self.stations, stations), replace(self.model, background=self.model.background[:modes])
+        simulation = np.linalg.norm((self.simulated - self.readings)[~fitted]) / np.linalg.norm(self.readings[~fitted])
+        return scores(model, self.sensors, self.readings, fitted) | {"simulation": simulation}
 
 
-def measured_drop(trial: int) -> str:
-    lines = (folder / "original" / f"PIV_Sudden_Expansion_500_{trial}.txt").read_text().splitlines()
+def means(trials: list[Trial], choices) -> dict[str, float]:
+    """Over these choices of stations, and the trials that have any of them."""
+    rows = [trial.fit(stations) for stations in choices for trial in trials if np.isin(trial.stations, stations).any()]
+    return {name: np.mean([row[name] for row in rows]) for name in rows[0] if name != "estimate"}
+
+
+def random_choices(trials: list[Trial], count: int) -> list[np.ndarray]:
+    rng, stations = np.random.default_rng(0), np.unique(trials[0].stations)
+    return [rng.choice(stations, 3, replace=False) for _ in range(count)]
+
+
+def measured_drop(path: Path) -> str:
+    lines = path.read_text().splitlines()
     if "plot-wall-distribution-pressure" not in lines:
         return "none"
     start = lines.index("plot-wall-distribution-pressure") + 2
@@ -39,27 +56,33 @@ def measured_drop(trial: int) -> str:
     return f"{pressures[0] - pressures[-1]:.0f}"
 
 
-def column(trial: int) -> dict[str, object]:
-    (fit, readings), (check, held_out) = stations(trial, "fit"), stations(trial, "check")
-    observation = femda.ObservationSpace(fit, model.product)
-    estimates = [femda.PBDW(model.background[:n], observation)(readings) for n in range(2, 16)]
-    errors = [np.linalg.norm(e.predict(check) - held_out) / np.linalg.norm(held_out) for e in estimates]
-    values, deviations = estimates[-1].predict(model.quantities), estimates[-1].predict_std(model.quantities)
-    return {
-        "simulation without data": np.linalg.norm(check(nominal) - held_out) / np.linalg.norm(held_out),
-        "femda, defaults": errors[-1],
-        "femda, worst n from 2 to 15": max(errors),
-        "flow rate, femda [ml/s]": f"{1e6 * values[0]:.2f} ± {1e6 * deviations[0]:.2f}",
-        "pressure drop without data [Pa]": f"{model.quantities(nominal)[1]:.0f}",
-        "pressure drop, femda [Pa]": f"{values[1]:.0f} ± {deviations[1]:.0f}",
-        "pressure drop, measured [Pa]": measured_drop(trial),
+def column(trial: Trial, original: Path) -> dict[str, object]:
+    row, quantities, fitted = trial.fit(SHIPPED), trial.model.quantities, np.isin(trial.stations, SHIPPED)
+    values, deviations = row["estimate"].predict(quantities), row["estimate"].predict_std(quantities)
+    fourfold = trial.model.estimator(trial.sensors[fitted])(4 * trial.readings[fitted])
+    flow, deviation = 1e6 * fourfold.predict(quantities)[0], 1e6 * fourfold.predict_std(quantities)[0]
+    return {name: row[name] for name in ("simulation", "interpolation", "error", "coverage")} | {
+        "worst error with 2, 4 or 8 modes": max(trial.fit(SHIPPED, n)["error"] for n in (2, 4, 8)),
+        "flow rate [ml/s]": f"{1e6 * values[0]:.2f} ± {1e6 * deviations[0]:.2f}",
+        "the same from readings times 4, over 4": f"{flow / 4:.2f} ± {deviation / 4:.2f}",
+        "pressure drop [Pa]": f"{values[1]:.0f} ± {deviations[1]:.0f}",
+        "pressure drop, measured [Pa]": measured_drop(original),
     }
 
 
-columns = [column(trial) for trial in TRIALS]
-if MPI.COMM_WORLD.rank == 0:
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", femda.FemdaWarning)
+    folder, problem = Path(sys.argv[1]), Nozzle(MPI.COMM_SELF)
+    model, nominal = femda.train(problem), problem.solve(flow=1.0, bluntness=2.0)
+    trials = [Trial(folder, number, model, nominal) for number in TRIALS]
+    originals = (folder / "original" / f"PIV_Sudden_Expansion_500_{number}.txt" for number in TRIALS)
+    columns = list(map(column, trials, originals))
     print("| trial |", " | ".join(map(str, TRIALS)), "| mean |\n" + "|---" * 7 + "|")
     for name in columns[0]:
         row = [entry[name] for entry in columns]
         cells = [*row, ""] if isinstance(row[0], str) else [f"{100 * x:.1f} %" for x in (*row, np.mean(row))]
         print(f"| {name} |", " | ".join(cells), "|")
+    print(f"pressure drop without data: {model.quantities(nominal)[1]:.0f} Pa")
+    choices = random_choices(trials, 40)
+    for label, some in {"10 random": choices[:10], "40 random": choices, "the inlet alone": [[-88]]}.items():
+        print(f"{label}:", ", ".join(f"{name} {value:.4f}" for name, value in means(trials, some).items()))

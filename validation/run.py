@@ -15,10 +15,11 @@ RUNS = [
     "doppler wall_filter=true",
     "vessel",
     "fin",
+    "plate",
 ]
 here, data = Path(__file__).parent, Path(sys.argv[1])
 
-print("| problem | method | mean | max | min | deviation |\n|---|---|---|---|---|---|")
+print("| problem | method | mean | max | min | deviation | of the variation |\n|---|---|---|---|---|---|---|")
 for run in RUNS:
     name, *settings = run.split()
     words = [
@@ -39,7 +40,9 @@ for run in RUNS:
 
 scripts = {
     "simulated.py": None,
+    "misfit.py": None,
     "placement.py": None,
+    "plate.py": "dic_plate/displacements_raw.csv",
     "nozzle.py": "fda_nozzle",
     "disk.py": "doppler_disk/doppler_derived.npz",
 }

@@ -38,7 +38,8 @@ class SmoothBasis:
             loads = self.functions
             loads.array *= masses[:, None]
             self.functions = product._riesz.solve(loads.array)
-            factors = map(scipy.linalg.cholesky, self._grams(loads.array, np.ones(len(masses))))
+            factors = list(map(_leading_factor, self._grams(loads.array, np.ones(len(masses)))))
+            self._ranks = np.array([len(factor) for factor in factors])
             self._mix([scipy.linalg.solve_triangular(factor, np.eye(len(factor))) for factor in factors])
         pairs = [np.linalg.eigh(-gram) for gram in self._grams(self.functions.array, masses)]
         # μ of each component's functions, rising. They are orthonormal in M.
@@ -97,6 +98,17 @@ class SmoothBasis:
             values = np.hstack([others[rows][own], self.functions.array[rows][own]])
             variance[rows][own] = np.einsum("ij,ij->i", values @ blocks[component], values)
         return np.maximum(variance, 0)
+
+
+def _leading_factor(gram: np.ndarray) -> np.ndarray:
+    """Cholesky's factor, up to the first column that rounding has all but lost. In a thin plate, say, the functions
+    that vary through the thickness are that much rougher than the others."""
+    if not len(gram):
+        return gram
+    factor, failed = scipy.linalg.lapack.dpotrf(gram)
+    sound = (factor.diagonal() ** 2 > 1e-8 * gram.diagonal())[: failed - 1 if failed else None]
+    rank = int(np.argmin(np.append(sound, False)))
+    return factor[:rank, :rank]
 
 
 def smooth_basis(product: InnerProduct, count: int) -> SmoothBasis:

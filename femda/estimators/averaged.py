@@ -21,9 +21,19 @@ from .fitter import ByPattern, Fitter, Setting
 from .signal import left_out
 from .solution import Slow, Solution, patterns, require_finite
 
-_FUNCTIONS, _FEWEST_FUNCTIONS = 256, 32  # of the update, for each component
+_FEWEST, _USUAL, _MOST = 32, 256, 768  # functions of the update, for each component
 _LARGE = 300_000  # unknowns, past which few sensors get few functions
 _FRAMES = 64  # weighed at a time: their nodes stay in the processor's cache
+
+
+def _function_count(sensors: Sensors) -> int:
+    """In three dimensions the usual count resolves only six waves each way, so dense sensors get more."""
+    space, m = sensors.space, len(sensors)
+    if spaces.sizes(space)[1] > _LARGE:
+        return int(np.clip(2 * m, _FEWEST, _USUAL))
+    if space.mesh.topology.dim == 3 and m > 2 * _MOST:
+        return max(_USUAL, _MOST // spaces.value_size(space))
+    return int(np.clip(2 * _USUAL // spaces.value_size(space), 2 * _FEWEST, _USUAL))
 
 
 class AveragedFitter(Fitter):
@@ -31,9 +41,7 @@ class AveragedFitter(Fitter):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        m, count = len(self.sensors), _FUNCTIONS
-        if spaces.sizes(self.background.space)[1] > _LARGE:
-            count = int(np.clip(2 * m, _FEWEST_FUNCTIONS, _FUNCTIONS))
+        count = _function_count(self.sensors)
         self.smooth = smooth_basis(self.observation.product, count)
         sizes = self.signal.square_integrals(self.smooth.masks)
         self._spectra = np.hstack(

@@ -5,13 +5,11 @@ import scipy.special
 
 from .error_bars import ErrorBars
 from .solution import Engine, Solution
-from .wild import log_odds
+from .wild import borne_out, predictive_deviations
 
 _SUSPECT = 2.5  # robust deviations
 _FALSE_ALARM = 0.005  # the chance that a clean frame loses a reading
 _MOST_WILD = 0.45
-_GOOD_PER_WILD = 50  # a priori
-_DOUBLINGS = 7  # of the number of readings that come back together
 _FEW, _POOR = 50, 0.1  # readings; and a misfit, as a share of a typical reading
 
 
@@ -43,29 +41,18 @@ class Robust:
                 solution = fit(trial_gain)
 
         while (given & ~kept).any():
-            errors, sensors = self._errors, fitter.sensors
-            variance = (errors.variance(solution, sensors) + errors.noise_variance(solution, sensors))[0]
+            deviations = predictive_deviations(self._errors, solution)
             misses = np.abs(readings - fitter.fitted(solution)[0]) - 1e-9 * np.abs(readings[kept]).max()
             freedom = max(kept.sum() - len(fitter.background), kept.sum() / 2) if fitter.noise is None else 30
             limit = -scipy.special.stdtrit(freedom, _FALSE_ALARM / 2 / given.sum())
-            if not (cleared := given & ~kept & (misses <= limit * np.sqrt(variance))).any():
+            cleared = misses <= limit * deviations
+            if fitter.xi is None:
+                cleared |= borne_out(fitter, readings, solution, deviations)
+            if not (cleared := cleared & given & ~kept).any():
                 break
             kept |= cleared
             solution = fit()
-        return solution if fitter.xi is not None else self._reconsidered(readings, solution, gain)
-
-    def _reconsidered(self, readings: np.ndarray, solution: Solution, gain: float) -> Solution:
-        """A real hot spot looks wild to a fit that has never seen it. So the mildest readings come back together,
-        if the model that has them is likelier than the one that calls them wild."""
-        misses = (readings - self._fitter.fitted(solution)[0]) / self._fitter.channels(self._fitter.sensors).floor
-        wild = np.flatnonzero(np.isnan(solution.readings[0]) & ~np.isnan(readings))
-        wild = wild[np.argsort(np.abs(misses[wild]).round(9), kind="stable")]
-        trials = [solution]
-        for back in sorted({min(2**i, len(wild)) for i in range(_DOUBLINGS)} - {0}):
-            fewer = readings.copy()
-            fewer[wild[back:]] = np.nan
-            trials.append(self._engine.solve(fewer[None], gain))
-        return max(trials, key=lambda trial: log_odds(self._fitter, readings, trial, _GOOD_PER_WILD))
+        return solution
 
     def _suspects(self, solution: Solution, most: int) -> np.ndarray:
         misfit = (solution.readings - self._fitter.explained(solution))[0]

@@ -1,4 +1,4 @@
-"""Weighs the claim that some readings are wild, and lets the default set aside the few that grossly are."""
+"""Tells wild readings from real peaks, and lets the default set aside the few that are grossly wild."""
 
 from functools import partial
 
@@ -9,14 +9,29 @@ from .error_bars import ErrorBars
 from .fitter import Fitter
 from .solution import Solution
 
-_GOOD_PER_WILD = 500  # a priori, where the user expects none
+_GOOD_PER_WILD = 500  # a priori
 _FALSE_ALARM = 0.01  # the chance that a clean frame is looked into
 _MOST_WILD = 0.05
 _MOST_SENSORS = 5000  # among more, the neighbours of a wild reading outvote it
 _ROUNDS = 4
+_PEAK, _FARTHEST = 4.0, 15.0  # a real peak's excess, in multiples of the update and of the deviation there
 
 
-def log_odds(fitter: Fitter, readings: np.ndarray, frame: Solution, good_per_wild: float) -> float:
+def predictive_deviations(errors: ErrorBars, frame: Solution) -> np.ndarray:
+    """Of a new reading from each of the fitted sensors."""
+    sensors = errors.fitter.sensors
+    return np.sqrt(errors.variance(frame, sensors) + errors.noise_variance(frame, sensors))[0]
+
+
+def borne_out(fitter: Fitter, readings: np.ndarray, frame: Solution, deviations: np.ndarray) -> np.ndarray:
+    """The peak of a real hot spot lies far above what the others predict. But they feel its flanks: the update that
+    they call for points the same way."""
+    update = fitter.read_updates(frame, fitter.sensors)[0]
+    misses = readings - fitter.fitted(frame)[0]
+    return (misses * update > 0) & (np.abs(misses) < np.minimum(_PEAK * np.abs(update), _FARTHEST * deviations))
+
+
+def _log_odds(fitter: Fitter, readings: np.ndarray, frame: Solution) -> float:
     """The log probability of all of a frame's readings, if those that its solution leaves out are wild.
 
     A wild reading is off by about the signal's size, with Cauchy's tails. The share of wild ones is unknown.
@@ -25,7 +40,7 @@ def log_odds(fitter: Fitter, readings: np.ndarray, frame: Solution, good_per_wil
     wild, sizes = ~used & ~np.isnan(readings), fitter.channels(fitter.sensors).floor
     misses = ((readings - fitter.fitted(frame)[0]) / sizes)[wild]
     densities = np.sqrt(2 / np.pi) / sizes[wild] / (1 + misses**2)  # times √(2π), which the evidence leaves out too
-    count = scipy.special.betaln(wild.sum() + 1, used.sum() + good_per_wild)
+    count = scipy.special.betaln(wild.sum() + 1, used.sum() + _GOOD_PER_WILD)
     return float(frame.found["evidence"][0] + count + np.log(densities).sum())
 
 
@@ -65,5 +80,10 @@ class HeavyTails:
             path.append(self._fitter.solve(fewer, np.nan))
         if len(path) == 1:
             return frame
-        odds = partial(log_odds, self._fitter, readings, good_per_wild=_GOOD_PER_WILD)
-        return max(frame, self._fitter.solve(max(path[1:], key=odds).readings, gain), key=odds)
+        odds = partial(_log_odds, self._fitter, readings)
+        best = max(path[1:], key=odds)
+        real = borne_out(self._fitter, readings, best, predictive_deviations(self._errors, best))
+        fewer = np.where(real, readings, best.readings)
+        if np.array_equal(fewer, frame.readings, equal_nan=True):
+            return frame
+        return max(frame, self._fitter.solve(fewer, gain), key=odds)

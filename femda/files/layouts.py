@@ -10,7 +10,7 @@ import numpy as np
 from .. import sensors as make
 from .. import spaces
 from ..errors import FemdaError, OutsideMeshError, listing
-from ..model import Model
+from ..model import Model, component_suffixes
 from ..sensors import Sensors
 from .tables import Table
 
@@ -47,9 +47,7 @@ class Vocabulary:
             if len(own) == 1:
                 components[name], scalars = own[0], scalars + own
             else:
-                components |= {
-                    f"{name}_{axis}": c for axis, c in zip(AXES if len(own) <= 3 else range(99), own, strict=False)
-                }
+                components |= {f"{name}_{axis}": c for axis, c in zip(component_suffixes(len(own)), own, strict=True)}
                 vector = vector or own
         if vector and len(scalars) == 1:
             components.setdefault("p", scalars[0])

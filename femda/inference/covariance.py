@@ -11,10 +11,6 @@ DEPENDENT = 1e-12  # of the largest eigenvalue of K with unit diagonal
 class Covariance(Protocol):
     """W = (K + ξD)⁻¹ for any ξ, and W = D⁻¹ for ξ = ∞, acting on columns in the coordinates that `rotate` gives."""
 
-    @property
-    def largest(self) -> float:
-        """The largest eigenvalue of D⁻¹K."""
-
     def rotate(self, readings: np.ndarray) -> np.ndarray: ...
 
     def rotate_back(self, weighted: np.ndarray) -> np.ndarray:
@@ -27,9 +23,6 @@ class Covariance(Protocol):
 
     def dependent(self) -> np.ndarray:
         """The sensors that take part in a combination whose representer vanishes."""
-
-    def log_determinant(self, xi: float) -> float:
-        """log det(D⁻¹K + ξI), and 0 for ξ = ∞."""
 
     def orthonormalize(self, xi: float, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """U, WU and T, with columns = UT and UᵀWU = I."""
@@ -66,9 +59,6 @@ class DenseCovariance:
 
     def diagonal(self, xi: float) -> np.ndarray:
         return 1 / self._shifted(xi) @ self._rotation**2
-
-    def log_determinant(self, xi: float) -> float:
-        return float(np.log(self._shifted(xi)).sum())
 
     def orthonormalize(self, xi: float, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         root = np.sqrt(self._shifted(xi))[:, None]

@@ -33,7 +33,9 @@ class Levels:
         design, update = self.padded(design), self.padded(update)
         sizes = np.maximum(spectra @ (update**2).sum(axis=0) / m, 1e-30)
         self.spectra, self._update = spectra / sizes[:, None], update
-        values, self.rotations = np.linalg.eigh(np.array([(update * row) @ update.T for row in self.spectra]))
+        read = update.any(axis=0)
+        roots = (update[:, read] * np.sqrt(row[read]) for row in self.spectra)
+        values, self.rotations = np.linalg.eigh(np.array([root @ root.T for root in roots]))
         self.shares = np.append(0.0, np.tile(SHARES, len(spectra)))
         self.length = np.append(0, np.repeat(np.arange(len(spectra)), len(SHARES)))
         self.values = np.maximum(values, 0)

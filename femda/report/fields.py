@@ -1,5 +1,6 @@
 """Pictures of fields: curves in 1-D, maps in 2-D, slices in 3-D."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ from dolfinx import fem
 
 from .. import spaces
 from ..files.results import with_unit
-from ..model import named_parts
+from ..model import component_suffixes, named_parts
 from ..sensors import Sensors
 from .raster import Raster, View
 from .style import colour, new_figure, plain
@@ -35,6 +36,17 @@ class Painter:
         self.raster = Raster(space, np.median(self._places, axis=0) if len(self._places) else None)
         self._parts = list(zip(named_parts(space, fields).items(), spaces.component_ranges(space), strict=True))
         self._length_unit = length_unit
+
+    def by_component(self) -> "Painter | None":
+        """One that maps each component of the vector parts. None if there are none, or curves show them already."""
+        painter = copy.copy(self)
+        painter._parts = [
+            ((f"{name}_{suffix}", unit), range(i, i + 1))
+            for (name, unit), own in self._parts
+            for suffix, i in zip(component_suffixes(len(own)), own, strict=True)
+            if len(own) > 1
+        ]
+        return painter if painter._parts and len(self.raster.views[0].axes) > 1 else None
 
     def panel(self, title: str, state: fem.Function, scale: str = "value") -> Panel:
         return Panel(title, self.raster(state), scale)

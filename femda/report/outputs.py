@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,16 @@ from ..estimators.estimate import Estimate
 from ..estimators.pbdw import PBDW
 from ..model import Model
 from ..parallel import on_root
+from ..workflow.checking import BAND, Check, Comparison
 from ..workflow.estimation import Estimation, findings
 from ..workflow.study import Study
 from . import charts, tables
 from .fields import Painter, Panel
 from .page import Page
+from .residuals import Residuals, held_out_bands, residual_map
 from .style import METHODS
+
+_MOST_ROWS = 12
 
 Groups = dict[str, tuple[np.ndarray, np.ndarray]]
 
@@ -42,7 +46,9 @@ class _Report:
     estimate: Estimate  # of the frame that is shown
     summary: Mapping[str, Any]
     lead: str
-    held_out: Groups = field(default_factory=dict)
+    check: Check | None = None
+    held_out: Comparison | None = None  # of the frame that is shown
+    maps_residuals: bool = False
 
     def __post_init__(self) -> None:
         sensors = self.estimator.observation.sensors
@@ -51,7 +57,17 @@ class _Report:
         groups, self._scores = agreement_of(self.estimate)
         if self._scores is not None:
             self.answer.append(self.painter.deviation(self.estimate.std()))
-        self._groups, units = groups | self.held_out, set(self.model._units_of(sensors))
+        self._residuals = []
+        if self._scores is not None:
+            components = np.array(self.model._components_of(sensors))
+            self._residuals.append(Residuals("fitted", sensors.positions, components, self._scores))
+        if self.check and self.held_out:
+            groups["held out"], places = (
+                (self.held_out.readings, self.held_out.predictions),
+                self.check.held_out.sensors.positions,
+            )
+            self._residuals.append(Residuals("held out", places, self.check.components, self.held_out.scores))
+        self._groups, units = groups, set(self.model._units_of(sensors))
         self._unit = units.pop() if len(units) == 1 else ""
         self._betas = self.estimator._betas()
 
@@ -64,6 +80,8 @@ class _Report:
             page.text(warning, kind="warning")
         caption = "The estimated field with its sensors, and how sure it is. " + self.painter.remark
         picture = page.figure(self.painter.draw(self.answer), caption)
+        if components := self.painter.by_component():
+            page.figure(components.draw(self.answer), "The same, for each component.")
         for name in ("quantities", "jumps", "parameters"):
             if summary.get(name):
                 page.table(tables.TABLES[name](summary[name]))
@@ -74,6 +92,14 @@ class _Report:
             "its prediction from the others; a sensor far outside the band disagrees with them."
         )
         page.figure(charts.agreement(self._groups, self._scores, self._unit), caption)
+        if self.maps_residuals and (figure := residual_map(self._residuals, self.model.length_unit)):
+            caption = (
+                "Where the readings differ from their predictions. Noise looks like salt and pepper; a patch of one "
+                "sign is an error that sensors share, or something that the model lacks."
+            )
+            page.figure(figure, caption)
+        if self.check and self.held_out:
+            self._held_out_section(page, self.check, self.held_out)
 
         if compared:
             page.text("The methods side by side" if len(summary.get("errors", "12")) > 1 else "Against the truth", "h2")
@@ -102,6 +128,27 @@ class _Report:
         (folder / "report.html").write_text(page.html(), encoding="utf-8")
         (folder / "estimate.png").write_bytes(picture)
 
+    def _held_out_section(self, page: Page, check: Check, found: Comparison) -> None:
+        figures = self.summary["check"]
+        page.text("Held-out readings", "h2")
+        page.text(
+            "These were not fitted. Beside the estimate's error stand those of two baselines: the snapshots' mean, "
+            "which uses no reading, and interpolation between the readings, which uses no PDE."
+        )
+        page.table(tables.TABLES["check"](figures))
+        units = {name: entry["unit"] for name, entry in figures["components"].items()}
+        caption = "About 95 % of the readings should lie in the band, which holds the estimate's error and their noise."
+        page.figure(held_out_bands(found, check.components, units), caption)
+        sizes = np.abs(np.where(np.isnan(found.scores), found.readings - found.predictions, found.scores))
+        worst = np.argsort(-sizes, kind="stable")[: min(_MOST_ROWS, np.count_nonzero(~np.isnan(sizes)))]
+        names, rows = check.held_out.sensors.names, [["sensor", "reading", "prediction", "95 % band", ""]]
+        for i in worst:
+            band = "" if np.isnan(found.deviations[i]) else f"± {BAND * found.deviations[i]:.2g}"
+            mark = "outside" if band and not found.inside[i] else ""
+            rows.append([names[i], f"{found.readings[i]:.6g}", f"{found.predictions[i]:.6g}", band, mark])
+        page.text("The readings of this frame that lie farthest out. check.csv has every one.")
+        page.table(rows)
+
 
 def of_estimation(estimation: Estimation, summary: Mapping[str, Any], folder: Path) -> None:
     """Collective."""
@@ -110,11 +157,13 @@ def of_estimation(estimation: Estimation, summary: Mapping[str, Any], folder: Pa
     if summary["frames"] > 1:
         time = f", at {frame.time}" if frame.time else ""
         lead += f" This is frame {frame.index} of {summary['frames']}{time}; frames.csv has them all."
-    held_out = {}
-    if check and frame.held_out is not None:
-        held_out = {"held out": (frame.held_out, frame.estimate.predict(check.sensors))}
-        lead += f" The held-out readings are predicted with an error of {summary['check']['relative_error']:.1%}."
-    report = _Report(model, estimation.estimator, frame.estimate, summary, lead, held_out)
+    if check:
+        error, coverage = (summary["check"][name] for name in ("relative_error", "coverage"))
+        lead += f" The held-out readings are predicted with an error of {tables.percent(error)}"
+        lead += "." if coverage is None else f", and {coverage:.0%} of them lie in the 95 % bands."
+    report = _Report(
+        model, estimation.estimator, frame.estimate, summary, lead, check, frame.held_out, maps_residuals=True
+    )
     estimates, curves = estimation.compare()
     compared = [report.painter.panel(METHODS[method], estimate.field()) for method, estimate in estimates.items()]
     spectra, measure = {"snapshots": model.background.spectrum}, "held-out error" if check else "leave-one-out error"
@@ -124,11 +173,12 @@ def of_estimation(estimation: Estimation, summary: Mapping[str, Any], folder: Pa
 def of_study(study: Study, summary: Mapping[str, Any], folder: Path) -> None:
     """Collective."""
     model, method = study.model, study.model.methods[-1]
-    result = study.results[method]
+    result, errors = study.results[method], summary["errors"][method]
     estimate = result.estimate._only(study.typical)
     lead = (
         f"{METHODS[method]} reconstructs {len(study.truths)} unseen states from {len(study.observation)} sensors with "
-        f"a mean error of {summary['errors'][method]['mean']:.2%}. The readings are {study.origin}. "
+        f"a mean error of {tables.percent(errors['mean'])}, which is {tables.percent(errors['of_variation'])} of their "
+        f"variation. The readings are {study.origin}. "
         "Shown is the state with the median error."
     )
     found = findings(model, estimate, bool(study.coverage))

@@ -21,8 +21,8 @@ def text(summary: Mapping[str, Any]) -> str:
 
 
 def _value(name: str, value: Any) -> str:
-    if name == "check":
-        return f"{value['relative_error']:.2%} relative error at {value['readings']} held-out readings"
+    if name == "sigma":
+        return f"{value['rms']:.3g}, " + ("as stated" if value["stated"] else "as found from the readings")
     if name == "beta" and value == 0:
         return "0 (the sensors are fewer than the modes; the snapshots' statistics fill in)"
     if name == "coverage":
@@ -35,14 +35,32 @@ def _value(name: str, value: Any) -> str:
 
 
 def _error_rows(errors: Mapping[str, Any], title: str = "relative L2 error") -> list[list[str]]:
-    rows = [[title, "mean", "max", "min", "deviation"]]
+    rows = [[title, "mean", "max", "min", "deviation", "mean, of the variation"]]
     for method, whole in errors.items():
         parts = whole["fields"] if len(whole["fields"]) > 1 else {}
         for label, figures in {
             METHODS.get(method, method): whole,
             **{f"  {name}": part for name, part in parts.items()},
         }.items():
-            rows.append([label, *(f"{figures[key]:.2%}" for key in ("mean", "max", "min", "std"))])
+            rows.append([label, *(percent(figures[key]) for key in ("mean", "max", "min", "std", "of_variation"))])
+    return rows
+
+
+def percent(share: float | None) -> str:
+    """With two digits that count, however small it is."""
+    if share is None:
+        return ""
+    return f"{share:.2%}" if share >= 1e-3 or not share else f"{100 * share:.2g}%"
+
+
+def _check_rows(check: Mapping[str, Any]) -> list[list[str]]:
+    rows = [["held out", "readings", "RMS error", "error", "snapshots' mean", "interpolation", "in the 95 % band"]]
+    groups = check["components"]
+    for label, figures in (groups if len(groups) == 1 else {**groups, "all": check}).items():
+        errors = map(percent, (figures["relative_error"], *figures["baselines"].values()))
+        coverage = "" if figures["coverage"] is None else f"{figures['coverage']:.1%}"
+        size = f"{figures['rms_error']:.3g} {figures.get('unit', '')}".strip()
+        rows.append([label, str(figures["readings"]), size, *errors, coverage])
     return rows
 
 
@@ -80,6 +98,7 @@ def _quantity_rows(found: Mapping[str, Any], title: str = "quantity") -> list[li
 
 
 TABLES: dict[str, Callable[[Any], list[list[str]]]] = {
+    "check": _check_rows,
     "quantities": _quantity_rows,
     "parameters": lambda found: _quantity_rows(found, "parameter"),
     "jumps": _jump_rows,

@@ -19,10 +19,13 @@ from ..estimators.spbdw import SplitEstimate
 from ..files.fields import FieldWriter
 from ..files.readings import Block, Readings
 from ..files.results import append_table, with_unit
+from ..inference.structure import Structure
 from ..model import Model
 from ..parallel import on_root
+from .checking import Check, Comparison
 
 _DEFAULT_FIELDS = range(20)
+_MOST_COMPARED = 600  # sensors: with more, each estimate takes a while
 
 
 @dataclass
@@ -32,7 +35,7 @@ class Frame:
     index: int
     time: str
     estimate: Estimate
-    held_out: np.ndarray | None
+    held_out: Comparison | None
 
 
 class Estimation:
@@ -43,18 +46,19 @@ class Estimation:
     def __init__(
         self, model: Model, data: Readings, check: Readings | None, method: str | None, options: dict[str, Any]
     ) -> None:
-        self.model, self.data, self.check, self._options = model, data, check, options
+        self.model, self.data, self._options = model, data, options
         self.estimator = model.estimator(data.sensors, method, **options)
         self.has_error_bars = True
         self._comm = spaces.comm_of(model.space)
         self._frames = self._written = self._iterations = 0
-        self._check_sums = np.zeros(3)
-        self._by_sensor = np.zeros((4, len(data.sensors)))  # missing, wild, checked, squared residuals
+        self.check = Check(model, self.estimator._fitter, check) if check else None
+        self._structure = Structure(self.estimator._fitter.channels(data.sensors))
+        self._by_sensor = np.zeros((5, len(data.sensors)))  # missing, wild, checked, squared residuals and noise
         self._doubts: Counter[str] = Counter()
         self._first_doubted: dict[str, int] = {}
 
     def run(self, folder: Path, wanted: Container[int] | None = None) -> None:
-        """Write `frames.csv`, `residuals.csv`, and the fields of the wanted frames: by default the first twenty."""
+        """Write `frames.csv`, `residuals.csv`, `check.csv`, and the fields of the wanted frames, by default twenty."""
         names = [*self.model.fields]
         with (
             FieldWriter(folder, self.model.space, names) as fields,
@@ -64,16 +68,15 @@ class Estimation:
                 with warnings.catch_warnings():  # the tallies tell of these once, with the right frames
                     warnings.simplefilter("ignore", FemdaWarning)
                     estimate = self.estimator(values)
-                self._tally(estimate, values, held_out)
+                self._tally(estimate, values)
+                compared = self._compare_held_out(folder / "check.csv", stamps, estimate, held_out)
                 self._record(folder / "frames.csv", stamps, estimate)
                 chosen = [
                     k for k in range(len(stamps)) if self._frames + k in (_DEFAULT_FIELDS if wanted is None else wanted)
                 ]
                 if self._frames == 0 or (chosen and not self._written):
                     k = chosen[0] if chosen else 0
-                    self.shown = Frame(
-                        self._frames + k, stamps[k], estimate._only(k), None if held_out is None else held_out[k]
-                    )
+                    self.shown = Frame(self._frames + k, stamps[k], estimate._only(k), compared and compared[k])
                 for k, state in zip(chosen, estimate.fields(chosen), strict=True):
                     fields.write(state, time := _time(stamps[k], self._frames + k))
                     if self.has_error_bars:
@@ -84,7 +87,7 @@ class Estimation:
 
     def _blocks(self) -> Iterator[tuple[Block, np.ndarray | None]]:
         other_frames = FemdaError("The table of --check must have the same frames, at the same times, as the readings.")
-        checks = self.check.blocks(self.data.frames_at_once) if self.check else iter(())
+        checks = self.check.held_out.blocks(self.data.frames_at_once) if self.check else iter(())
         for stamps, values in self.data.blocks():
             times, held_out = next(checks, ([], None))
             if self.check and len(times) != len(stamps):
@@ -95,19 +98,28 @@ class Estimation:
         if next(checks, None):
             raise other_frames
 
-    def _tally(self, estimate: Estimate, values: np.ndarray, held_out: np.ndarray | None) -> None:
-        if self.check and held_out is not None:
-            misses = estimate.predict(self.check.sensors) - held_out
-            self._check_sums += np.nansum(misses**2), np.nansum(held_out**2), np.count_nonzero(~np.isnan(misses))
-        residuals = np.full(values.shape, np.nan)
+    def _tally(self, estimate: Estimate, values: np.ndarray) -> None:
+        residuals = sigma = np.full(values.shape, np.nan)
         try:
-            residuals = estimate.leave_one_out()
+            residuals, sigma = estimate.leave_one_out(), estimate.sigma
         except FemdaError as error:
             self.has_error_bars = False
             warnings.warn(f"There are no error bars. {error}", FemdaWarning, 1)
-        counts = np.isnan(values), estimate.outliers, ~np.isnan(residuals), np.nan_to_num(residuals) ** 2
+        misfit = estimate._solution.readings - estimate.predict(self.data.sensors)
+        self._structure.add(misfit / np.where(sigma > 0, sigma, np.nan))
+        counts = np.isnan(values), estimate.outliers, ~np.isnan(residuals), np.nan_to_num(residuals) ** 2, sigma**2
         self._by_sensor += [column.sum(axis=0) for column in counts]
         self._iterations = max(self._iterations, int(estimate.iterations.max()))
+
+    def _compare_held_out(
+        self, table: Path, stamps: list[str], estimate: Estimate, held_out: np.ndarray | None
+    ) -> Comparison | None:
+        if self.check is None or held_out is None:
+            return None
+        compared = self.check.compare(estimate, held_out, self.has_error_bars)
+        rows = self.check.table(compared, self._frames, stamps)
+        on_root(self._comm, lambda: append_table(table, rows))
+        return compared
 
     def _record(self, table: Path, stamps: list[str], estimate: Estimate) -> None:
         columns: dict[str, Any] = {"frame": range(self._frames, self._frames + len(stamps)), "time": stamps}
@@ -147,6 +159,12 @@ class Estimation:
             messages.append(
                 f"Wild readings were left out, of sensor {listing(map(self.data.sensors._describe, wild))}."
             )
+        if self._structure.stands_out(least_size=0.3):
+            messages.append(
+                f"The residuals have structure: neighbours correlate by {self._structure.correlation:.2f}. Either the "
+                "sensors share errors, or the field has detail that the update cannot follow; see the report's map."
+            )
+        messages += self.check.doubts() if self.check else []
         if frames_were_asked_for and not self._written:
             messages.append(f"No field is written: the frames are 0 to {self._frames - 1}.")
         for message in messages:
@@ -158,16 +176,17 @@ class Estimation:
         methods = ["pbdw", *["bpbdw"] * bool(self._options["noise"]), *["spbdw"] * bool(self.model.slow)]
         estimates: dict[str, Estimate] = {}
         curves: dict[str, dict[str, list[Any]]] = {}
-        for method in methods if observation._is_dense else ():  # with an image's sensors, each takes a while
-            for modes in mode_counts(n):
+        for method in methods if len(observation) <= _MOST_COMPARED else ():
+            for modes in mode_counts(n, 6):
                 fewer = replace(self.model, background=self.model.background[:modes])
                 with suppress(FemdaError), warnings.catch_warnings():  # the exact form cannot take every count
                     warnings.simplefilter("ignore", FemdaWarning)
                     estimate = estimates[method] = fewer._estimator(observation, method, **self._options)(
-                        frame.estimate._given[0]
+                        frame.estimate._solution.masking(frame.estimate._given)[0]
                     )
                     if self.check and frame.held_out is not None:
-                        misses, sizes = estimate.predict(self.check.sensors) - frame.held_out, frame.held_out
+                        sizes = frame.held_out.readings
+                        misses = estimate.predict(self.check.held_out.sensors) - sizes
                     else:
                         misses, sizes = estimate.leave_one_out(), estimate._solution.readings
                     curve = curves.setdefault(method, {"values": [], "mean": []})
@@ -176,13 +195,14 @@ class Estimation:
         return estimates if len(estimates) > 1 else {}, curves
 
     def sensor_table(self) -> dict[str, Any]:
-        missing, wild, checked, squares = self._by_sensor
+        missing, wild, checked, squares, noise = self._by_sensor
         return {
             "name": self.data.sensors.names,
             **dict(zip("xyz", self.data.sensors.positions.T, strict=False)),
             "missing": missing.astype(int),
             "wild": wild.astype(int),
             "rms leave-one-out residual": np.sqrt(squares / np.where(checked > 0, checked, np.nan)),
+            "rms sigma": np.sqrt(noise / self._frames),
         }
 
     def summary(self) -> dict[str, Any]:
@@ -201,17 +221,13 @@ class Estimation:
             summary |= {"noise_model": type(noise).__name__, "iterations": self._iterations}
         if checked := self._by_sensor[2].sum():
             summary["leave_one_out_rms"] = float(np.sqrt(self._by_sensor[3].sum() / checked))
-        if self.estimator._robust:
+        if self.estimator._robust or self._by_sensor[1].any():
             summary["wild_sensors"] = np.array(sensors.names)[self._by_sensor[1] > 0].tolist()
+        if self.has_error_bars:
+            stated = self.estimator._fitter.noise is not None
+            summary["sigma"] = {"rms": float(np.sqrt(self._by_sensor[4].mean() / self._frames)), "stated": stated}
         if self.check:
-            missed, size, count = self._check_sums
-            if not size:
-                raise FemdaError("The readings of --check are all missing or zero, so there is no relative error.")
-            summary["check"] = {
-                "relative_error": float(np.sqrt(missed / size)),
-                "readings": int(count),
-                "dropped": self.check.dropped,
-            }
+            summary["check"] = self.check.summary()
         return summary | {"frame_shown": self.shown.index} | findings(self.model, estimate, self.has_error_bars)
 
 

@@ -28,7 +28,7 @@ from .training import pod_product
 
 _MOST_BANDS = 64
 _MOST_MODES = 80  # of the whole manifold
-_DEFAULT_NOISE = 0.01  # of the readings' root mean square
+_DEFAULT_NOISE = 0.01  # of the readings' standard deviation
 
 
 @dataclass
@@ -36,6 +36,7 @@ class Result:
     estimator: PBDW
     estimate: Estimate
     errors: np.ndarray  # (states, 1 + parts): relative, of the whole state and of each part
+    of_variation: np.ndarray  # the same, relative to the states' variation
 
 
 class Sweep(dict[str, dict[str, list[Any]]]):
@@ -77,7 +78,7 @@ class Study:
             if method != self.model.methods[-1] or modes or options:
                 warnings.simplefilter("ignore", FemdaWarning)  # these are there to show what goes wrong
             estimate = estimator(self.readings)
-        return Result(estimator, estimate, relative_errors(estimate, self.truths, self.norm))
+        return Result(estimator, estimate, *relative_errors(estimate, self.truths, self.norm))
 
     def compare(self, variants: Mapping[str, Mapping[str, Any]]) -> None:
         """Try fewer modes, and other options."""
@@ -130,7 +131,13 @@ class Study:
 
     def summary(self) -> dict[str, Any]:
         def errors(results: dict[str, Result]) -> dict[str, Any]:
-            figures = {label: [_statistics(column) for column in result.errors.T] for label, result in results.items()}
+            figures = {
+                label: [
+                    _statistics(column) | {"of_variation": float(other.mean())}
+                    for column, other in zip(result.errors.T, result.of_variation.T, strict=True)
+                ]
+                for label, result in results.items()
+            }
             return {
                 label: whole | {"fields": dict(zip(self.model.fields, parts, strict=True))}
                 for label, (whole, *parts) in figures.items()
@@ -189,7 +196,7 @@ def study(sampler: Sampler, model: Model, snapshots: Snapshots, count: int | Non
         whole = _with_jumps(
             problem, snapshots, model.slow, generator.integers(len(model.slow), size=len(snapshots)), generator
         )
-        trial.whole = pod(whole, trial.norm, most, tolerance=0)
+        trial.whole = pod(whole, trial.norm, most, tolerance=0, centre=model.background._mean is not None)
         trial.modes = dict.fromkeys(model.methods[:-1], min(len(trial.whole), len(model.background)))
         slow = pod(model.slow, trial.norm, 1).spectrum
         trial.spectra = {"fast": model.background.spectrum, "slow": slow, "whole": trial.whole.spectrum}
@@ -217,26 +224,29 @@ def _simulated(model: Model, ideal: np.ndarray, generator: np.random.Generator) 
     readings = ideal if model.noise is None else model.noise.sample(ideal, generator)
     if model.noise is not None and (model.sigma is None or not np.array_equal(readings, model.noise.expected(ideal))):
         return readings
-    sigma = _DEFAULT_NOISE * np.sqrt(np.mean(ideal**2)) if model.sigma is None else model.sigma
+    sigma = _DEFAULT_NOISE * (np.std(ideal) or np.abs(ideal).max()) if model.sigma is None else model.sigma
     return readings + sigma * generator.standard_normal(ideal.shape)
 
 
-def relative_errors(estimate: Estimate, truths: Snapshots, norm: InnerProduct) -> np.ndarray:
-    """(states, 1 + parts). A state that is zero is measured against the others' size."""
+def relative_errors(estimate: Estimate, truths: Snapshots, norm: InnerProduct) -> tuple[np.ndarray, np.ndarray]:
+    """(states, 1 + parts), against each state's size and against the states' variation about the snapshots' mean.
+    A state that is zero is measured against the others' size."""
     space, owned = truths.space, spaces.sizes(truths.space)[0]
     masks = spaces.part_masks(space)
     if len(masks) > 1:
         masks = np.vstack([masks.any(axis=0), masks])
-    squares = np.empty((2, len(truths), len(masks)))
-    fields = estimate.fields()
+    squares = np.empty((3, len(truths), len(masks)))
+    fields, background = estimate.fields(), estimate._fitter.background
+    mean = background._state(background.coefficients.mean(axis=0))[:, None]
     for chosen, block in truths._walk():
         misses = np.column_stack([next(fields).x.array[:owned].copy() for _ in range(len(block))]) - block.array
         for column, mask in enumerate(masks):
-            for row, values in enumerate((misses, block.array)):
+            for row, values in enumerate((misses, block.array, block.array - mean)):
                 squares[row, chosen, column] = norm._squared_norms(Basis.of(space, values * mask[:, None]))
     sizes = np.where(squares[1] > 0, squares[1], squares[1].mean(axis=0))
-    errors = np.sqrt(squares[0] / np.where(sizes > 0, sizes, 1))
-    return errors if len(masks) > 1 else np.hstack([errors, errors])
+    errors = [np.sqrt(squares[0] / np.where(size > 0, size, 1)) for size in (sizes, squares[2].mean(axis=0))]
+    of_size, of_variation = errors if len(masks) > 1 else np.tile(errors, 2)
+    return of_size, of_variation
 
 
 def _statistics(errors: np.ndarray) -> dict[str, Any]:

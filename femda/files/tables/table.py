@@ -117,13 +117,13 @@ class Table:
         self._index: dict[tuple[int, str], list[str]] = {}
         for column in self.columns:
             whole = column.renamed or column.label
-            for key in enumerate((whole, _plain(whole), column.name, _plain(column.name))):
+            for key in enumerate((whole, _plain(whole), column.name, _plain(column.name), _axis_last(column.name))):
                 self._index.setdefault(key, []).append(column.label)
 
     def find(self, *names: str, suffixes: bool = True) -> str | None:
         """The label of the first of these columns that the table has, whatever its letter case, spaces and unit."""
         for name in names:
-            for key in enumerate((name, _plain(name)) * 2):
+            for key in enumerate((name, _plain(name)) * 2 + (_plain(name),)):
                 if len(labels := self._index.get(key, [])) > 1:
                     raise FemdaError(f"{self.path} has more than one column '{name}'. Rename or remove the others.")
                 if labels and key[0] < 2 and not self._by_label[labels[0]].renamed:
@@ -274,6 +274,15 @@ class Table:
                 raise FemdaError(
                     f"{option} names {listing(absent)}, but the columns of {self.path} are {listing(self.names, 20)}."
                 )
+
+
+def _axis_last(name: str) -> str:
+    """femda's spelling of a name with an axis: "x-displacement" is displacement_x, and "x-coordinate" is x."""
+    words = re.split(r"[-_ ]+", _plain(name))
+    for axis, rest in ((words[0], words[1:]), (words[-1], words[:-1])):
+        if axis in ("x", "y", "z") and rest:
+            return axis if rest in (["coordinate"], ["coord"]) else f"{'_'.join(rest)}_{axis}"
+    return ""
 
 
 def _plain(name: str) -> str:
