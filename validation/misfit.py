@@ -93,9 +93,8 @@ def noises(problem: Heated, model: femda.Model, states: int = 32) -> dict[str, d
     }
     rows = {}
     for name, (noise, sigma) in cases.items():
-        estimate, plain = (
-            model.estimator(sensors, regularization=xi, sigma=sigma)(ideal + noise) for xi in ("auto", np.inf)
-        )
+        estimate = model.estimator(sensors, sigma=sigma)(ideal + noise)
+        plain = model.estimator(sensors, regularization=np.inf)(ideal + noise)
         error, coverage = judged(model, estimate, truths)
         rows[name] = {
             "modes alone": judged(model, plain, truths, bands=False)[0],

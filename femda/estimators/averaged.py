@@ -127,9 +127,9 @@ class AveragedFitter(Fitter):
 
     def _note(self, solution: Solution, present: np.ndarray, chosen: np.ndarray, average: Average) -> None:
         found, noise = solution.found[chosen], average.noise()
-        shares = np.array([hypothesis.shape.share for hypothesis in self.mixture(present).hypotheses[: len(noise)]])
+        shapes = [hypothesis.shape for hypothesis in self.mixture(present).hypotheses[: len(noise)]]
         found["shape"], found["level"], found["total"], found["widening"] = average.likeliest
-        found["floor"], found["share"] = (1 - shares) @ noise, shares @ noise
+        found["floor"], found["share"] = np.transpose([(1 - s.share, s.share + s.gain) for s in shapes]) @ noise
         # To resolve what POD left out takes an update as large, and many more sensors than modes.
         enough = max(0.0, 1 - 2 * len(self.background) / present.sum())
         found["unresolved"] = 1 - enough * (1 - average.update_below(self._truncation))

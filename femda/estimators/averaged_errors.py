@@ -58,7 +58,8 @@ class AveragedErrors(ErrorBars):
         return variance + ~fitter.observation.product._fixed * fitter.signal.at_unknowns(floor, share)
 
     def found_noise(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        return np.outer(solution.found["floor"], self.fitter.own.floor**2), solution.found["share"]
+        floor, share = (solution.found[name] * (1 + solution.found["tails"]) for name in ("floor", "share"))
+        return np.outer(floor, self.fitter.own.floor**2), share
 
     def _smooth_part(self, solution: Solution) -> np.ndarray:
         """The readings, less the atoms and the prior's mean."""

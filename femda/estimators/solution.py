@@ -19,6 +19,7 @@ FOUND = np.dtype(
         ("widening", float),  # and g there
         ("floor", float),  # the noise's mean variance, over the floor's square
         ("share", float),  # and over the signal's
+        ("tails", float),  # what wild readings add to both, as a share of them
         ("unresolved", float),  # the share of what POD left out that no update stands for
         ("evidence", float),  # the readings' log likelihood
     ]

@@ -14,6 +14,7 @@ _FALSE_ALARM = 0.01  # the chance that a clean frame is looked into
 _MOST_WILD = 0.05
 _MOST_SENSORS = 5000  # among more, the neighbours of a wild reading outvote it
 _ROUNDS = 4
+_DOMINANT = np.array([4.0, 16.0])  # the update's and the noise's variance, over what they are without the wild
 _PEAK, _FARTHEST = 4.0, 15.0  # a real peak's excess, in multiples of the update and of the deviation there
 
 
@@ -86,4 +87,19 @@ class HeavyTails:
         fewer = np.where(real, readings, best.readings)
         if np.array_equal(fewer, frame.readings, equal_nan=True):
             return frame
-        return max(frame, self._fitter.solve(fewer, gain), key=odds)
+        sifted = self._fitter.solve(fewer, gain)
+        if odds(sifted) <= odds(frame) or not _is_dominated(frame, sifted):
+            return frame
+        # New readings will have their like. Their size is capped, lest one absurd reading swell all bands.
+        misses = (readings - self._fitter.fitted(sifted)[0]) / predictive_deviations(self._errors, sifted)
+        squares = np.minimum(misses**2, _FARTHEST**2)[np.isnan(fewer[0])]
+        sifted.found["tails"] = np.nansum(squares) / np.count_nonzero(~np.isnan(readings))
+        return sifted
+
+
+def _is_dominated(frame: Solution, sifted: Solution) -> bool:
+    """Whether the wild readings make up most of the frame's update, or of its noise. Milder ones do no harm,
+    and those whose removal makes the update grow were holding it back."""
+    sizes = [(np.sum(s.update**2), s.found["floor"][0] + s.found["share"][0]) for s in (frame, sifted)]
+    before, after = np.array(sizes)
+    return bool((before > _DOMINANT * after).any() and before[0] >= after[0])

@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.spatial import cKDTree
 
+_REGION = 0.3  # the reach of an error of scale
 _MOST_EXACT = 400  # sensors whose correlations are factorised as a whole
 _NEIGHBOURS = 8  # that each of more sensors is conditioned on
 
@@ -34,24 +35,26 @@ class Channels:
 
 @dataclass(frozen=True)
 class Shape:
-    """Variances (1 − share) floor² + share · signal², and the correlations alike · exp(−distance / reach)."""
+    """Variances (1 − share) floor² + share · signal², with the correlations alike · exp(−distance / reach). On top
+    comes an error of scale that a whole region shares, such as one camera's, with the variance gain · signal²."""
 
     odds: float  # a priori
     share: float = 0.0
     reach: float = 0.0
     alike: float = 0.0
+    gain: float = 0.0
 
     @property
     def is_white(self) -> bool:
-        return not (self.share or self.reach)
+        return not (self.share or self.reach or self.gain)
 
     def variances(self, channels: Channels) -> np.ndarray:
-        return (1 - self.share) * channels.floor**2 + self.share * channels.signal**2
+        return (1 - self.share) * channels.floor**2 + (self.share + self.gain) * channels.signal**2
 
     def whitener(self, channels: Channels) -> tuple[Any, float]:
         """A matrix W with WᵀW the inverse covariance, and that covariance's log determinant."""
         m = len(channels.floor)
-        if not self.reach:
+        if not (self.reach or self.gain):
             whitener = scipy.sparse.diags(self.variances(channels) ** -0.5).tocsr()
         elif m <= _MOST_EXACT:
             factor = np.linalg.cholesky(self._among(channels, np.arange(m)))
@@ -64,10 +67,13 @@ class Shape:
         """The covariance within each group of sensors, which lie along the last axis."""
         own = channels[groups]
         squares = sum((axis[..., None] - axis[..., None, :]) ** 2 for axis in np.moveaxis(own.places, -1, 0))
-        aimed = np.sqrt(self.variances(own))[..., None] * own.directions
-        covariance = (
-            self.alike * np.nan_to_num(np.exp(-np.sqrt(squares) / self.reach)) * (aimed @ aimed.swapaxes(-1, -2))
-        )
+        distances = np.nan_to_num(np.sqrt(squares), nan=np.inf)
+        covariance = np.zeros(distances.shape)
+        local = self.alike * (self.variances(own) - self.gain * own.signal**2)
+        for variances, reach in ((local, self.reach), (self.gain * own.signal**2, _REGION)):
+            if reach:
+                aimed = np.sqrt(variances)[..., None] * own.directions
+                covariance += np.exp(-distances / reach) * (aimed @ aimed.swapaxes(-1, -2))
         diagonal = np.arange(groups.shape[-1])
         covariance[..., diagonal, diagonal] = self.variances(own)
         return covariance
@@ -91,15 +97,16 @@ class Shape:
 
 _WHITE = 0.5  # its chance, a priori
 # The reaches are short: misfit that reaches farther is the update's to explain.
-_OTHERS = [(0.7, 0, 0), (0.98, 0, 0), (0, 0.007, 0.8), (0, 0.03, 0.8), (0.7, 0.03, 0.6), (0.7, 0.03, 0.9)]
+# share, reach, alike, gain
+_OTHERS = [(0, 0.007, 0.8, 0), (0, 0.03, 0.6, 0), (0.1, 0.03, 0.6, 0.1), (0.5, 0.03, 0.6, 0.5), (0.98, 0, 0, 0)]
 
 
 def shapes(channels: Channels) -> list[Shape]:
     """White noise, then the others that these sensors can tell apart."""
     distances = channels.neighbours(2)[0]
     spacing = np.quantile(distances[:, -1], 0.25, method="lower") if len(distances) > 1 else np.inf
-    odds = {(0.0, 0.0, 0.0): _WHITE}
-    for share, reach, alike in _OTHERS:
-        seen = (share, reach, alike) if spacing < 2 * reach else (share, 0.0, 0.0)
+    odds = {(0.0, 0.0, 0.0, 0.0): _WHITE}
+    for share, reach, alike, gain in _OTHERS:
+        seen = (share, reach, alike, gain) if spacing < 2 * reach else (share, 0.0, 0.0, 0.0)
         odds[seen] = odds.get(seen, 0.0) + (1 - _WHITE) / len(_OTHERS)
     return [Shape(value, *numbers) for numbers, value in odds.items()]

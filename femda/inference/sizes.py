@@ -14,7 +14,7 @@ _ODDS = np.array([3, 2, 1, 0, -1, -2, -3, -4, -5, -6.5, -8, -10]) * np.log(10)  
 SHARES = 1 / (1 + np.exp(_ODDS))  # f
 _TOTALS = np.r_[-30:-12:3, -12:-8, -8:1:0.5, 1, 2] * np.log(10)  # log t
 _WIDENINGS = np.log([0.5, 1, 2, 4, 10, 30, 100, 1e3, 1e4, 1e6])  # log g, where the noise is stated
-_FREEDOM = 4.0
+_WIDENING = ((20.0, 0.99), (1.5, 0.01))  # g's distribution has two parts: their degrees of freedom, and chances
 USUAL, _LARGE = 0.02**2, 0.1**2
 _DROWNED = 10.0
 _NO_UPDATE = 0.5  # the chance that the modes and the noise are all there is
@@ -51,8 +51,8 @@ class Nodes:
         log_prior = widths + _log_density(totals * (1 - shares)) + np.log(doubt)
         if stated and as_stated:
             totals = np.hstack([totals, stated / (1 - shares) / np.exp(_WIDENINGS)])
-            chances = np.gradient(_WIDENINGS) * np.exp(-_FREEDOM / 2 * (_WIDENINGS + np.exp(-_WIDENINGS)))
-            log_prior = np.hstack([log_prior, np.tile(np.log(chances / chances.sum()), (len(shares), 1))])
+            chances = np.sum([_widening_chances(*kind) for kind in _WIDENING], axis=0)
+            log_prior = np.hstack([log_prior, np.tile(np.log(chances), (len(shares), 1))])
         noise, update = totals * (1 - shares), totals * shares / updates.seen[:, None]
         lengths = (len(shares) - 1) // len(SHARES)
         # Where the readings cannot tell an update from noise, misfit counts as noise.
@@ -78,15 +78,26 @@ class Nodes:
         likelihood, but for the determinant at g = 1; and g's posterior mean."""
         scores, widening = np.empty(squares.shape), np.empty(squares.shape)
         found, rest = np.s_[..., : self.found], np.s_[..., self.found :]
-        constant = math.lgamma((_FREEDOM + m) / 2) - math.lgamma(_FREEDOM / 2) - m / 2 * math.log(_FREEDOM / 2)
-        scores[found] = constant - (_FREEDOM + m) / 2 * np.log1p(squares[found] / _FREEDOM)
-        widening[found] = (_FREEDOM + squares[found]) / (_FREEDOM + m - 2)
+        (usual, usual_g), (far, far_g) = (_student(squares[found], m, *kind) for kind in _WIDENING)
+        scores[found] = np.logaddexp(usual, far)
+        widening[found] = usual_g + (far_g - usual_g) * np.exp(far - scores[found])
         if self.stated:
             shortfall = self.stated / (widening[found] * self.noise[:, None][found])
             scores[found] -= (m + 2) * np.log(np.maximum(shortfall, 1))
             widening[rest] = exact = self.stated / self.noise[:, None][rest]
             scores[rest] = -(squares[rest] / exact + m * np.log(exact)) / 2
         return scores + self.log_prior[:, None], widening
+
+
+def _student(squares: np.ndarray, m: int, freedom: float, chance: float) -> tuple[np.ndarray, np.ndarray]:
+    constant = math.lgamma((freedom + m) / 2) - math.lgamma(freedom / 2) - m / 2 * math.log(freedom / 2)
+    score = constant + math.log(chance) - (freedom + m) / 2 * np.log1p(squares / freedom)
+    return score, (freedom + squares) / max(freedom + m - 2, 1)
+
+
+def _widening_chances(freedom: float, chance: float) -> np.ndarray:
+    chances = np.gradient(_WIDENINGS) * np.exp(-freedom / 2 * (_WIDENINGS + np.exp(-_WIDENINGS)))
+    return chance * chances / chances.sum()
 
 
 def _log_density(variances: np.ndarray) -> np.ndarray:

@@ -127,3 +127,37 @@ def test_a_column_under_an_unknown_name_is_not_dropped_silently(model, folder):
     data = write_table(folder / "data.csv", x=x, value=rod(x), Zeit=np.repeat([0, 1], 3))
     assert "Zeit are not used" in command("estimate", model, data, "-o", folder / "out")["warnings"][0]
     assert command("estimate", model, data, "--column", "time=Zeit", "-o", folder / "out")["frames"] == 2
+
+
+@pytest.mark.parallel
+def test_check_gives_coverage_baselines_and_a_row_for_each_reading(model, folder):
+    rng, x, others = np.random.default_rng(0), np.linspace(0.02, 0.98, 40), np.linspace(0.03, 0.97, 200)
+    fitted, held_out = (rng.normal(rod(places), 0.02) for places in (x, others))
+    data = write_table(folder / "data.csv", x=x, value=fitted)
+    check = write_table(folder / "check.csv", x=others, value=held_out)
+    summary = command("estimate", model, data, "--check", check, "-o", folder / "out")
+    table = np.genfromtxt(folder / "out/check.csv", delimiter=",", names=True)
+    figures, misses = summary["check"], table["prediction"] - held_out
+    assert figures["rms_error"] == pytest.approx(np.sqrt(np.mean(misses**2)))
+    assert figures["coverage"] == np.mean((table["band_low"] < held_out) & (held_out < table["band_high"])) > 0.88
+    plain = np.linalg.norm(np.interp(others, x, fitted) - held_out) / np.linalg.norm(held_out)
+    assert figures["baselines"]["mean"] > figures["baselines"]["interpolation"] == pytest.approx(plain)
+    assert summary["sigma"] == {"rms": pytest.approx(0.02, rel=0.25), "stated": False}
+    assert not [warning for warning in summary["warnings"] if "identify" not in warning]
+
+    wavy = write_table(folder / "wavy.csv", x=others, value=held_out + 0.1 * np.sin(30 * others))
+    warned = " ".join(command("estimate", model, data, "--check", wavy, "-o", folder / "out")["warnings"])
+    assert "bands hold only" in warned
+    assert "held-out residuals have structure" in warned
+    assert (
+        "residuals have structure"
+        in command("estimate", model, wavy, "--regularization", "inf", "-o", folder / "out")["warnings"][0]
+    )
+
+
+def test_run_measures_errors_against_the_variation(folder):
+    command("new", folder / "hot")
+    (folder / "hot.py").write_text((folder / "hot.py").read_text().replace("dirichletbc(20.0", "dirichletbc(1e6"))
+    errors = command("run", folder / "hot.py", "--trials", 8, "-o", folder / "out")["errors"]["pbdw"]
+    assert errors["mean"] < 1e-6 < 1e-4 < errors["of_variation"] < 0.01
+    assert " 0.00%" not in (folder / "out/report.html").read_text()

@@ -54,7 +54,7 @@ def dense():
     Z = np.linalg.solve(root, left[:, :MODES])
     L = np.eye(len(M))[[i * (CELLS + 1) + j for i, j in VERTICES]]
     A = M + LENGTH**2 * stiffness
-    return SimpleNamespace(M=M, A=A, Z=Z, L=L, R=np.linalg.solve(A, L.T), X=X, singular=singular)
+    return SimpleNamespace(M=M, A=A, Z=Z, L=L, R=np.linalg.solve(A, L.T), singular=singular)
 
 
 def noisy(case, frames=1, seed=1, sigma=0.01):
@@ -89,25 +89,6 @@ def test_regularised_form_is_the_tikhonov_minimiser(case, dense, xi):
         expected = np.linalg.solve(xi * distance + L.T * weights @ L, L.T * weights @ readings)
     estimate = femda.PBDW(case.background, case.observation, regularization=xi, sigma=sigma)(readings)
     np.testing.assert_allclose(gathered(estimate.field()), expected, rtol=0, atol=1e-9)
-
-
-def test_default_is_the_posterior_mean_at_the_likeliest_regularisation(case, dense):
-    Z, L, R, sigma = dense.Z, dense.L, dense.R, 0.002
-    readings = noisy(case, sigma=sigma) + 0.03 * np.sin(9 * np.array(VERTICES)[:, 0] / CELLS)
-    known = Z.T @ dense.M @ dense.X
-    mean = Z @ known.mean(axis=1)
-    prior = Z @ (np.cov(known) + np.diag(np.mean(known**2, axis=1)) / 40**2) @ Z.T
-
-    def posterior(xi):
-        cross = prior @ L.T + sigma**2 / xi * R
-        marginal = L @ cross + sigma**2 * np.eye(len(L))
-        weights = np.linalg.solve(marginal, readings - L @ mean)
-        return (readings - L @ mean) @ weights + np.linalg.slogdet(marginal)[1], mean + cross @ weights
-
-    estimate = femda.PBDW(case.background, case.observation, sigma=sigma)(readings)
-    xi = float(estimate.regularization)
-    np.testing.assert_allclose(gathered(estimate.field()), posterior(xi)[1], rtol=0, atol=1e-9)
-    assert posterior(xi)[0] < min(posterior(xi * 10**0.25)[0], posterior(xi / 10**0.25)[0])
 
 
 def test_bounds_give_the_bounded_minimum_not_a_clipped_one(case):

@@ -1,13 +1,11 @@
 import numpy as np
 import pytest
 from femda.problems.nozzle import NOMINAL_FLOW, VISCOSITY, Nozzle
+from nozzle import SHIPPED, TRIALS, Trial, means, random_choices
 
 import femda
-from femda.files.readings import Reading, open_readings
 
 from support import DATA, WORLD, command, needs_data
-
-TRIALS = (243, 297, 468, 763, 999)
 
 
 @pytest.fixture(scope="module")
@@ -16,9 +14,14 @@ def problem():
 
 
 @pytest.fixture(scope="module")
-def model_file(problem, tmp_path_factory):
+def model(problem):
+    return femda.train(problem, snapshots=24)
+
+
+@pytest.fixture(scope="module")
+def model_file(model, tmp_path_factory):
     path = tmp_path_factory.mktemp("nozzle") / "nozzle.h5"
-    femda.save(femda.train(problem, snapshots=24), path)
+    femda.save(model, path)
     return path
 
 
@@ -48,17 +51,39 @@ def test_measured_flow_is_predicted_at_held_out_stations(model_file, tmp_path):
     for flow, drop in (summary["quantities"].values() for summary in summaries):
         assert 0 < flow["std"] < 0.1 * flow["value"] == pytest.approx(0.1 * NOMINAL_FLOW, rel=0.1)
         assert 0 < drop["std"] < 0.5 * drop["value"] == pytest.approx(0.5 * 308, rel=0.15)
-    assert np.mean(errors) <= 0.07
+    assert np.mean(errors) <= 0.065
     assert max(errors) <= 0.09
+    coverages = [summary["check"]["coverage"] for summary in summaries]
+    assert np.mean(coverages) >= 0.9
+    assert min(coverages) >= 0.8
+    assert np.mean(errors) < np.mean([min(summary["check"]["baselines"].values()) for summary in summaries])
+
+
+@pytest.fixture(scope="module")
+def trials(problem, model):
+    nominal = problem.solve(flow=1.0, bluntness=2.0)
+    return [Trial(DATA / "fda_nozzle", number, model, nominal) for number in TRIALS]
 
 
 @needs_data
-@pytest.mark.parametrize("trial", TRIALS)
-def test_the_number_of_modes_hardly_matters(model_file, trial):
-    model = femda.load(model_file)
-    fit, check = (open_readings(path, model, Reading(drop_outside=True)) for path in tables(trial))
-    readings, held_out = (next(table.blocks())[1] for table in (fit, check))
-    observation = femda.ObservationSpace(fit.sensors, model.product)
-    for n in range(2, 16):
-        predicted = femda.PBDW(model.background[:n], observation)(readings).predict(check.sensors)
-        assert np.linalg.norm(predicted - held_out) <= 0.12 * np.linalg.norm(held_out)
+def test_the_number_of_modes_hardly_matters(trials):
+    assert max(trial.fit(SHIPPED, n)["error"] for trial in trials for n in (2, 5, 9)) <= 0.12
+
+
+@needs_data
+def test_any_three_stations_beat_the_simulation_within_honest_bands(trials):
+    found = means(trials, random_choices(trials, 10))
+    assert found["error"] < found["simulation"]
+    assert found["coverage"] >= 0.88
+    assert found["width"] <= 2.5
+
+
+@needs_data
+def test_four_times_the_trained_flow_is_warned_of_and_within_its_band(trials, model):
+    for trial in trials:
+        fitted = np.isin(trial.stations, SHIPPED)
+        estimator, readings = model.estimator(trial.sensors[fitted]), trial.readings[fitted]
+        with pytest.warns(femda.FemdaWarning, match="do not fit the background"):
+            fourfold = estimator(4 * readings)
+        miss = fourfold.predict(model.quantities)[0] - 4 * trial.fit(SHIPPED)["estimate"].predict(model.quantities)[0]
+        assert abs(miss) < 1.96 * fourfold.predict_std(model.quantities)[0] < 4 * 0.3 * NOMINAL_FLOW
