@@ -49,7 +49,7 @@ class Template(femda.Problem):
         return self._solver()
 
     def ambient_product(self) -> femda.InnerProduct:
-        """How far a reading corrects the model around it. Values known for all states stay untouched."""
+        """Of the update, which corrects what the PDE lacks. Values known for all states stay untouched."""
         return femda.h1(self.space, length=0.2, bcs=self._bcs)
 
     def sensors(self) -> femda.Sensors:
