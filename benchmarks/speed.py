@@ -9,7 +9,7 @@ import numpy as np
 from reference import MODES, SENSORS, UNKNOWNS, ambient, noisy, seconds, square, states, voxels
 
 import femda
-from femda import sparse
+from femda.algebra import sparse
 
 
 def _beside_pymor(width, ours, name, **options):

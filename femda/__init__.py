@@ -3,32 +3,32 @@
 import sys as _sys
 from pathlib import Path as _Path
 
-from . import stack as _stack
-from .errors import DivergedError, FemdaError, FemdaWarning, OutsideMeshError
+from .runtime import stack as _stack
+from .runtime.errors import DivergedError, FemdaError, FemdaWarning, OutsideMeshError
 
 __version__ = "0.1.0"
 
 _trouble = _stack.start()
 if _trouble is None:
     from . import noise, plots, sensors
-    from .background import Background
-    from .decomposition import pod
+    from .algebra.products import InnerProduct, h1, l2
     from .estimators.bpbdw import BPBDW
     from .estimators.estimate import Estimate
+    from .estimators.model import Model
     from .estimators.pbdw import PBDW
+    from .estimators.placement import place
     from .estimators.spbdw import SPBDW
-    from .files.fields import write_fields
-    from .files.meshes import Domain, read_mesh
-    from .files.models import load, save
-    from .model import Model
-    from .observation import ObservationSpace
-    from .parameters import Listed, LogUniform, Uniform
-    from .placement import place
-    from .problem import Problem
-    from .products import InnerProduct, h1, l2
+    from .files.meshes.domain import Domain, read_mesh
+    from .files.models.model_file import load, save
+    from .files.states.fields import write_fields
+    from .manifold.background import Background
+    from .manifold.decomposition import pod
+    from .manifold.forward import Solver
+    from .manifold.parameters import Listed, LogUniform, Uniform
+    from .manifold.problem import Problem
+    from .manifold.snapshots import Snapshots
     from .sensors import Sensors
-    from .snapshots import Snapshots
-    from .solver import Solver
+    from .sensors.observation import ObservationSpace
     from .workflow.sampling import sample
     from .workflow.training import train
 elif _Path(_sys.argv[0]).name != "femda" and "-mfemda" not in "".join(_sys.orig_argv[:3]):

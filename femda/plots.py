@@ -9,8 +9,8 @@ from .estimators.estimate import Estimate
 from .estimators.pbdw import PBDW
 from .report import charts
 from .report.charts import errors
-from .report.fields import Painter
 from .report.outputs import agreement_of
+from .report.painter import Painter
 from .sensors import Sensors
 
 __all__ = ["errors", "fields", "modes", "readings"]

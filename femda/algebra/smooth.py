@@ -8,11 +8,11 @@ import scipy.linalg
 import scipy.sparse
 from dolfinx import fem
 
-from .. import random_fields, spaces
-from ..basis import Basis
-from ..numbering import Numbering
-from ..parallel import total
-from ..products import InnerProduct, h1, l2
+from ..runtime.parallel import total
+from . import random_fields, spaces
+from .basis import Basis
+from .numbering import Numbering
+from .products import InnerProduct, h1, l2
 
 _SOLVES = 3
 _ROWS = 1024  # at a time, so that no copy of the basis is made

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import femda
 
-from .. import stack
+from ..runtime import stack
 from . import doctor
 from .parser import parser
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..errors import FemdaError
 from ..files.atomic import writing
-from ..parallel import on_root
+from ..runtime.errors import FemdaError
+from ..runtime.parallel import on_root
 from ..workflow import loading
 from .options import Summary
 

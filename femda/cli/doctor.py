@@ -13,7 +13,7 @@ from collections.abc import Iterator
 
 import femda
 
-from .. import stack
+from ..runtime import stack
 
 Finding = tuple[str, str, str]  # what was checked; ok, note or FAIL; and the detail
 

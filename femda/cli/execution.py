@@ -13,20 +13,20 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .. import stack
-from ..errors import FemdaError, FemdaWarning
-from ..parallel import together
-from ..report import tables
-from . import catalogue, estimating, training
+from ..report import summaries
+from ..runtime import stack
+from ..runtime.errors import FemdaError, FemdaWarning
+from ..runtime.parallel import together
+from . import catalogue, model_commands, problem_commands
 from .doctor import foreign_launcher
 from .parser import parser
 
 _COMMANDS = {
-    "run": training.run_command,
-    "train": training.train_command,
-    "estimate": estimating.estimate_command,
-    "place": estimating.place_command,
-    "info": estimating.info_command,
+    "run": problem_commands.run_command,
+    "train": problem_commands.train_command,
+    "estimate": model_commands.estimate_command,
+    "place": model_commands.place_command,
+    "info": model_commands.info_command,
     "list": catalogue.list_command,
     "new": catalogue.new_command,
 }
@@ -59,7 +59,7 @@ def execute(own: list[str], words: list[str], alone: bool) -> int:
         return 1
     if comm.rank == 0:
         whole = summary | {"warnings": arguments.warnings}
-        print(json.dumps(whole, indent=2) if arguments.json else tables.text(summary), flush=True)
+        print(json.dumps(whole, indent=2) if arguments.json else summaries.text(summary), flush=True)
     return 0
 
 

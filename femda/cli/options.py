@@ -8,11 +8,11 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .. import spaces
-from ..errors import FemdaError
-from ..model import Model
-from ..noise import Aliased, Gain, NoiseModel
-from ..parallel import on_root
+from ..algebra import spaces
+from ..estimators.model import Model
+from ..inference.bias import Aliased, Gain, NoiseModel
+from ..runtime.errors import FemdaError
+from ..runtime.parallel import on_root
 
 Summary = dict[str, Any]
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ..errors import FemdaError
-from ..products import l2
-from ..snapshots import Snapshots
+from ..algebra.products import l2
+from ..manifold.snapshots import Snapshots
+from ..runtime.errors import FemdaError
 
 _UNSEEN = 1e-8  # of the best seen atom's readings
 _NEAR = 0.3  # the relative difference up to which an atom is a small shift of another

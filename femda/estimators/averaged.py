@@ -7,9 +7,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.linalg
 
-from .. import spaces
+from ..algebra import spaces
+from ..algebra.basis import Basis
 from ..algebra.smooth import smooth_basis
-from ..basis import Basis
 from ..inference.averaging import Average
 from ..inference.bounds import nearest_within
 from ..inference.likeliest import Likeliest

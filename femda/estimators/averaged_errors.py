@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..basis import Basis
+from ..algebra.basis import Basis
 from ..inference.offsets import shared_offset
 from ..sensors import Sensors
 from .averaged import AveragedFitter

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import inputs
-from ..background import Background
-from ..errors import FemdaError, FemdaWarning, listing
-from ..noise import NoiseModel
-from ..observation import ObservationSpace
-from ..parallel import require_same
+from ..inference.bias import NoiseModel
+from ..manifold.background import Background
+from ..runtime import inputs
+from ..runtime.errors import FemdaError, FemdaWarning, listing
+from ..runtime.parallel import require_same
+from ..sensors.observation import ObservationSpace
 from .correction import Correction, closed_form
 from .pbdw import PBDW
 from .solution import Solution

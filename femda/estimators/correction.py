@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..errors import FemdaError
-from ..noise import Aliased, NoiseModel
-from ..parallel import users_code
+from ..inference.bias import Aliased, NoiseModel
+from ..runtime.errors import FemdaError
+from ..runtime.parallel import users_code
 from .fitter import Fitter
 from .solution import Engine, Solution, require_finite
 

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
-from .. import spaces
-from ..basis import Basis
-from ..errors import FemdaError, FemdaWarning, listing
+from ..algebra import spaces
+from ..algebra.basis import Basis
+from ..runtime.errors import FemdaError, FemdaWarning, listing
 from ..sensors import Sensors
 from .error_bars import ErrorBars
 from .inversion import Inversion

@@ -10,16 +10,16 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.linalg
 
+from ..algebra.basis import Basis
 from ..algebra.smooth import masses_of
-from ..background import Background
-from ..basis import Basis
-from ..errors import FemdaError
-from ..inference.covariance import Covariance
 from ..inference.priors import gaussian_prior
+from ..inference.regularized import Covariance
 from ..inference.scatter import Channels
-from ..observation import ObservationSpace
+from ..manifold.background import Background
+from ..manifold.snapshots import Snapshots
+from ..runtime.errors import FemdaError
 from ..sensors import Sensors
-from ..snapshots import Snapshots
+from ..sensors.observation import ObservationSpace
 from .signal import Signal
 from .solution import Slow, Solution
 

@@ -5,11 +5,10 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from ..basis import Basis
-from ..errors import FemdaError, listing
+from ..algebra.basis import Basis
 from ..inference.bounds import nearest_within
-from ..inference.covariance import Covariance
-from ..inference.regularized import RegularizedFit
+from ..inference.regularized import Covariance, RegularizedFit
+from ..runtime.errors import FemdaError, listing
 from ..sensors import Sensors
 from .fitter import ByPattern, Fitter, Setting
 from .solution import Slow, Solution, patterns, require_finite

@@ -5,9 +5,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ..basis import Basis
-from ..errors import FemdaError
-from ..random_fields import SAMPLES
+from ..algebra.basis import Basis
+from ..algebra.random_fields import SAMPLES
+from ..runtime.errors import FemdaError
 from ..sensors import Sensors
 from .error_bars import ErrorBars
 from .fixed import FixedFitter

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.optimize
 from numpy.polynomial import legendre
 
-from ..background import Background
-from ..errors import FemdaError
+from ..manifold.background import Background
+from ..runtime.errors import FemdaError
 
 _UNIDENTIFIED = 0.6  # of the spread among the snapshots: a deviation above it means that little was learnt
 _MOST_DEGREE = 10

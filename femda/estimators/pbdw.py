@@ -8,13 +8,14 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .. import inputs, spaces
-from ..background import Background
-from ..basis import Basis
-from ..errors import FemdaError
-from ..observation import ObservationSpace
-from ..parallel import require_same, together
-from ..snapshots import Snapshots
+from ..algebra import spaces
+from ..algebra.basis import Basis
+from ..manifold.background import Background
+from ..manifold.snapshots import Snapshots
+from ..runtime import inputs
+from ..runtime.errors import FemdaError
+from ..runtime.parallel import require_same, together
+from ..sensors.observation import ObservationSpace
 from .averaged import AveragedFitter
 from .averaged_errors import AveragedErrors
 from .estimate import Checks, Estimate

@@ -6,12 +6,12 @@ field's offset, and is the same in kelvin and in degrees Celsius.
 
 import numpy as np
 
-from .. import spaces
-from ..background import Background
-from ..basis import Basis
+from ..algebra import spaces
+from ..algebra.basis import Basis
 from ..inference.priors import Prior
 from ..inference.scatter import Channels
-from ..parallel import total
+from ..manifold.background import Background
+from ..runtime.parallel import total
 from ..sensors import Sensors
 
 _ENVELOPE = 3  # last modes whose shapes stand in for those that POD left out

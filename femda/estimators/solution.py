@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..errors import FemdaError
+from ..runtime.errors import FemdaError
 
 _CHUNK = 2**20  # readings solved at a time
 

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .. import inputs, spaces
-from ..background import Background
-from ..basis import Basis
-from ..errors import FemdaError
-from ..noise import Gain, NoiseModel
-from ..observation import ObservationSpace
-from ..snapshots import Snapshots
+from ..algebra import spaces
+from ..algebra.basis import Basis
+from ..inference.bias import Gain, NoiseModel
+from ..manifold.background import Background
+from ..manifold.snapshots import Snapshots
+from ..runtime import inputs
+from ..runtime.errors import FemdaError
+from ..sensors.observation import ObservationSpace
 from .atoms import Atoms, Jump
 from .averaged import AveragedFitter
 from .bpbdw import BPBDW

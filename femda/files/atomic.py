@@ -9,8 +9,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..errors import FemdaError
-from ..parallel import on_root, together
+from ..runtime.errors import FemdaError
+from ..runtime.parallel import on_root, together
 
 
 @contextmanager

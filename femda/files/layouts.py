@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .. import sensors as make
-from .. import spaces
-from ..errors import FemdaError, OutsideMeshError, listing
-from ..model import Model, component_suffixes
+from ..algebra import spaces
+from ..estimators.model import Model, component_suffixes
+from ..runtime.errors import FemdaError, OutsideMeshError, listing
 from ..sensors import Sensors
 from .tables import Table
 

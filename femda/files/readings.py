@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .. import limits, spaces
-from ..errors import FemdaError, FemdaWarning, listing
-from ..model import Model
-from ..noise import Aliased, Calibrated, Gain, NoiseModel
-from ..parallel import on_root
+from ..algebra import spaces
+from ..estimators.model import Model
+from ..inference.bias import Aliased, Calibrated, Gain, NoiseModel
+from ..runtime import limits
+from ..runtime.errors import FemdaError, FemdaWarning, listing
+from ..runtime.parallel import on_root
 from ..sensors import Sensors
 from . import layouts
 from .layouts import Layout, Vocabulary

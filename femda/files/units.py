@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import FemdaError
+from ..runtime.errors import FemdaError
 
 _NONE = ("", "-", "1")
 _SUPERSCRIPTS = str.maketrans("⁻¹²³⁴μº", "-1234µ°")

@@ -4,9 +4,29 @@ The readings are y = G a + L η + ε, with a flat prior on a = spread · θ. The
 ε has t ξ D, so L η + ε has t (K + ξD). For ξ = ∞ there is no update, and the noise has t D.
 """
 
+from typing import Protocol
+
 import numpy as np
 
-from .covariance import Covariance
+
+class Covariance(Protocol):
+    """W = (K + ξD)⁻¹ for any ξ, and W = D⁻¹ for ξ = ∞, acting on columns in the coordinates that `rotate` gives."""
+
+    def rotate(self, readings: np.ndarray) -> np.ndarray: ...
+
+    def rotate_back(self, weighted: np.ndarray) -> np.ndarray:
+        """The transpose of `rotate`: it takes results of `solve` to the sensors."""
+
+    def solve(self, xi: float, columns: np.ndarray) -> np.ndarray: ...
+
+    def diagonal(self, xi: float) -> np.ndarray:
+        """Of W, for the sensors themselves."""
+
+    def dependent(self) -> np.ndarray:
+        """The sensors that take part in a combination whose representer vanishes."""
+
+    def orthonormalize(self, xi: float, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """U, WU and T, with columns = UT and UᵀWU = I."""
 
 
 class RegularizedFit:

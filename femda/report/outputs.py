@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import spaces, stack
-from ..errors import FemdaError
+from ..algebra import spaces
 from ..estimators.estimate import Estimate
+from ..estimators.model import Model
 from ..estimators.pbdw import PBDW
-from ..model import Model
-from ..parallel import on_root
+from ..runtime import stack
+from ..runtime.errors import FemdaError
+from ..runtime.parallel import on_root
 from ..workflow.checking import BAND, Check, Comparison
-from ..workflow.estimation import Estimation, findings
+from ..workflow.reconstruction import Estimation, findings
 from ..workflow.study import Study
-from . import charts, tables
-from .fields import Painter, Panel
+from . import charts, summaries
 from .page import Page
+from .painter import Painter, Panel
 from .residuals import Residuals, held_out_bands, residual_map
 from .style import METHODS
 
@@ -84,7 +85,7 @@ class _Report:
             page.figure(components.draw(self.answer), "The same, for each component.")
         for name in ("quantities", "jumps", "parameters"):
             if summary.get(name):
-                page.table(tables.TABLES[name](summary[name]))
+                page.table(summaries.TABLES[name](summary[name]))
 
         page.text("Readings against predictions", "h2")
         caption = (
@@ -105,7 +106,7 @@ class _Report:
             page.text("The methods side by side" if len(summary.get("errors", "12")) > 1 else "Against the truth", "h2")
             for name in ("errors", "variants"):
                 if summary.get(name):
-                    page.table(tables.TABLES[name](summary[name]))
+                    page.table(summaries.TABLES[name](summary[name]))
             side_by_side = page.figure(self.painter.draw(compared), "The same frame as above.")
             picture = side_by_side if "errors" in summary else picture
 
@@ -121,10 +122,11 @@ class _Report:
         page.text("To repeat this run", "h2")
         page.text(summary["command"], "pre")
         page.table(
-            tables.facts({name: value for name, value in summary.items() if name not in ("warnings", "command")}), False
+            summaries.facts({name: value for name, value in summary.items() if name not in ("warnings", "command")}),
+            False,
         )
         training = {f"training {name}": value for name, value in self.model.training.items()}
-        page.table(tables.facts({"versions": stack.versions(), **training}), False)
+        page.table(summaries.facts({"versions": stack.versions(), **training}), False)
         (folder / "report.html").write_text(page.html(), encoding="utf-8")
         (folder / "estimate.png").write_bytes(picture)
 
@@ -135,7 +137,7 @@ class _Report:
             "These were not fitted. Beside the estimate's error stand those of two baselines: the snapshots' mean, "
             "which uses no reading, and interpolation between the readings, which uses no PDE."
         )
-        page.table(tables.TABLES["check"](figures))
+        page.table(summaries.TABLES["check"](figures))
         units = {name: entry["unit"] for name, entry in figures["components"].items()}
         caption = "About 95 % of the readings should lie in the band, which holds the estimate's error and their noise."
         page.figure(held_out_bands(found, check.components, units), caption)
@@ -159,7 +161,7 @@ def of_estimation(estimation: Estimation, summary: Mapping[str, Any], folder: Pa
         lead += f" This is frame {frame.index} of {summary['frames']}{time}; frames.csv has them all."
     if check:
         error, coverage = (summary["check"][name] for name in ("relative_error", "coverage"))
-        lead += f" The held-out readings are predicted with an error of {tables.percent(error)}"
+        lead += f" The held-out readings are predicted with an error of {summaries.percent(error)}"
         lead += "." if coverage is None else f", and {coverage:.0%} of them lie in the 95 % bands."
     report = _Report(
         model, estimation.estimator, frame.estimate, summary, lead, check, frame.held_out, maps_residuals=True
@@ -177,7 +179,7 @@ def of_study(study: Study, summary: Mapping[str, Any], folder: Path) -> None:
     estimate = result.estimate._only(study.typical)
     lead = (
         f"{METHODS[method]} reconstructs {len(study.truths)} unseen states from {len(study.observation)} sensors with "
-        f"a mean error of {tables.percent(errors['mean'])}, which is {tables.percent(errors['of_variation'])} of their "
+        f"a mean error of {summaries.percent(errors['mean'])}, which is {summaries.percent(errors['of_variation'])} of their "
         f"variation. The readings are {study.origin}. "
         "Shown is the state with the median error."
     )

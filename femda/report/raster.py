@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
-from ..parallel import total
+from ..runtime.parallel import total
 from ..sensors.cells import Cells, require_pointwise
 
 _PIXELS = 600  # along a view's longer side

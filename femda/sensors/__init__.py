@@ -1,7 +1,7 @@
 """Sensors: points, box means, Gaussians, Doppler gates and any linear form."""
 
 from .collection import Sensors
-from .placed import boxes, gaussians, points
+from .positioned import boxes, gaussians, points
 from .ultrasound import doppler
 from .variational import forms
 

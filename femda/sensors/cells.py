@@ -10,8 +10,9 @@ import scipy.sparse
 from dolfinx import fem
 from scipy.spatial import cKDTree
 
-from .. import compat, spaces
-from ..errors import FemdaError
+from ..algebra import spaces
+from ..runtime import compat
+from ..runtime.errors import FemdaError
 
 
 class Cells:

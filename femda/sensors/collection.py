@@ -9,11 +9,12 @@ import scipy.sparse
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .. import inputs, spaces, sparse
-from ..basis import Basis
-from ..errors import FemdaError
-from ..parallel import require_same, total
-from ..snapshots import Snapshots
+from ..algebra import spaces, sparse
+from ..algebra.basis import Basis
+from ..manifold.snapshots import Snapshots
+from ..runtime import inputs
+from ..runtime.errors import FemdaError
+from ..runtime.parallel import require_same, total
 
 
 class Sensors:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .. import inputs, spaces
-from ..errors import FemdaError
+from ..algebra import spaces
+from ..runtime import inputs
+from ..runtime.errors import FemdaError
 
 
 def resolve(space: fem.FunctionSpace, count: int, direction: Any, part: int | None) -> tuple[np.ndarray, np.ndarray]:

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .. import inputs, spaces
-from ..errors import FemdaError, OutsideMeshError
-from ..parallel import total
+from ..algebra import spaces
+from ..runtime import inputs
+from ..runtime.errors import FemdaError, OutsideMeshError
+from ..runtime.parallel import total
 from .cells import Cells, require_pointwise
 from .collection import Sensors
-from .placed import as_positions, boxes
+from .positioned import as_positions, boxes
 
 
 def doppler(

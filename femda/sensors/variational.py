@@ -9,9 +9,9 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 
-from .. import spaces
-from ..errors import FemdaError, listing
-from ..parallel import together, total, users_code
+from ..algebra import spaces
+from ..runtime.errors import FemdaError, listing
+from ..runtime.parallel import together, total, users_code
 from . import directions
 from .collection import Sensors
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import FemdaError
 from ..estimators.estimate import Estimate
 from ..estimators.fitter import Fitter
+from ..estimators.model import Model
 from ..estimators.solution import patterns
 from ..files.readings import Readings
 from ..inference.interpolation import interpolation_weights
 from ..inference.structure import Structure
-from ..model import Model
+from ..runtime.errors import FemdaError
 
 BAND = 1.96  # deviations to either side, for 95 %
 _POOR = 0.8  # the coverage below which the bands cannot be trusted

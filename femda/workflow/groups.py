@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .. import inputs, spaces
-from ..errors import DivergedError, FemdaError
-from ..exchange import Exchange, slabs
-from ..files.checkpoint import Outcome
-from ..numbering import Numbering
-from ..parallel import together
-from ..problem import Problem, states
+from ..algebra import spaces
+from ..algebra.numbering import Numbering
+from ..files.states.checkpoint import Outcome
+from ..manifold.problem import Problem, states
+from ..runtime import inputs
+from ..runtime.errors import DivergedError, FemdaError
+from ..runtime.exchange import Exchange, slabs
+from ..runtime.parallel import together
 
 _SPLITS: dict[tuple[int, int], MPI.Comm] = {}
 

@@ -7,17 +7,17 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from .. import spaces
-from ..basis import Basis
-from ..errors import FemdaError, listing
-from ..files.series import Series
+from ..algebra import spaces
+from ..algebra.basis import Basis
+from ..algebra.products import h1, l2
+from ..files.states.series import Series
 from ..files.tables import TableOptions, read_table
 from ..files.units import split_unit
-from ..parallel import on_root
-from ..problem import Problem
-from ..products import h1, l2
-from ..progress import progress
-from ..snapshots import Snapshots
+from ..manifold.problem import Problem
+from ..manifold.snapshots import Snapshots
+from ..runtime.errors import FemdaError, listing
+from ..runtime.parallel import on_root
+from ..runtime.progress import progress
 
 
 class Imported(Problem):

@@ -14,10 +14,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .. import spaces
-from ..errors import FemdaError, listing
-from ..parallel import users_code
-from ..problem import Problem
+from ..algebra import spaces
+from ..manifold.problem import Problem
+from ..runtime.errors import FemdaError, listing
+from ..runtime.parallel import users_code
 
 
 def built_in() -> dict[str, str]:

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import inputs, limits, parameters, spaces
-from ..errors import DivergedError, FemdaError, FemdaWarning
-from ..files.checkpoint import Checkpoint, Outcome
-from ..problem import Problem, member
-from ..progress import progress
-from ..snapshots import Snapshots
+from ..algebra import spaces
+from ..files.states.checkpoint import Checkpoint, Outcome
+from ..manifold import parameters
+from ..manifold.problem import Problem, member
+from ..manifold.snapshots import Snapshots
+from ..runtime import inputs, limits
+from ..runtime.errors import DivergedError, FemdaError, FemdaWarning
+from ..runtime.progress import progress
 from .groups import Groups
 
 TRAINING, UNSEEN, ATOMS, UNSEEN_SLOW, WHOLE = range(5)  # streams of a seed

@@ -10,19 +10,21 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .. import inputs, parameters, spaces
-from ..background import Background
-from ..basis import Basis
-from ..decomposition import pod
-from ..errors import FemdaError, FemdaWarning
+from ..algebra import spaces
+from ..algebra.basis import Basis
+from ..algebra.products import InnerProduct
 from ..estimators.estimate import Estimate
+from ..estimators.model import Model
 from ..estimators.pbdw import PBDW, mode_counts
-from ..model import Model
-from ..observation import ObservationSpace
-from ..parallel import total
-from ..problem import Problem, member
-from ..products import InnerProduct
-from ..snapshots import Snapshots
+from ..manifold import parameters
+from ..manifold.background import Background
+from ..manifold.decomposition import pod
+from ..manifold.problem import Problem, member
+from ..manifold.snapshots import Snapshots
+from ..runtime import inputs
+from ..runtime.errors import FemdaError, FemdaWarning
+from ..runtime.parallel import total
+from ..sensors.observation import ObservationSpace
 from .sampling import TRAINING, UNSEEN, UNSEEN_SLOW, WHOLE, Sampler
 from .training import pod_product
 

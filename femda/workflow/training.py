@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import inputs, sites, spaces, stack
-from ..background import Background
-from ..decomposition import TooFewModesError, pod
-from ..errors import FemdaError
-from ..files.meshes import Domain
+from ..algebra import spaces
+from ..algebra.products import InnerProduct, h1, l2
+from ..estimators.model import Model, named_parts
+from ..files.meshes.domain import Domain
 from ..files.units import split_unit
-from ..model import Model, named_parts
-from ..noise import NoiseModel
-from ..problem import Problem, member
-from ..products import InnerProduct, h1, l2
-from ..sensors import Sensors, forms
-from ..snapshots import Snapshots
+from ..inference.bias import NoiseModel
+from ..manifold.background import Background
+from ..manifold.decomposition import TooFewModesError, pod
+from ..manifold.problem import Problem, member
+from ..manifold.snapshots import Snapshots
+from ..runtime import inputs, stack
+from ..runtime.errors import FemdaError
+from ..sensors import Sensors, forms, midpoints
 from .sampling import Sampler
 
 
@@ -101,7 +102,7 @@ def _boundaries(problem: Problem) -> dict[str, np.ndarray]:
     if not isinstance(domain, Domain):  # many modules call their plain mesh so
         return {}
     dim = domain.mesh.topology.dim - 1
-    return {str(group): sites.midpoints(domain.mesh, dim, domain.facets(group)) for group in domain._facet_groups}
+    return {str(group): midpoints.midpoints(domain.mesh, dim, domain.facets(group)) for group in domain._facet_groups}
 
 
 def _reduced(

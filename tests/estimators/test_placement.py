@@ -3,7 +3,8 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import femda
-from femda import riesz, sites
+from femda.algebra import riesz
+from femda.sensors import midpoints
 
 from support import bumps, command, errors, grid, refusal, square, write_table
 
@@ -11,7 +12,7 @@ from support import bumps, command, errors, grid, refusal, square, write_table
 @pytest.mark.filterwarnings("ignore::femda.FemdaWarning")
 def test_placed_sensors_beat_random_ones(fin):
     model, m, rng = fin.model, len(fin.model.background), np.random.default_rng(0)
-    candidates = femda.sensors.points(model.space, sites.interior(model.space.mesh))
+    candidates = femda.sensors.points(model.space, midpoints.interior(model.space.mesh))
     truths = femda.Snapshots(fin.truths[k] for k in range(24))
 
     def judged(sensors):

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 import femda
-from femda.files.series import Series
+from femda.files.states.series import Series
 
 from support import DATA, WORLD, command, interpolated, needs_data, refusal, relative_error, square, write, write_table
 

@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import femda
-from femda import compat
+from femda.runtime import compat
 
 from support import WORLD, grid, interpolated, square
 

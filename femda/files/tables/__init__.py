@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
-from ... import limits
-from ...errors import FemdaError
+from ...runtime import limits
+from ...runtime.errors import FemdaError
 from ..atomic import reading, require_file
 from . import arrays, images, rows, text
 from .table import Table, TableOptions

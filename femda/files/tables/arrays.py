@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ... import limits
-from ...errors import FemdaError, listing
+from ...runtime import limits
+from ...runtime.errors import FemdaError, listing
 from .table import Column, Table, TableOptions
 
 _TOO_LARGE = "Split it, or save it as CSV, which streams."

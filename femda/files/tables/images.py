@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ... import limits
-from ...errors import FemdaError, listing
-from .. import vtk_xml
+from ...runtime import limits
+from ...runtime.errors import FemdaError, listing
+from ..meshes import vtk_xml
 from .table import Column, Table, TableOptions
 
 

@@ -10,8 +10,8 @@ from datetime import date, time
 from pathlib import Path
 from typing import Any
 
-from ... import limits
-from ...errors import FemdaError, listing
+from ...runtime import limits
+from ...runtime.errors import FemdaError, listing
 from .. import units
 from . import cells
 from .table import TIME, Column, Table, TableOptions

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import FemdaError, FemdaWarning, listing
+from ...runtime.errors import FemdaError, FemdaWarning, listing
 from .. import units
 from . import cells
 

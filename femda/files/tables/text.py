@@ -9,8 +9,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ... import limits
-from ...errors import FemdaError, FemdaWarning
+from ...runtime import limits
+from ...runtime.errors import FemdaError, FemdaWarning
 from . import cells
 from .rows import Row, Sheet, find_header, is_comment, known_names, take_head, uncommented, used
 from .table import TableOptions

@@ -1,0 +1,1 @@
+"""Meshes, and the mesh formats that also hold states."""

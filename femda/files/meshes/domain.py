@@ -1,0 +1,83 @@
+"""Meshes from files, with their groups by name."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from ...runtime import compat, inputs
+from ...runtime.errors import FemdaError, listing
+from ...runtime.exchange import Exchange, bounds_of
+from ...runtime.parallel import private, together
+from .mesh_data import Groups, MeshData, mesh_data, read_source
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """A mesh and its groups, which are picked by name or by number."""
+
+    mesh: dolfinx.mesh.Mesh
+    cell_tags: dolfinx.mesh.MeshTags
+    facet_tags: dolfinx.mesh.MeshTags
+    _cell_groups: Groups
+    _facet_groups: Groups
+
+    def dx(self, *groups: str | int) -> ufl.Measure:
+        """The measure over these groups of cells, or over all cells."""
+        measure = ufl.Measure("dx", self.mesh, subdomain_data=self.cell_tags)
+        return measure(_tags_of(self._cell_groups, groups, "cells")) if groups else measure
+
+    def ds(self, *groups: str | int) -> ufl.Measure:
+        """The measure over these groups of boundary facets, or over the whole boundary."""
+        measure = ufl.Measure("ds", self.mesh, subdomain_data=self.facet_tags)
+        return measure(_tags_of(self._facet_groups, groups, "facets")) if groups else measure
+
+    def facets(self, *groups: str | int) -> np.ndarray:
+        """This rank's facets in these groups, for `fem.locate_dofs_topological`."""
+        return self.facet_tags.indices[np.isin(self.facet_tags.values, _tags_of(self._facet_groups, groups, "facets"))]
+
+
+def _tags_of(known: Groups, groups: tuple[str | int, ...], what: str) -> tuple[int, ...]:
+    for group in groups:
+        if group not in known:
+            raise FemdaError(
+                f"The mesh has no group of {what} {group!r}. It has: {listing(map(repr, known), 30) or 'none'}."
+            )
+    return tuple(sorted({tag for group in groups for tag in known[group]}))
+
+
+def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, scale: float = 1.0) -> Domain:
+    """Read a Gmsh, XDMF or VTU mesh on rank 0, and share it out. `scale` multiplies the coordinates. Collective."""
+    inputs.broadcast("scale", scale, (), positive=True)
+    with together(comm):
+        data = mesh_data(read_source(Path(path)), Path(path)) if comm.rank == 0 else None
+    return distribute(comm, data and replace(data, points=scale * data.points))
+
+
+def distribute(comm: MPI.Comm, data: MeshData | None) -> Domain:
+    """The domain of the data that rank 0 holds. Collective."""
+    comm = private(comm)
+    arrays = ("points", "cells", "cell_tags", "facet_tags", "listed")
+    empty = comm.bcast(data and replace(data, **{name: getattr(data, name)[:0] for name in arrays}))
+    own: MeshData = data or empty
+    element = basix.ufl.element("Lagrange", own.shape, own.degree, shape=(own.points.shape[1],))
+    mesh = compat.create_mesh(comm, own.cells, own.points, element)
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim, dim - 1)
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim, dim)
+    from_root = Exchange(comm, np.asarray(topology.original_cell_index), bounds_of(comm, len(own.cells)))
+    facet_map = topology.index_map(dim - 1)
+    facet_values = np.zeros(facet_map.size_local + facet_map.num_ghosts, dtype=np.int32)
+    facet_values[topology.connectivity(dim, dim - 1).array] = from_root.get(own.facet_tags).ravel()
+
+    def tags(entity_dim: int, values: np.ndarray) -> dolfinx.mesh.MeshTags:
+        return dolfinx.mesh.meshtags(mesh, entity_dim, np.flatnonzero(values).astype(np.int32), values[values != 0])
+
+    cell_tags = tags(dim, from_root.get(own.cell_tags))
+    return Domain(mesh, cell_tags, tags(dim - 1, facet_values), own.cell_groups, own.facet_groups)

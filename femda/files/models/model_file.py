@@ -1,0 +1,228 @@
+"""The model file. `docs/files.md` describes the format."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from mpi4py import MPI
+
+from ...algebra import spaces, sparse
+from ...algebra.basis import Basis
+from ...algebra.numbering import Numbering
+from ...algebra.products import InnerProduct
+from ...estimators.model import Model
+from ...inference import bias
+from ...manifold.background import Background
+from ...manifold.snapshots import Snapshots
+from ...runtime import compat
+from ...runtime.errors import FemdaError, FemdaWarning
+from ...runtime.parallel import private
+from ...sensors import Sensors
+from . import container, elements
+
+KIND, VERSION = "femda model", 1
+_NOISE: dict[str, type[bias.NoiseModel]] = {
+    "gain": bias.Gain,
+    "calibrated": bias.Calibrated,
+    "aliased": bias.Aliased,
+}
+_CODE = ["code"]
+
+
+def save(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write the model as one HDF5 file. An earlier file of that name stays whole until the new one is. Collective."""
+    space, background = model.space, model.background
+    description = {
+        "name": model.name,
+        "fields": list(model.fields.items()),
+        "length_unit": model.length_unit,
+        "bounded": bool(model.bounded),
+        "training": model.training,
+        "quantity_units": model.quantity_units,
+        "boundaries": list(model.boundaries),
+        "noise": _noise_kinds(model.noise),
+        "element": elements.describe(space.ufl_element()),
+        "coordinate_element": elements.describe(space.mesh.ufl_domain().ufl_coordinate_element()),
+    }
+    numbering = Numbering(space)
+    with container.create(numbering.comm, Path(path), KIND, VERSION) as file:
+        out = _Output(file, numbering)
+        file.record("description", description)
+        out.mesh()
+        out.vectors("background/modes", [background._modes])
+        if background._mean is not None:
+            out.vectors("mean", [background._mean])
+        file.small("background/spectrum", background.spectrum)
+        file.small("background/coefficients", background.coefficients)
+        out.parameters("background", background.parameters)
+        out.matrix("product", sparse.owned_rows(model.product.matrix), square=True)
+        file.rows("product/fixed", numbering.dofs.put(model.product._fixed.astype(np.uint8)))
+        if model.sensors is not None:
+            out.sensors("sensors", model.sensors)
+        if model.quantities is not None:
+            out.sensors("quantities", model.quantities)
+        for index, places in enumerate(model.boundaries.values()):
+            file.small(f"boundaries/{index}", places)
+        if model.slow is not None:
+            out.vectors("slow/atoms", (block for _, block in model.slow._walk()), len(model.slow))
+            out.parameters("slow", model.slow.parameters)
+        if model.sigma is not None:
+            file.small("sigma", np.atleast_1d(np.asarray(model.sigma, dtype=float)))
+        for index, layer in enumerate(_noise_layers(model.noise) if description["noise"] != _CODE else ()):
+            for name, values in layer._arrays().items():
+                file.small(f"noise/{index}/{name}", values)
+
+
+def _noise_layers(model: bias.NoiseModel | None) -> list[bias.NoiseModel]:
+    return [] if model is None else [model, model.inner] if isinstance(model, bias.Aliased) else [model]
+
+
+def _noise_kinds(model: bias.NoiseModel | None) -> list[str]:
+    kinds = {kind: name for name, kind in _NOISE.items()}
+    if all(type(layer) in kinds for layer in _noise_layers(model)):
+        return [kinds[type(layer)] for layer in _noise_layers(model)]
+    warnings.warn(
+        "The noise model is code, which a model file cannot hold. To store it, calibrate on it: "
+        "femda.noise.Calibrated(ideal, bias.sample(ideal, seed=0)).",
+        FemdaWarning,
+        stacklevel=3,
+    )
+    return _CODE
+
+
+def _read_noise(file: container.Reader, kinds: list[str]) -> bias.NoiseModel | None:
+    if kinds == _CODE:
+        message = f"{file.path} was trained with a noise model that it could not store. Give one, or the bias stays."
+        warnings.warn(message, FemdaWarning, stacklevel=3)
+        return None
+    inner = None
+    for index, name in reversed(list(enumerate(kinds))):
+        with file.guard():
+            layer = object.__new__(_NOISE[name])
+        for array in (*layer._data, *(["sigma"] if f"noise/{index}/sigma" in file else [])):
+            setattr(layer, array, file.small(f"noise/{index}/{array}"))
+        if isinstance(layer, bias.Aliased):
+            layer = bias.Aliased(layer.nyquist, inner)
+        inner = layer
+    return inner
+
+
+def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model:
+    """Read a model, mesh included, on any number of ranks. No code from the file is run. Collective."""
+    with container.Reader(private(comm), Path(path), KIND, VERSION) as file:
+        description = file.record("description")
+        source = _Input(file, description)
+        space = source.space
+        modes = source.vectors("background/modes")
+        coefficients = file.small("background/coefficients", (None, len(modes)))
+        background = Background(
+            modes,
+            source.vectors("mean") if "mean" in file else None,
+            file.small("background/spectrum", (None,)),
+            coefficients,
+            source.parameters("background", len(coefficients)),
+        )
+        fixed = source.numbering.dofs.get(file.rows("product/fixed", (source.numbering.size,))).astype(bool)
+        product = InnerProduct._from_rows(space, source.matrix("product", None), fixed)
+        sensors = source.sensors("sensors") if "sensors" in file else None
+        slow = source.snapshots("slow/atoms") if "slow" in file else None
+        if slow:
+            slow.parameters = source.parameters("slow", len(slow))
+        sigma = file.small("sigma", (None,)) if "sigma" in file else None
+        with file.guard():
+            plain = {
+                name: description[name] for name in ("name", "length_unit", "bounded", "training", "quantity_units")
+            }
+            fields, kinds = dict(description["fields"]), list(description["noise"])
+            groups = list(description["boundaries"])
+        plain["boundaries"] = {
+            name: file.small(f"boundaries/{i}", (None, source.gdim)) for i, name in enumerate(groups)
+        }
+        plain["quantities"] = source.sensors("quantities") if "quantities" in file else None
+        return Model(
+            background, product, sensors, sigma=sigma, slow=slow, noise=_read_noise(file, kinds), fields=fields, **plain
+        )
+
+
+class _Output:
+    def __init__(self, file: container.Writer, numbering: Numbering) -> None:
+        self.file, self.numbering = file, numbering
+
+    def mesh(self) -> None:
+        space = self.numbering.space
+        geometry = space.mesh.geometry
+        index_map = geometry.index_map()
+        nodes = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts]).astype(np.int64)
+        cells = nodes[compat.geometry_dofmap(space.mesh)[: spaces.owned_cells(space)]]
+        self.file.rows("mesh/points", geometry.x[: index_map.size_local, : geometry.dim])
+        self.file.rows("mesh/cells", self.numbering.cells.put(cells))
+        self.file.rows("mesh/probe", self.numbering.dofs.put(self.numbering.probe()))
+
+    def vectors(self, name: str, blocks: Iterable[Basis], count: int | None = None) -> None:
+        columns = (self.numbering.dofs.put(column) for block in blocks for column in block.array.T)
+        self.file.stack(name, count or sum(map(len, blocks)), columns)
+
+    def matrix(self, name: str, rows: Any, square: bool = False) -> None:
+        pairs, values = self.numbering.entries(rows, square)
+        self.file.rows(f"{name}/indices", pairs)
+        self.file.rows(f"{name}/values", values)
+
+    def sensors(self, name: str, sensors: Sensors) -> None:
+        self.matrix(name, sensors._columns)
+        self.file.small(f"{name}/positions", sensors.positions)
+        self.file.record(f"{name}/names", sensors._names)
+
+    def parameters(self, name: str, table: dict[str, np.ndarray]) -> None:
+        self.file.record(f"{name}/parameter_names", list(table))
+        self.file.small(f"{name}/parameters", np.array(list(table.values()), dtype=float))
+
+
+class _Input:
+    def __init__(self, file: container.Reader, description: dict[str, Any]) -> None:
+        self.file = file
+        with file.guard():
+            element, geometry = (elements.build(description[name]) for name in ("element", "coordinate_element"))
+            (self.gdim,) = geometry.reference_value_shape
+        points = file.rows("mesh/points", (None, self.gdim))
+        cells = file.rows("mesh/cells", (None, geometry.sub_elements[0].dim), below=file.shape("mesh/points")[0])
+        with file.guard():
+            self.space = fem.functionspace(compat.create_mesh(file.comm, cells, points, geometry), element)
+        self.numbering = Numbering(self.space)
+        if not self.numbering.matches(file.rows("mesh/probe", (self.numbering.size,))):
+            raise FemdaError(
+                f"The unknowns in {file.path} do not lie where this DOLFINx puts them, so its fields would be wrong. "
+                "The file is corrupt, or the element's layout has changed: train the model anew."
+            )
+
+    def _columns(self, name: str) -> Iterator[np.ndarray]:
+        for index in range(self.file.shape(name)[0]):
+            yield self.numbering.dofs.get(self.file.rows(name, (None, self.numbering.size), index))
+
+    def vectors(self, name: str) -> Basis:
+        basis = Basis(self.space, self.file.shape(name)[0])
+        for index, column in enumerate(self._columns(name)):
+            basis.array[:, index] = column
+        return basis
+
+    def snapshots(self, name: str) -> Snapshots:
+        return Snapshots._from_columns(self.space, self._columns(name))
+
+    def matrix(self, name: str, width: int | None) -> Any:
+        size = self.numbering.size
+        pairs = self.file.rows(f"{name}/indices", (None, 2), below=[size, width or size])
+        return self.numbering.rows(
+            pairs, self.file.rows(f"{name}/values", self.file.shape(f"{name}/indices")[:1]), width
+        )
+
+    def sensors(self, name: str) -> Sensors:
+        positions = self.file.small(f"{name}/positions", (None, self.gdim), missing=True)
+        return Sensors(self.space, self.matrix(name, len(positions)), positions, self.file.record(f"{name}/names"))
+
+    def parameters(self, name: str, count: int) -> dict[str, np.ndarray]:
+        names = self.file.record(f"{name}/parameter_names")
+        values = self.file.small(f"{name}/parameters", (len(names), count)) if names else np.empty(0)
+        return dict(zip(names, values, strict=True))

@@ -1,0 +1,1 @@
+"""States on disk: other solvers' series, checkpoints, and fields for ParaView."""

@@ -1,0 +1,1 @@
+"""The parametrised PDE: its declaration, its solves, and their reduction to a background."""

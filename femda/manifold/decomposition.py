@@ -1,0 +1,212 @@
+"""Proper orthogonal decomposition, on SLEPc."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from ..algebra import spaces
+from ..algebra.basis import Basis
+from ..algebra.products import InnerProduct
+from ..runtime import inputs
+from ..runtime.errors import FemdaError
+from ..runtime.parallel import on_root
+from .background import Background
+from .snapshots import Snapshots
+
+_ROUND_OFF = 1e-13  # of the largest singular value: below it a mode is noise
+_REACH = 1e-5  # of the largest singular value: one Gram matrix resolves no smaller ones well
+_SHALLOW = 1e-2  # of the largest singular value: above it one Gram matrix gives modes orthonormal to 1e-12
+_FEWEST_SKETCHED = 50_000  # unknowns
+_SKETCH = 4  # rows for each snapshot
+_MARGIN = 5e-4  # of the last singular value wanted: what is dropped changes it by about the square of this, or less
+_PROBES = 2
+_DEFAULT_TOLERANCE = 1e-4
+
+
+class TooFewModesError(FemdaError):
+    """The snapshots hold fewer modes than were asked for."""
+
+
+def pod(
+    snapshots: Snapshots,
+    product: InnerProduct,
+    n: int | None = None,
+    *,
+    tolerance: float | None = None,
+    centre: bool = False,
+) -> Background:
+    """The leading left singular vectors of the snapshots, orthonormal in `product`. Collective.
+
+    Give `n`, or a `tolerance` (by default 1e-4): the fewest modes with which the snapshots' relative error
+    sqrt(Σ_{i>n} s_i² / Σ s_i²) is at most that. With both, `n` caps the count. `centre` takes the mean out first.
+    Singular values below 1e-13 of the first are round-off: their modes are never returned.
+    """
+    n, tolerance = _checked(snapshots, product, n, tolerance)
+    mean, floor, rest = None, 0.0, snapshots
+    if centre:
+        mean = snapshots._combined(np.full((len(snapshots), 1), 1 / len(snapshots)))
+        floor = _ROUND_OFF * np.sqrt(len(snapshots) * product._squared_norms(mean)[0])
+        rest = snapshots._without(mean, np.ones((1, len(snapshots))))
+    factors = _by_sketch(rest, product, n, tolerance, floor) or _by_passes(rest, product, n, tolerance, floor)
+    if factors is None:
+        raise TooFewModesError(
+            f"The snapshots are all {'the same' if centre else 'zero'}, so they hold no modes. Check the solver."
+        )
+    rotation, values = on_root(snapshots._comm, lambda: _rotation(factors.coefficients))
+    values = values[values > max(floor, _ROUND_OFF * values[0])]
+    spectrum = np.append(values, factors.beyond)
+    count = min(_count(spectrum, n, tolerance), len(values))
+    if tolerance is None and count != n:
+        raise TooFewModesError(
+            f"{n} modes were asked for, but the {len(snapshots)} {'centred ' * centre}snapshots hold only {count} "
+            f"above round-off. Ask for at most {count}, give a tolerance instead, or sample more varied snapshots."
+        )
+    modes = factors.combine(factors.mixing @ rotation[:, :count])
+    return Background(modes, mean, spectrum, factors.coefficients.T @ rotation[:, :count], dict(snapshots.parameters))
+
+
+class _Factors(NamedTuple):
+    """The snapshots are columns · mixing · coefficients, but for the singular values `beyond`.
+    The first two factors together are orthonormal."""
+
+    combine: Callable[[np.ndarray], Basis]  # columns times an array
+    mixing: np.ndarray
+    coefficients: np.ndarray
+    beyond: np.ndarray
+
+
+def _by_sketch(
+    snapshots: Snapshots, product: InnerProduct, n: int | None, tolerance: float | None, floor: float
+) -> _Factors | None:
+    """A few rows of the snapshots show which combinations matter, and make those nearly orthonormal. Then one small
+    Gram matrix is accurate. Random combinations of the rest prove that nothing was missed, or else this gives None."""
+    comm, count, (owned, size) = snapshots._comm, len(snapshots), spaces.sizes(snapshots.space)
+    if size < max(_FEWEST_SKETCHED, 4 * _SKETCH * count) or count < 4 * _PROBES or snapshots._memory is not None:
+        return None
+    share = _SKETCH * count / size
+    rows = np.sort(np.random.default_rng(comm.rank).choice(owned, int(share * owned), replace=False))
+    weights = np.sqrt(product.matrix.getDiagonal().array_r[rows] / share)
+    sketch = np.vstack([block.array.T.take(rows, axis=1) * weights for _, block in snapshots._walk()]).T
+    triangles = comm.gather(np.linalg.qr(sketch, mode="r"))
+    values, right = on_root(comm, lambda: np.linalg.svd(np.vstack(triangles), full_matrices=False)[1:])
+    if not values[0] > 10 * floor:
+        return None
+    last = values[min(_count(values, n, tolerance), count) - 1]
+    negligible = max(_MARGIN * last, floor / 10, _ROUND_OFF / 10 * values[0])
+    rank = int(np.count_nonzero(values > negligible))
+    if rank > 0.4 * count and last > _REACH * values[0]:  # one plain pass is cheaper
+        return None
+    probes = right[rank:].T @ np.random.default_rng(0).standard_normal((count - rank, _PROBES))
+    columns = snapshots._combined(np.hstack([right[:rank].T / values[:rank], probes]))
+    gram = product._gram(columns)
+    sizes = np.linalg.eigvalsh(gram[:rank, :rank])
+    if np.sqrt(np.mean(gram.diagonal()[rank:])) > 10 * negligible or sizes[0] < 1e-3 * sizes[-1]:
+        return None
+    factor = scipy.linalg.cholesky(gram[:rank, :rank])
+    mixing = np.vstack([scipy.linalg.solve_triangular(factor, np.eye(rank)), np.zeros((_PROBES, rank))])
+    return _Factors(columns.combined, mixing, factor * values[:rank] @ right[:rank], np.empty(0))
+
+
+def _by_passes(
+    rest: Snapshots, product: InnerProduct, n: int | None, tolerance: float | None, floor: float
+) -> _Factors | None:
+    """A Gram matrix loses singular values below 1e-8 of its largest. So each pass takes only the upper five decades
+    from it, and the next pass works on what they leave of the snapshots."""
+    found: Basis | None = None
+    coefficients, spectrum = np.empty((0, len(rest))), np.empty(0)
+    while True:
+        values, vectors = _singular_pairs(rest, product)
+        floor = max(floor, _ROUND_OFF * values[0])
+        resolved = int(np.count_nonzero(values > max(floor, _REACH * values[0])))
+        visible = values[values > max(floor, 1e-7 * values[0])]
+        wanted = _count(np.concatenate([spectrum, visible]), n, tolerance) - len(spectrum)
+        # The count is sure if the modes are resolved and what this pass cannot see is far below the tolerance.
+        sure = tolerance is None or tolerance * np.append(spectrum, values)[0] > max(floor, _REACH * values[0])
+        done = (wanted <= resolved and (sure or wanted + len(spectrum) == n)) or _REACH * values[0] <= floor
+        take = min(wanted, resolved) if done else resolved
+        if take <= 0:
+            return None if found is None else _Factors(found.combined, np.eye(len(found)), coefficients, visible)
+        mixing = vectors[:, :take] / values[:take]
+        if done and found is None and values[take - 1] > _SHALLOW * values[0]:
+            return _Factors(rest._combined, mixing, (vectors[:, :take] * values[:take]).T, visible[take:])
+        new = _orthonormal(rest._combined(mixing), found, product)
+        weighted = new.times(product.matrix)
+        overlap = np.hstack([weighted.dot(block) for _, block in rest._walk()])
+        found = new if found is None else Basis.of(rest.space, np.hstack([found.array, new.array]))
+        coefficients, spectrum = np.vstack([coefficients, overlap]), np.concatenate([spectrum, values[:take]])
+        if done:
+            return _Factors(found.combined, np.eye(len(found)), coefficients, visible[take:])
+        rest = rest._without(new, overlap)
+
+
+def _checked(
+    snapshots: Snapshots, product: InnerProduct, n: int | None, tolerance: float | None
+) -> tuple[int | None, float | None]:
+    if not isinstance(snapshots, Snapshots) or not isinstance(product, InnerProduct):
+        raise FemdaError("pod takes snapshots and a product, as in pod(femda.Snapshots(states), femda.l2(V), n=10).")
+    spaces.require_same_space(snapshots.space, product.space, "The snapshots and the product")
+    if tolerance is not None and not 0 <= inputs.broadcast("tolerance", tolerance, ()) < 1:
+        raise FemdaError(f"`tolerance` is a relative error, from 0 to below 1; it is {tolerance}.")
+    if n is None:
+        return None, _DEFAULT_TOLERANCE if tolerance is None else tolerance
+    return inputs.count("n", n), tolerance
+
+
+def _count(values: np.ndarray, n: int | None, tolerance: float | None) -> int:
+    if tolerance is None:
+        return n or 0
+    left_out = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
+    enough = int(np.count_nonzero(left_out > tolerance * left_out[:1]))
+    return min(enough, n or enough)
+
+
+def _singular_pairs(snapshots: Snapshots, product: InnerProduct) -> tuple[np.ndarray, np.ndarray]:
+    """Singular values, falling, and right singular vectors, from the Gram matrix."""
+    gram = snapshots._gram(product)
+    return on_root(snapshots._comm, lambda: _eigenpairs(gram))
+
+
+def _eigenpairs(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    size = len(gram)
+    matrix = PETSc.Mat().createDense(gram.shape, array=np.asfortranarray(gram), comm=PETSc.COMM_SELF)
+    solver = SLEPc.EPS().create(PETSc.COMM_SELF)
+    solver.setOptionsPrefix("femda_pod_")
+    solver.setOperators(matrix)
+    solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+    solver.setType(SLEPc.EPS.Type.LAPACK)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+    solver.setDimensions(size)
+    solver.getDS().setMethod(2)  # divide and conquer
+    solver.setFromOptions()
+    solver.solve()
+    if solver.getConverged() < size:
+        raise FemdaError("POD's eigensolver did not converge. Check the options that begin with -femda_pod_.")
+    vector = matrix.createVecRight()
+    values, vectors = np.empty(size), np.empty((size, size))
+    for i in range(size):
+        values[i] = solver.getEigenpair(i, vector).real
+        vectors[:, i] = vector.array_r
+    for used in (solver, matrix, vector):
+        used.destroy()
+    if values[-1] < -1e-8 * values[0]:
+        raise FemdaError("POD's product is not positive: some snapshots have a negative norm. Check its weights.")
+    return np.sqrt(np.maximum(values, 0)), vectors
+
+
+def _orthonormal(new: Basis, found: Basis | None, product: InnerProduct) -> Basis:
+    """Make nearly orthonormal columns exactly so, and orthogonal to those found before."""
+    if found is not None:
+        for _ in range(2):
+            new.add(found, -found.dot(new.times(product.matrix)))
+    factor = scipy.linalg.cholesky(product._gram(new))
+    return new.combined(scipy.linalg.solve_triangular(factor, np.eye(len(new))))
+
+
+def _rotation(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    left, values, right = scipy.linalg.svd(coefficients, full_matrices=False, lapack_driver="gesvd")
+    # A fixed, irregular mix of the snapshots sets each mode's sign, alike on any number of ranks.
+    return left * np.copysign(1, right @ np.sqrt(np.arange(2, right.shape[1] + 2))), values

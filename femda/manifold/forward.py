@@ -1,0 +1,132 @@
+"""A forward solver for problem modules that works alike on every supported DOLFINx."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ..algebra import spaces
+from ..algebra.krylov import DIRECT, default_options, is_solution, iterating, lacks_room, require_converged, rooms
+from ..runtime.errors import DivergedError, FemdaError
+
+_DEFAULTS = {**DIRECT, "pc_type": "lu", "ksp_rtol": 1e-12}
+_NEWTON = {"snes_rtol": 1e-10, "snes_stol": 1e-10, "snes_atol": 0, "snes_max_it": 30}
+
+
+class Solver:
+    """Solves `a == L`, or `F == 0` by Newton's method from the current `solution`. Collective.
+
+    The forms are compiled once; change their Constants between calls. PETSc options override the defaults (a direct
+    solve by MUMPS): first `options`, then the command line's, which carry the `prefix`, as in `-pde_ksp_type cg`.
+    """
+
+    def __init__(
+        self,
+        equation: ufl.equation.Equation,
+        solution: fem.Function,
+        bcs: Sequence[fem.DirichletBC] = (),
+        *,
+        options: Mapping[str, Any] | None = None,
+        prefix: str = "pde_",
+    ) -> None:
+        if not isinstance(equation, ufl.equation.Equation):
+            raise FemdaError("A Solver needs an equation between UFL forms: a == L, or F == 0.")
+        self._solution, self._bcs, self._prefix = solution, list(bcs), prefix
+        self._linear = isinstance(equation.rhs, ufl.Form)
+        residual = ufl.action(equation.lhs, solution) - equation.rhs if self._linear else equation.lhs
+        self._residual = fem.form(residual)
+        self._jacobian = fem.form(equation.lhs if self._linear else ufl.derivative(residual, solution))
+        self._matrix = dolfinx.fem.petsc.create_matrix(self._jacobian)
+        defaults = {**_DEFAULTS, **({"snes_type": "ksponly"} if self._linear else _NEWTON)}
+        self._options = iterating(prefix, defaults, options or {}, "gmres")
+        self._room: int | None = None
+        self._first_residual: PETSc.Vec = None
+        self._snes = self._new_snes()
+
+    def _new_snes(self) -> PETSc.SNES:
+        snes = PETSc.SNES().create(spaces.comm_of(self._solution.function_space))
+        snes.setOptionsPrefix(self._prefix)
+        with default_options(self._prefix, self._options):
+            snes.setFromOptions()
+        return snes
+
+    def __call__(self) -> fem.Function:
+        """Solve, or raise DivergedError and leave the solution as it was."""
+        values = self._solution.x.array
+        before = values.copy()
+        try:
+            for room in rooms(self._room):
+                values[:], self._room = 0 if self._linear else before, room
+                start, unknowns = self._attempt()
+                if not lacks_room(self._snes.getKSP()):
+                    break
+                self._snes = self._new_snes()
+            self._require_solution(start, unknowns)
+        except FemdaError:
+            values[:] = before
+            raise
+        self._load(unknowns)
+        return self._solution
+
+    def _attempt(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """Where it starts, and where it ends."""
+        space = self._solution.function_space
+        for bc in self._bcs:
+            bc.set(self._solution.x.array)
+        start = spaces.vector(space, spaces.owned_values(space, self._solution))
+        unknowns, self._first_residual = start.copy(), None
+        self._snes.setFunction(self._assemble_residual, unknowns.duplicate())
+        self._snes.setJacobian(self._assemble_jacobian, self._matrix)
+        try:
+            with default_options(self._prefix, self._options, self._room):  # factorisations read theirs late
+                self._snes.solve(None, unknowns)
+        finally:  # PETSc would keep this solver alive through its callbacks
+            self._snes.setFunction(_idle, None)
+            self._snes.setJacobian(_idle)
+        return start, unknowns
+
+    def _require_solution(self, start: PETSc.Vec, unknowns: PETSc.Vec) -> None:
+        snes, step = self._snes, start - unknowns
+        mend = f"Narrow the parameters' ranges, or watch it with -{self._prefix}snes_monitor."
+        require_converged(snes, "The solve", mend)
+        if not np.isfinite(step.norm()):
+            raise DivergedError(f"The solve diverged: its result is not finite. {mend}")
+        if self._linear:
+            solved = is_solution(snes.getKSP(), self._matrix, self._first_residual, step)
+        else:  # after a leap to a huge state, every further step looks small
+            stalled = snes.getConvergedReason() == snes.ConvergedReason.CONVERGED_SNORM_RELATIVE
+            leapt = step.norm() > 0.5 * unknowns.norm()
+            solved = not (stalled and leapt and snes.getFunctionNorm() > 1e-3 * self._first_residual.norm())
+        if not solved:
+            raise DivergedError(
+                "The solve diverged: its result does not satisfy the equations. If the PDE is singular, fix its level "
+                f"or its rigid motion by a boundary condition; else check the options that begin with -{self._prefix}."
+            )
+
+    def _load(self, unknowns: PETSc.Vec) -> None:
+        self._solution.x.array[: unknowns.getLocalSize()] = unknowns.array_r
+        self._solution.x.scatter_forward()
+
+    def _assemble_residual(self, snes: PETSc.SNES, unknowns: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._load(unknowns)
+        residual = fem.assemble_vector(self._residual)
+        residual.scatter_reverse(dolfinx.la.InsertMode.add)
+        for bc in self._bcs:
+            bc.set(residual.array, self._solution.x.array, -1.0)
+        result.array[:] = residual.array[: result.getLocalSize()]
+        if self._first_residual is None:
+            self._first_residual = result.copy()
+
+    def _assemble_jacobian(self, snes: PETSc.SNES, unknowns: PETSc.Vec, matrix: PETSc.Mat, _: PETSc.Mat) -> None:
+        self._load(unknowns)
+        matrix.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(matrix, self._jacobian, bcs=self._bcs)
+        matrix.assemble()
+
+
+def _idle(*arguments: Any) -> None:
+    """Stands in for a callback between solves."""

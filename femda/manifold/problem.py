@@ -1,0 +1,115 @@
+"""A parametrised PDE, as a user declares it."""
+
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from mpi4py import MPI
+
+from ..algebra import spaces
+from ..runtime.errors import DivergedError, FemdaError
+from ..runtime.parallel import together, users_code
+from .parameters import describe
+
+
+class Problem:
+    """Subclass this: declare `parameters`, set `space` in `__init__`, and write `solve`. All else is optional.
+
+    Further keyword arguments of `__init__` are settings, which `--set NAME=VALUE` reaches. Each optional member is
+    either a value or a method without arguments that returns it; `docs/problems.md` has the table.
+    """
+
+    parameters: Mapping[str, Any] = {}
+    space: fem.FunctionSpace
+    _on: Callable[[MPI.Comm], "Problem"]  # the same problem on other ranks
+
+    fields: Any = None  # {name: unit}, one for each part of the space
+    length_unit: Any = None
+    snapshot_count: Any = 64
+    ranks_per_solve: Any = None  # by default all; fewer make groups that solve side by side
+    mode_count: Any = None  # by default, POD's tolerance decides
+    centred: Any = None  # by default, POD takes the snapshots' mean out first
+    pod_product: Any = None  # by default L2
+    ambient_product: Any = None  # by default H1, with a tenth of the mesh's extent as length
+    sensors: Any = None
+    sigma: Any = None
+    noise: Any = None
+    bounded: Any = False
+    quantities: Any = None  # {name: a linear form or one sensor}; "name [unit]" gives a unit
+    domain: Any = None  # from `femda.read_mesh`: its groups of facets become places for sensors
+
+    # A slow family, with `solve_slow`. The state is `solve`'s plus an amplitude times `solve_slow`'s.
+    slow_parameters: Mapping[str, Any] = {}
+    atom_count: Any = 256
+    amplitudes: Any = (0.5, 1.5)  # of the unseen states' jumps
+
+    # For `femda run` alone
+    trial_count: Any = 64  # unseen parameters to try
+    trials: Any = None  # or pairs of parameters and the readings that belong to them
+    trial_origin: Any = "given by the problem"  # where those readings come from
+    variants: Any = None  # {label: an estimator's options}, to show beside the defaults
+    sweeps: Any = None  # {setting: values}, to plot the error against
+
+    def __new__(cls, *arguments: Any, **settings: Any) -> "Problem":
+        problem = super().__new__(cls)
+        others = {name: value for name, value in settings.items() if name != "comm"}
+        problem._on = lambda comm: cls(comm, *arguments[1:], **others)
+        return problem
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        """Build the mesh on `comm`, and set `self.space`."""
+
+    def solve(self, *arguments: Any, **parameters: Any) -> fem.Function | Iterable[fem.Function]:
+        """The state for one value of each parameter. A transient problem yields one for each time."""
+        raise FemdaError(f"{type(self).__name__} needs a method solve(self, {', '.join(self.parameters)}).")
+
+    def solve_slow(self, *arguments: Any, **parameters: Any) -> fem.Function:
+        """The atom for one value of each slow parameter, such as a unit step at a position."""
+        raise FemdaError(f"{type(self).__name__} needs a method solve_slow(self, {', '.join(self.slow_parameters)}).")
+
+
+def member(problem: Problem, name: str, kind: Any) -> Any:
+    """An optional member's value, or None. Collective."""
+    with users_code(spaces.comm_of(problem.space), f"{type(problem).__name__}.{name}"):
+        value = getattr(problem, name)
+        value = value() if inspect.ismethod(value) else value
+        if value is not None and not isinstance(value, kind):
+            wanted = getattr(kind, "__name__", str(kind))
+            raise FemdaError(
+                f"{type(problem).__name__}.{name} is {type(value).__name__}, but femda reads this member as {wanted}. "
+                "Correct it, or rename it if it means something else."
+            )
+    return value
+
+
+def states(space: fem.FunctionSpace, solve: Callable[..., Any], values: Mapping[str, Any]) -> Iterator[fem.Function]:
+    """The checked states of one solve. Errors name the parameters, and reach all ranks."""
+    comm, doing = spaces.comm_of(space), f"The solve for {describe(values) or 'the problem'}"
+    results: Iterator[Any] | None = None
+    count, end = 0, object()
+    while True:
+        try:
+            with users_code(comm, "it"):
+                if results is None:
+                    result = solve(**values)
+                    several = isinstance(result, Iterable) and not isinstance(result, fem.Function | np.ndarray)
+                    results = iter(result if several else [result])
+                state: Any = next(results, end)
+                if not isinstance(state, fem.Function) and (state is not end or count == 0):
+                    gave = "nothing" if state is end or state is None else type(state).__name__
+                    raise FemdaError(f"it gave {gave}. Return a Function on the problem's space, or yield several.")
+            if comm.allreduce(state is end, MPI.LOR):
+                if not comm.allreduce(state is end, MPI.LAND):
+                    raise FemdaError("it yields more states on some ranks than on others.")
+                return
+            owned = spaces.owned_values(space, state)
+            with together(comm):
+                if not np.isfinite(owned).all():
+                    raise DivergedError("it diverged: the state holds NaN or infinity. Narrow the parameters' ranges.")
+        except FemdaError as error:
+            error.args = (f"{doing}: {error}",)
+            raise
+        count += 1
+        yield state

@@ -1,0 +1,1 @@
+"""Errors, limits, progress, MPI helpers, and what differs between versions of DOLFINx."""
