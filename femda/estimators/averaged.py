@@ -132,7 +132,10 @@ class AveragedFitter(Fitter):
         found["floor"], found["share"] = np.transpose([(1 - s.share, s.share + s.gain) for s in shapes]) @ noise
         # To resolve what POD left out takes an update as large, and many more sensors than modes.
         enough = max(0.0, 1 - 2 * len(self.background) / present.sum())
-        found["unresolved"] = 1 - enough * (1 - average.update_below(self._truncation))
+        small = average.update_below(self._truncation)
+        # Where neither noise nor update stands for it, the sensors take it for the modes, which doubles the error.
+        misread = small * self._truncation / (self._truncation + found["floor"])
+        found["unresolved"] = 1 - enough * (1 - small) + 3 * misread
         found["evidence"] = average.log_evidence
         solution.found[chosen] = found
         with np.errstate(divide="ignore"):

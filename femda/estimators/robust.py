@@ -5,11 +5,13 @@ import scipy.special
 
 from .error_bars import ErrorBars
 from .solution import Engine, Solution
-from .wild import borne_out, predictive_deviations
+from .wild import borne_out, log_odds, predictive_deviations
 
 _SUSPECT = 2.5  # robust deviations
 _FALSE_ALARM = 0.005  # the chance that a clean frame loses a reading
 _MOST_WILD = 0.45
+_GOOD_PER_WILD = 10  # a priori
+_STRETCHED = 2.0  # a widening of the prior that ordinary states hardly need
 _FEW, _POOR = 50, 0.1  # readings; and a misfit, as a share of a typical reading
 
 
@@ -27,31 +29,46 @@ class Robust:
 
     def _solve_frame(self, readings: np.ndarray, gain: float) -> Solution:
         fitter, given = self._fitter, ~np.isnan(readings)
-        fewest = max((1 - _MOST_WILD) * given.sum(), 3, fitter.unknowns() + 1)
-        kept = given.copy()
-
-        def fit(gain: float = gain) -> Solution:
-            return self._engine.solve(np.where(kept, readings, np.nan)[None], gain)
-
+        spare = int(given.sum() - max((1 - _MOST_WILD) * given.sum(), 3, fitter.unknowns() + 1))
+        if fitter.xi is not None:
+            return self._readmitted(readings, self._thinned(readings, spare, gain), gain)
         # The default could explain wild readings away, as uneven noise or by its update. So it takes a first look.
-        for trial_gain in [gain] if fitter.xi is not None else [np.nan, gain]:
-            solution = fit(trial_gain)
-            while kept.sum() - fewest >= 1 and len(worst := self._suspects(solution, int(kept.sum() - fewest))):
-                kept[worst] = False
-                solution = fit(trial_gain)
+        kept = ~np.isnan(self._thinned(readings, spare, np.nan).readings[0])
+        thinned = self._thinned(np.where(kept, readings, np.nan), spare - int((given & ~kept).sum()), gain)
+        solution = self._readmitted(readings, thinned, gain)
+        if spare < 1 or given.sum() > _FEW or solution.found["widening"][0] < _STRETCHED:
+            return solution
+        # Among few readings, several wild ones can pose as an unusual state. So start again from the most usual ones.
+        usual = fitter.offset + fitter.observed @ fitter.prior.mean
+        oddness = np.nan_to_num(np.abs(readings - usual) / fitter.channels(fitter.sensors).floor)
+        fewer = readings.copy()
+        fewer[np.argsort(-oddness.round(9), kind="stable")[:spare]] = np.nan
+        other = self._readmitted(readings, self._engine.solve(fewer[None], gain), gain)
+        return max(solution, other, key=lambda trial: log_odds(fitter, readings, trial, _GOOD_PER_WILD))
 
+    def _thinned(self, readings: np.ndarray, spare: int, gain: float) -> Solution:
+        """Without the suspects, of which there may be `spare`."""
+        solution = self._engine.solve(readings[None], gain)
+        while spare >= 1 and len(worst := self._suspects(solution, spare)):
+            readings, spare = readings.copy(), spare - len(worst)
+            readings[worst] = np.nan
+            solution = self._engine.solve(readings[None], gain)
+        return solution
+
+    def _readmitted(self, readings: np.ndarray, solution: Solution, gain: float) -> Solution:
+        """With those readings again that the others predict well enough."""
+        fitter, given, kept = self._fitter, ~np.isnan(readings), ~np.isnan(solution.readings[0])
         while (given & ~kept).any():
             deviations = predictive_deviations(self._errors, solution)
             misses = np.abs(readings - fitter.fitted(solution)[0]) - 1e-9 * np.abs(readings[kept]).max()
             freedom = max(kept.sum() - len(fitter.background), kept.sum() / 2) if fitter.noise is None else 30
-            limit = -scipy.special.stdtrit(freedom, _FALSE_ALARM / 2 / given.sum())
-            cleared = misses <= limit * deviations
+            cleared = misses <= -scipy.special.stdtrit(freedom, _FALSE_ALARM / 2 / given.sum()) * deviations
             if fitter.xi is None:
                 cleared |= borne_out(fitter, readings, solution, deviations)
             if not (cleared := cleared & given & ~kept).any():
                 break
             kept |= cleared
-            solution = fit()
+            solution = self._engine.solve(np.where(kept, readings, np.nan)[None], gain)
         return solution
 
     def _suspects(self, solution: Solution, most: int) -> np.ndarray:

@@ -20,7 +20,7 @@ FOUND = np.dtype(
         ("floor", float),  # the noise's mean variance, over the floor's square
         ("share", float),  # and over the signal's
         ("tails", float),  # what wild readings add to both, as a share of them
-        ("unresolved", float),  # the share of what POD left out that no update stands for
+        ("unresolved", float),  # the variance that is missing from the model, over that which POD left out
         ("evidence", float),  # the readings' log likelihood
     ]
 )

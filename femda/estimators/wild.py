@@ -32,7 +32,7 @@ def borne_out(fitter: Fitter, readings: np.ndarray, frame: Solution, deviations:
     return (misses * update > 0) & (np.abs(misses) < np.minimum(_PEAK * np.abs(update), _FARTHEST * deviations))
 
 
-def _log_odds(fitter: Fitter, readings: np.ndarray, frame: Solution) -> float:
+def log_odds(fitter: Fitter, readings: np.ndarray, frame: Solution, good_per_wild: float = _GOOD_PER_WILD) -> float:
     """The log probability of all of a frame's readings, if those that its solution leaves out are wild.
 
     A wild reading is off by about the signal's size, with Cauchy's tails. The share of wild ones is unknown.
@@ -41,7 +41,7 @@ def _log_odds(fitter: Fitter, readings: np.ndarray, frame: Solution) -> float:
     wild, sizes = ~used & ~np.isnan(readings), fitter.channels(fitter.sensors).floor
     misses = ((readings - fitter.fitted(frame)[0]) / sizes)[wild]
     densities = np.sqrt(2 / np.pi) / sizes[wild] / (1 + misses**2)  # times √(2π), which the evidence leaves out too
-    count = scipy.special.betaln(wild.sum() + 1, used.sum() + _GOOD_PER_WILD)
+    count = scipy.special.betaln(wild.sum() + 1, used.sum() + good_per_wild)
     return float(frame.found["evidence"][0] + count + np.log(densities).sum())
 
 
@@ -81,7 +81,7 @@ class HeavyTails:
             path.append(self._fitter.solve(fewer, np.nan))
         if len(path) == 1:
             return frame
-        odds = partial(_log_odds, self._fitter, readings)
+        odds = partial(log_odds, self._fitter, readings)
         best = max(path[1:], key=odds)
         real = borne_out(self._fitter, readings, best, predictive_deviations(self._errors, best))
         fewer = np.where(real, readings, best.readings)
