@@ -1,13 +1,26 @@
 # Every target installs what it needs first: see docs/installation.md.
-.PHONY: demo test lint bench validate install image container
+.PHONY: demo test test-long docs lint bench validate install image container
 
 demo: install
 	tools/run femda run fin -o femda-output
 	@tools/install --usage
 
+# Each core takes one file at a time, with one BLAS thread. The runs under mpirun follow, with the cores to themselves.
+PYTEST = tools/run env OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -m pytest
+EACH_CORE = --numprocesses auto --maxprocesses 4 --dist loadfile
+
 test: install
-	tools/run python -m pytest
+	$(PYTEST) $(EACH_CORE) -m "not slow and not ranks"
+	$(PYTEST) -m "not slow and ranks"
 	@tools/install --usage
+
+test-long: install
+	$(PYTEST) $(EACH_CORE) -m "slow and not ranks"
+	$(PYTEST) -m "slow and ranks"
+
+docs: install
+	tools/run python -m pip install --quiet --disable-pip-version-check --editable '.[docs]'
+	tools/run env NO_MKDOCS_2_WARNING=1 mkdocs build --strict
 
 lint: install
 	tools/run ruff check .
@@ -19,7 +32,7 @@ bench: install
 	tools/run python -m pip install --quiet --editable '.[compare]'
 	tools/run python benchmarks/run.py $(CASES)
 
-# DATA holds fda_nozzle/ and doppler_disk/: see docs/validation.md.
+# DATA holds fda_nozzle/, dic_plate/ and doppler_disk/: see docs/validation.md.
 DATA ?= ../shared/data
 validate: install
 	tools/run python -m pip install --quiet --editable '.[compare]'

@@ -22,7 +22,7 @@ def _beside_pymor(width, ours, name, **options):
     snapshots, mass = femda.Snapshots(states(space, width=width)), femda.l2(space)
     operator, dense = (
         NumpyMatrixOperator(sparse.owned_rows(mass.matrix)),
-        np.hstack([b.array for _, b in snapshots._walk()]),
+        np.hstack([b.array for _, b in snapshots.internal.walk()]),
     )
     found, slow = {}, name == "qr_svd"
 
@@ -57,9 +57,11 @@ def deep_pod():
 def representers():
     space = square()
     sensors, product = voxels(space), ambient(space)
-    solver, loads = product._riesz, sensors._columns.tocsc()
-    block = seconds(lambda: femda.ObservationSpace(sensors, product)._gram)
-    single = seconds(lambda: [sensors._observe(solver.solve(loads[:, [j]].toarray())) for j in range(SENSORS)], 1)
+    solver, loads = product.internal.riesz, sensors.internal.columns.tocsc()
+    block = seconds(lambda: femda.ObservationSpace(sensors, product).internal.gram)
+    single = seconds(
+        lambda: [sensors.internal.observe(solver.solve(loads[:, [j]].toarray())) for j in range(SENSORS)], 1
+    )
     yield "representers and Gram matrix: speed over one solve after another", single / block, "≥ 4"
     yield "seconds", block, ""
 

@@ -5,12 +5,12 @@ from typing import Any
 
 from dolfinx import fem
 
-from .estimators.estimate import Estimate
+from .estimators.estimate import Estimate, single_frame
 from .estimators.pbdw import PBDW
 from .report import charts
 from .report.charts import errors
-from .report.outputs import agreement_of
 from .report.painter import Painter
+from .report.sections import agreement_of
 from .sensors import Sensors
 
 __all__ = ["errors", "fields", "modes", "readings"]
@@ -24,9 +24,17 @@ def fields(
     units: Mapping[str, str] | None = None,
     length_unit: str = "",
 ) -> Any:
-    """A state, or several by title on one colour scale: curves in 1-D, maps in 2-D, slices in 3-D.
+    """Draw states: as curves in 1-D, maps in 2-D, and slices in 3-D.
 
-    `std` is the last state's standard deviation, and `units` gives each part's name and unit.
+    Args:
+        states: One Function, or several by title, which share a colour scale.
+        sensors: Their places are marked.
+        std: The last state's standard deviation.
+        units: The name and unit of each part of the space, as in `model.fields`.
+        length_unit: Of the axes.
+
+    Examples:
+        >>> femda.plots.fields(estimate.field(), sensors, std=estimate.std()).savefig("field.png")
     """
     titled = {"estimate": states} if isinstance(states, fem.Function) else states
     painter = Painter(next(iter(titled.values())).function_space, sensors, units, length_unit)
@@ -35,10 +43,27 @@ def fields(
 
 
 def readings(estimate: Estimate, k: int = 0) -> Any:
-    """Frame k's readings against their predictions, and its leave-one-out residuals."""
-    return charts.agreement(*agreement_of(estimate._only(estimate._frame(k))))
+    """Draw one frame's readings against their predictions, and its leave-one-out residuals.
+
+    Args:
+        estimate: What an estimator returned.
+        k: The frame.
+
+    Examples:
+        >>> femda.plots.readings(estimate).savefig("readings.png")
+    """
+    return charts.agreement(*agreement_of(single_frame(estimate, k)))
 
 
 def modes(estimator: PBDW) -> Any:
-    """POD's decay, and β, against the count of modes."""
-    return charts.decay({"snapshots": estimator.background.spectrum}, len(estimator.background), estimator._betas())
+    """Draw POD's error, and the inf-sup constant β, against the count of modes.
+
+    Args:
+        estimator: Gives the background and the sensors.
+
+    Examples:
+        >>> femda.plots.modes(model.estimator()).savefig("modes.png")
+    """
+    return charts.decay(
+        {"snapshots": estimator.background.spectrum}, len(estimator.background), estimator.internal.betas()
+    )

@@ -1,12 +1,14 @@
 import re
 
+import meshio
+import numpy as np
 import pytest
 
-from support import ROOT, launch
+from support import ROOT, launch, write_table
 
 
-def printed(script, folder):
-    done = launch("-m", "mpi4py", script, ranks=2, cwd=folder)
+def printed(script, folder, *words):
+    done = launch("-m", "mpi4py", script, *words, ranks=2, cwd=folder)
     assert done.returncode == 0, done.stderr
     return {name: float(value) for name, value in re.findall(r"^([\w ]+): ([-\d.]+)$", done.stdout, re.MULTILINE)}
 
@@ -41,3 +43,17 @@ if MPI.COMM_WORLD.rank == 0:
     (tmp_path / "readme.py").write_text(code + check)
     assert printed("readme.py", tmp_path)["error"] < 0.02
     assert (tmp_path / "plate/u.pvd").is_file()
+
+
+def test_from_a_folder_of_files_to_a_report(tmp_path):
+    x = np.array([(i / 8, j / 8, 0) for j in range(9) for i in range(9)])
+    cells = [("quad", [(k, k + 1, k + 10, k + 9) for k in range(71) if k % 9 < 8])]
+    (tmp_path / "runs").mkdir()
+    for run, k in enumerate(np.linspace(1, 3, 8)):
+        meshio.write_points_cells(tmp_path / f"runs/{run}.vtu", x, cells, {"temperature": 20 + np.sin(k * x[:, 0])})
+    kelvin = np.random.default_rng(0).normal(293.15 + np.sin(2.1 * x[:, 0]), 0.02)
+    write_table(tmp_path / "log.csv", **{"x [mm]": 1000 * x[:, 0], "y": x[:, 1], "temperature [K]": kelvin})
+    script = ROOT / "examples/from_files.py"
+    assert len(script.read_text().splitlines()) <= 24
+    assert printed(script, tmp_path, "runs", "log.csv")["noise found"] == pytest.approx(0.02, rel=0.2)
+    assert (tmp_path / "results/report.html").is_file()

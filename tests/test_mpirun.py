@@ -5,10 +5,18 @@ import pytest
 from support import ROOT, launch
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_parallel_tests_pass_on_several_ranks(ranks, tmp_path):
-    options = ["-q", "-x", "-m", "parallel", "-p", "no:cacheprovider"]
-    done = launch("-m", "mpi4py", "-m", "pytest", *options, ranks=ranks, cwd=ROOT, timeout=400)
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("ranks", "folders"),
+    [
+        pytest.param(2, ["algebra", "manifold", "release"], id="lower floors on 2"),
+        pytest.param(2, [""], id="all on 2", marks=pytest.mark.slow),
+        pytest.param(3, [""], id="all on 3", marks=pytest.mark.slow),
+    ],
+)
+def test_parallel_tests_pass_on_several_ranks(ranks, folders):
+    options = ["-q", "-x", "-m", "parallel", "-p", "no:cacheprovider", *(f"tests/{folder}" for folder in folders)]
+    done = launch("-m", "mpi4py", "-m", "pytest", *options, ranks=ranks, cwd=ROOT, timeout=2400)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(" passed") == ranks
 

@@ -24,7 +24,7 @@ def scores(model: femda.Model, sensors: femda.Sensors, readings: np.ndarray, fit
         warnings.simplefilter("ignore", femda.FemdaWarning)
         estimate = estimator(readings[fitted])
     misses, deviations = estimate.predict(others) - held_out, estimate.predict_std(others, noise=True)
-    channels, size = estimator._fitter.channels(sensors), np.linalg.norm(held_out)
+    channels, size = estimator.internal.fitter.channels(sensors), np.linalg.norm(held_out)
     interpolated = interpolation_weights(channels[fitted], channels[~fitted]) @ readings[fitted]
     return {
         "estimate": estimate,

@@ -47,7 +47,7 @@ class Heated(femda.Problem):
 
 def judged(model: femda.Model, estimate: femda.Estimate, truths, bands: bool = True) -> tuple[float, float]:
     """The mean L2 error in K, and the share of true values in the 95 % bands."""
-    mass, free, errors, inside = femda.l2(model.space), ~model.product._fixed, [], np.zeros(2)
+    mass, free, errors, inside = femda.l2(model.space), ~model.product.internal.fixed, [], np.zeros(2)
     for k, (miss, truth) in enumerate(zip(estimate.fields(), truths, strict=True)):
         miss.x.array[:] -= truth.x.array
         errors.append(mass.norm(miss))

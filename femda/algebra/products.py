@@ -7,6 +7,7 @@ from typing import Any
 
 import dolfinx.fem.petsc
 import numpy as np
+import scipy.sparse
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
@@ -18,11 +19,53 @@ from .basis import Basis
 from .riesz import RieszSolver
 
 
-class InnerProduct:
-    """The product (u, v) = form(u, v), for a symmetric, positive bilinear UFL form. All calls are collective.
+class Operator:
+    """An inner product as femda works with it: a matrix, and the unknowns that are fixed. All calls are collective."""
 
-    `bcs` are Dirichlet conditions that hold for all states. Riesz representers vanish on their unknowns,
-    so an estimator's update leaves those values alone.
+    def __init__(self, space: fem.FunctionSpace, rows: scipy.sparse.csr_matrix, fixed: np.ndarray) -> None:
+        comm = spaces.comm_of(space)
+        self.space, self.fixed = space, fixed
+        self.matrix: PETSc.Mat = sparse.to_petsc(comm, rows, square=True)
+        left, right = (spaces.vector(space, v) for v in np.random.default_rng(comm.rank).random((2, len(fixed))) - 0.5)
+        diagonal = self.matrix.getDiagonal()
+        there, back = left.dot(self.matrix @ right), right.dot(self.matrix @ left)
+        if abs(there - back) > 1e-9 * diagonal.norm():
+            raise FemdaError("The inner product's form is not symmetric. Remove terms such as advection from it.")
+        if not np.isfinite(there) or diagonal.min()[1] < 0 or diagonal.max()[1] <= 0:
+            raise FemdaError("The inner product is not positive and finite. Check the signs and values of its weights.")
+
+    def gram(self, basis: Basis) -> np.ndarray:
+        return basis.gram(self.matrix)
+
+    def squared_norms(self, basis: Basis) -> np.ndarray:
+        weighted = basis.times(self.matrix)
+        return total(basis.comm, np.einsum("ij,ij->j", basis.array, weighted.array))
+
+    @cached_property
+    def riesz(self) -> RieszSolver:
+        return RieszSolver(self.space, self.matrix, self.fixed)
+
+    @cached_property
+    def random_fields(self) -> Basis:
+        return random_fields.draw(self.riesz)
+
+
+class InnerProduct:
+    """Any inner product on a function space. All calls are collective.
+
+    Args:
+        form: A symmetric, positive bilinear UFL form.
+        bcs: Dirichlet conditions that hold for all states. An estimator's update leaves those values alone.
+
+    Attributes:
+        space: The function space.
+        matrix: The distributed PETSc matrix, without the Dirichlet conditions.
+
+    Examples:
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> mass = femda.InnerProduct(u * v * ufl.dx)
+        >>> bool(np.isclose(mass(state, state), mass.norm(state) ** 2))
+        True
     """
 
     def __init__(self, form: ufl.Form, bcs: Sequence[fem.DirichletBC] = ()) -> None:
@@ -38,48 +81,25 @@ class InnerProduct:
         rows = sparse.owned_rows(assembled)
         assembled.destroy()
         rows.eliminate_zeros()  # DOLFINx stores the couplings between all components
-        self._adopt(space, rows, _fixed_unknowns(space, bcs))
+        self._adopt(Operator(space, rows, _fixed_unknowns(space, bcs)))
 
-    @classmethod
-    def _from_rows(cls, space: fem.FunctionSpace, rows: Any, fixed: np.ndarray) -> "InnerProduct":
-        product = cls.__new__(cls)
-        product._adopt(space, rows, fixed)
-        return product
-
-    def _adopt(self, space: fem.FunctionSpace, rows: Any, fixed: np.ndarray) -> None:
-        comm = spaces.comm_of(space)
-        self.space = space
-        self.matrix: PETSc.Mat = sparse.to_petsc(comm, rows, square=True)
-        self._fixed = fixed
-        left, right = (spaces.vector(space, v) for v in np.random.default_rng(comm.rank).random((2, len(fixed))) - 0.5)
-        diagonal = self.matrix.getDiagonal()
-        there, back = left.dot(self.matrix @ right), right.dot(self.matrix @ left)
-        if abs(there - back) > 1e-9 * diagonal.norm():
-            raise FemdaError("The inner product's form is not symmetric. Remove terms such as advection from it.")
-        if not np.isfinite(there) or diagonal.min()[1] < 0 or diagonal.max()[1] <= 0:
-            raise FemdaError("The inner product is not positive and finite. Check the signs and values of its weights.")
+    def _adopt(self, operator: Operator) -> None:
+        self.internal, self.space, self.matrix = operator, operator.space, operator.matrix
 
     def __call__(self, u: fem.Function, v: fem.Function) -> float:
+        """The product of two Functions, `u` and `v`."""
         left, right = (spaces.vector(self.space, spaces.owned_values(self.space, w)) for w in (u, v))
         return float(left.dot(self.matrix @ right))
 
     def norm(self, u: fem.Function) -> float:
+        """The norm of the Function `u`."""
         return float(np.sqrt(max(self(u, u), 0.0)))
 
-    def _gram(self, basis: Basis) -> np.ndarray:
-        return basis.gram(self.matrix)
 
-    def _squared_norms(self, basis: Basis) -> np.ndarray:
-        weighted = basis.times(self.matrix)
-        return total(basis.comm, np.einsum("ij,ij->j", basis.array, weighted.array))
-
-    @cached_property
-    def _riesz(self) -> RieszSolver:
-        return RieszSolver(self.space, self.matrix, self._fixed)
-
-    @cached_property
-    def _random_fields(self) -> Basis:
-        return random_fields.draw(self._riesz)
+def product_of(operator: Operator) -> InnerProduct:
+    product = InnerProduct.__new__(InnerProduct)
+    product._adopt(operator)
+    return product
 
 
 def _fixed_unknowns(space: fem.FunctionSpace, bcs: Any) -> np.ndarray:
@@ -95,7 +115,19 @@ def _fixed_unknowns(space: fem.FunctionSpace, bcs: Any) -> np.ndarray:
 
 
 def l2(space: fem.FunctionSpace, *, weight: Any = 1.0, bcs: Sequence[fem.DirichletBC] = ()) -> InnerProduct:
-    """∫ weight u·v. The weight is a number or a UFL expression; on a mixed space, a list gives one to each part."""
+    """The product ∫ weight u·v: the usual one for POD and for errors. Collective.
+
+    Args:
+        space: The function space.
+        weight: A number or a UFL expression. On a mixed space, a list gives one to each part.
+        bcs: Dirichlet conditions that hold for all states.
+
+    Examples:
+        >>> one = fem.Function(V)
+        >>> one.x.array[:] = 1
+        >>> round(femda.l2(V, weight=4.0).norm(one), 9)
+        2.0
+    """
     return h1(space, 0.0, weight=weight, bcs=bcs)
 
 
@@ -108,11 +140,22 @@ def h1(
     bcs: Sequence[fem.DirichletBC] = (),
     jumps: bool = False,
 ) -> InnerProduct:
-    """∫ weight u·v + length² gradient_weight ∇u:∇v. A reading reaches about `length` into the field.
+    """The product ∫ weight u·v + length² gradient_weight ∇u:∇v: the usual one for the update. Collective.
 
-    `gradient_weight` defaults to `weight`. All three are numbers or UFL expressions; on a mixed space, a list gives
-    one to each part. On a discontinuous space the gradient is taken cell by cell; `jumps=True` adds
-    length²/h ∫ [u]·[v] over inner facets, so that a reading reaches beyond its own cell.
+    `length` and the weights are numbers or UFL expressions. On a mixed space, a list gives one to each part.
+
+    Args:
+        space: The function space.
+        length: How far a reading's representer reaches, in the mesh's unit.
+        weight: Of both terms, such as the radius in an axisymmetric problem.
+        gradient_weight: Of the gradient term, if it differs from `weight`.
+        bcs: Dirichlet conditions that hold for all states. An estimator's update leaves those values alone.
+        jumps: On a discontinuous space, add length²/h ∫ [u]·[v] over inner facets, so that a reading reaches beyond
+            its own cell.
+
+    Examples:
+        >>> femda.h1(V, length=0.2).norm(state) > femda.l2(V).norm(state)
+        True
     """
     spaces.require_whole(space)
     trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)

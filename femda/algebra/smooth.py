@@ -30,14 +30,14 @@ class SmoothBasis:
         """By inverse iteration from a random start, and a Rayleigh–Ritz step. `masses` is the diagonal of M."""
         self.space, self.count = product.space, count
         self.masks, self._comm = _independent_components(product), spaces.comm_of(product.space)
-        self._ranks = np.minimum(total(self._comm, (self.masks & ~product._fixed).sum(axis=1)), count)
+        self._ranks = np.minimum(total(self._comm, (self.masks & ~product.internal.fixed).sum(axis=1)), count)
         self.functions, numbers = Basis(self.space, count), Numbering(self.space).numbers
         for j, column in enumerate(self.functions.array.T):
             column[:] = random_fields.uniform(numbers, j) / np.sqrt(masses)
         for _ in range(_SOLVES):
             loads = self.functions
             loads.array *= masses[:, None]
-            self.functions = product._riesz.solve(loads.array)
+            self.functions = product.internal.riesz.solve(loads.array)
             factors = list(map(_leading_factor, self._grams(loads.array, np.ones(len(masses)))))
             self._ranks = np.array([len(factor) for factor in factors])
             self._mix([scipy.linalg.solve_triangular(factor, np.eye(len(factor))) for factor in factors])
@@ -122,7 +122,7 @@ def smooth_basis(product: InnerProduct, count: int) -> SmoothBasis:
             space = product.space
             broken = any(component.ufl_element().discontinuous for component in spaces.components(space))
             plain = h1(space, spaces.extent(space) / 4, jumps=broken)
-            plain._fixed = product._fixed
+            plain.internal.fixed = product.internal.fixed
             basis = SmoothBasis(plain, _plain_masses(space), count)
         kept[count] = basis
     return kept[count]
@@ -149,7 +149,7 @@ def _lumped_masses(product: InnerProduct) -> np.ndarray | None:
     A model file holds only A. Quadratic elements have sums that are zero or negative, which are raised a little.
     """
     space, comm = product.space, spaces.comm_of(product.space)
-    ones = spaces.vector(space, np.ones(len(product._fixed)))
+    ones = spaces.vector(space, np.ones(len(product.internal.fixed)))
     sums, diagonal = (product.matrix @ ones).array_r.copy(), product.matrix.getDiagonal().array_r.copy()
     masses = np.empty(len(sums))
     for mask in spaces.component_masks(space):

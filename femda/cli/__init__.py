@@ -4,8 +4,6 @@ import io
 import sys
 from collections.abc import Sequence
 
-import femda
-
 from ..runtime import stack
 from . import doctor
 from .parser import parser
@@ -20,9 +18,9 @@ def main(words: Sequence[str] | None = None) -> int:
     own = stack.split_petsc_options(words)[0]  # PETSc has its own from `import femda`
     if own[:1] == ["doctor"]:
         return doctor.examine(parser(speaks=True).parse_args(own).json)
-    if femda._trouble:
+    if trouble := stack.start():
         parser(speaks=True).parse_args(own)
-        print(femda._trouble, file=sys.stderr)
+        print(trouble, file=sys.stderr)
         return 1
     from .execution import execute  # needs the stack
 

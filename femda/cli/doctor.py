@@ -11,8 +11,6 @@ import sysconfig
 import tempfile
 from collections.abc import Iterator
 
-import femda
-
 from ..runtime import stack
 
 Finding = tuple[str, str, str]  # what was checked; ok, note or FAIL; and the detail
@@ -33,7 +31,7 @@ def foreign_launcher(size: int) -> str | None:
 def examine(as_json: bool) -> int:
     findings = list(_findings())
     healthy = all(status != "FAIL" for _, status, _ in findings)
-    if femda._trouble or sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0:
+    if stack.start() or sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0:
         checks = {name: {"status": status, "detail": detail} for name, status, detail in findings}
         lines = "\n".join(f"{status:5}{name:12}{detail}" for name, status, detail in findings)
         print(json.dumps({"ok": healthy, "checks": checks}, indent=2) if as_json else lines)
@@ -45,8 +43,8 @@ def _findings() -> Iterator[Finding]:
     found = shutil.which(compiler)
     missing = f"There is no C compiler '{compiler}', and DOLFINx compiles each form. Install one (gcc), or set CC."
     yield ("compiler", "ok", found) if found else ("compiler", "FAIL", missing)
-    if femda._trouble:
-        yield "stack", "FAIL", femda._trouble
+    if trouble := stack.start():
+        yield "stack", "FAIL", trouble
         return
     from mpi4py import MPI
     from petsc4py import PETSc

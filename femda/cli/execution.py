@@ -6,16 +6,14 @@ import os
 import shlex
 import sys
 import traceback
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
 
 from mpi4py import MPI
 
 from ..report import summaries
-from ..runtime import stack
-from ..runtime.errors import FemdaError, FemdaWarning
+from ..runtime.errors import FemdaError
+from ..runtime.journal import journal
 from ..runtime.parallel import together
 from . import catalogue, model_commands, problem_commands
 from .doctor import foreign_launcher
@@ -36,14 +34,13 @@ def execute(own: list[str], words: list[str], alone: bool) -> int:
     """`alone` means that the process runs nothing but this command."""
     comm = MPI.COMM_WORLD
     arguments = parser(speaks=comm.rank == 0).parse_args(own)
-    arguments.petsc = stack.split_petsc_options(words)[1]
-    arguments.line = shlex.join([*(["mpirun", "-n", str(comm.size)] if comm.size > 1 else []), "femda", *words])
+    line = shlex.join([*(["mpirun", "-n", str(comm.size)] if comm.size > 1 else []), "femda", *words])
     if arguments.json and alone:
         atexit.register(os.dup2, 2, 1)  # PETSc has its say after Python has ended
     try:
         with (
             _stdout_to_stderr() if arguments.json else nullcontext(),
-            _warnings() as arguments.warnings,
+            journal(line, _tell) as kept,
             together(comm),
         ):
             if mismatch := foreign_launcher(comm.size):
@@ -58,29 +55,14 @@ def execute(own: list[str], words: list[str], alone: bool) -> int:
             traceback.print_exc()
         return 1
     if comm.rank == 0:
-        whole = summary | {"warnings": arguments.warnings}
+        whole = summary | {"warnings": kept.warnings}
         print(json.dumps(whole, indent=2) if arguments.json else summaries.text(summary), flush=True)
     return 0
 
 
-@contextmanager
-def _warnings() -> Iterator[list[str]]:
-    """femda's own warnings, as a list that grows; rank 0 prints each once."""
-    seen: list[str] = []
-    with warnings.catch_warnings():
-        usual = warnings.showwarning
-
-        def show(message: Any, category: type[Warning], *rest: Any) -> None:
-            if not issubclass(category, FemdaWarning):
-                usual(message, category, *rest)
-            elif str(message) not in seen and len(seen) < 50:
-                seen.append(str(message))
-                if MPI.COMM_WORLD.rank == 0:
-                    print(f"femda: warning: {message}", file=sys.stderr)
-
-        warnings.simplefilter("always", FemdaWarning)
-        warnings.showwarning = show  # type: ignore[assignment]
-        yield seen
+def _tell(warning: str) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        print(f"femda: warning: {warning}", file=sys.stderr)
 
 
 @contextmanager

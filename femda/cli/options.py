@@ -1,18 +1,12 @@
 """From parsed arguments to femda's objects, and what several commands report."""
 
-import json
 from argparse import Namespace
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
-
-from mpi4py import MPI
 
 from ..algebra import spaces
 from ..estimators.model import Model
 from ..inference.bias import Aliased, Gain, NoiseModel
 from ..runtime.errors import FemdaError
-from ..runtime.parallel import on_root
 
 Summary = dict[str, Any]
 
@@ -34,15 +28,6 @@ def estimator(arguments: Namespace) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
-def with_units(model: Model, arguments: Namespace) -> Model:
-    units = {"length": model.length_unit, **model.fields}
-    for name, unit in arguments.model_unit:
-        if name not in units or units[name] not in ("", unit):
-            raise FemdaError(f"--model-unit cannot set '{name}'. It fills the gaps among the model's units: {units}.")
-        units[name] = unit
-    return replace(model, length_unit=units["length"], fields={name: units[name] for name in model.fields})
-
-
 def described(model: Model) -> Summary:
     topology, background = model.space.mesh.topology, model.background
     return {
@@ -59,14 +44,3 @@ def described(model: Model) -> Summary:
         "atoms": len(model.slow or ()),
         "noise_model": type(model.noise).__name__ if model.noise else "none",
     }
-
-
-def recorded(summary: Summary, arguments: Namespace) -> Summary:
-    """With the command line, and the list of warnings, which may still grow."""
-    return summary | {"warnings": arguments.warnings, "command": arguments.line}
-
-
-def saved(summary: Summary, arguments: Namespace, folder: Path, comm: MPI.Comm) -> Summary:
-    text = json.dumps(recorded(summary, arguments), indent=2)
-    on_root(comm, lambda: (folder / "summary.json").write_text(text + "\n"))
-    return summary | {"output": str(arguments.output), "report": str(arguments.output / "report.html")}

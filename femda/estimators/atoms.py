@@ -30,7 +30,7 @@ class Atoms:
 
     def __init__(self, slow: Snapshots, observed: np.ndarray, variances: np.ndarray) -> None:
         self.slow = slow
-        gram = slow._gram(l2(slow.space))
+        gram = slow.internal.gram(l2(slow.space))
         lengths = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
         self._adopt(observed, np.abs(gram) / lengths / lengths[:, None], variances)
 

@@ -56,7 +56,7 @@ class AveragedFitter(Fitter):
         self._unit = float(np.exp(np.mean(np.log(channels.floor / pattern))))
         self.own = replace(channels, floor=pattern * (channels.floor if self.noise is None else self._unit))
 
-        dropped = self.background._modes.array @ left_out(self.background)
+        dropped = self.background.internal.modes.array @ left_out(self.background)
         self._truncation = max(self.signal.relative((dropped**2).sum(axis=1)), 1e-40)
         inverses = np.concatenate([np.pad(1 / mu, (0, count - len(mu))) for mu in self.smooth.eigenvalues])
         update = self.update_at(self.sensors)
@@ -66,7 +66,7 @@ class AveragedFitter(Fitter):
     def update_at(self, sensors: Sensors) -> np.ndarray:
         """H = LΦ."""
         if sensors not in self._readings_of_update:
-            self._readings_of_update[sensors] = self.smooth.read(*sensors._support)
+            self._readings_of_update[sensors] = self.smooth.read(*sensors.internal.support)
         return self._readings_of_update[sensors]
 
     def typical(self, present: np.ndarray) -> float:
@@ -134,7 +134,7 @@ class AveragedFitter(Fitter):
         enough = max(0.0, 1 - 2 * len(self.background) / present.sum())
         small = average.update_below(self._truncation)
         # Where neither noise nor update stands for it, the sensors take it for the modes, which doubles the error.
-        misread = small * self._truncation / (self._truncation + found["floor"])
+        misread = small * (self._truncation / (self._truncation + found["floor"])) ** 2
         found["unresolved"] = 1 - enough * (1 - small) + 3 * misread
         found["evidence"] = average.log_evidence
         solution.found[chosen] = found

@@ -43,7 +43,11 @@ class AveragedErrors(ErrorBars):
 
     def field_variance(self, frame: Solution) -> np.ndarray:
         fitter = self.fitter
-        modes, n, ((_, _, average),) = fitter.background._modes.array, len(fitter.background), fitter.averages(frame)
+        modes, n, ((_, _, average),) = (
+            fitter.background.internal.modes.array,
+            len(fitter.background),
+            fitter.averages(frame),
+        )
         variance = frame.found["unresolved"] * ((modes @ left_out(fitter.background)) ** 2).sum(axis=1)
         if average is None:
             return variance + ((modes @ fitter.prior.spread) ** 2).sum(axis=1)
@@ -55,7 +59,7 @@ class AveragedErrors(ErrorBars):
             fitter.add_atoms(errors, frame.slow[0].with_each(amplitudes))
             variance += (errors.array**2).sum(axis=1)
         (floor,), (share,) = self._excess(frame)
-        return variance + ~fitter.observation.product._fixed * fitter.signal.at_unknowns(floor, share)
+        return variance + ~fitter.observation.product.internal.fixed * fitter.signal.at_unknowns(floor, share)
 
     def found_noise(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         floor, share = (solution.found[name] * (1 + solution.found["tails"]) for name in ("floor", "share"))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..inference.bias import Aliased, NoiseModel
+from ..inference.bias import Aliased, NoiseModel, affine_form, wrapped
 from ..runtime.errors import FemdaError
 from ..runtime.parallel import users_code
 from .fitter import Fitter
@@ -19,7 +19,7 @@ _GUESSES = 256  # states drawn from the snapshots' statistics, to unwrap against
 
 def closed_form(noise: NoiseModel, corrections: int | None) -> tuple[np.ndarray, np.ndarray] | None:
     """The slope and offset to take out of the readings, where that is all there is to do."""
-    return (noise.inner if isinstance(noise, Aliased) else noise)._affine() if corrections is None else None
+    return affine_form(noise.inner if isinstance(noise, Aliased) else noise) if corrections is None else None
 
 
 class Correction:
@@ -55,7 +55,7 @@ class Correction:
         phases = np.nan_to_num(np.exp(1j * np.pi * readings / aliased.nyquist)) / self._fitter.variances
         expected = self._guesses[(phases.astype(np.complex64) @ self._phases.T).real.argmax(axis=1)]
         for _ in range(20):
-            unwrapped = expected + aliased._wrap(readings - expected)
+            unwrapped = expected + wrapped(readings - expected, aliased.nyquist)
             solution = self._unbiased(unwrapped)
             expected = self._expected(self._fitter.explained(solution))
             settled = ~(np.abs(unwrapped - expected) > aliased.nyquist * (1 + 1e-9)).any(axis=1)
@@ -72,7 +72,7 @@ class Correction:
             return Solution.joined([self._limit(readings[[k]], solution[[k]]) for k in range(len(readings))])
         for _ in range(self._corrections):
             fitted = self._fitter.fitted(solution)
-            solution = self._engine.solve(readings - (self._finite(self._expected(fitted)) - fitted))
+            solution = self._engine.solve(readings - (_finite(self._expected(fitted)) - fitted))
         solution.iterations[:] = self._corrections
         return solution
 
@@ -109,11 +109,11 @@ class Correction:
         slope = (above - below) @ ideal / (0.04 * (ideal @ ideal) or 1.0)
         return float(slope) if np.isfinite(slope) and abs(slope) > 1e-6 else 1.0
 
-    @staticmethod
-    def _finite(expected: np.ndarray) -> np.ndarray:
-        if not np.isfinite(expected).all():
-            raise FemdaError("The noise model gives NaN or infinity at the estimate. Define it for all readings.")
-        return expected
+
+def _finite(expected: np.ndarray) -> np.ndarray:
+    if not np.isfinite(expected).all():
+        raise FemdaError("The noise model gives NaN or infinity at the estimate. Define it for all readings.")
+    return expected
 
 
 def _fixed_point(step: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> tuple[np.ndarray, int, bool]:
@@ -126,7 +126,7 @@ def _fixed_point(step: Callable[[np.ndarray], np.ndarray], start: np.ndarray) ->
         image = step(point)
         size = np.linalg.norm(image - point)
         if iteration == 1:
-            reference = max(np.linalg.norm(start), np.linalg.norm(Correction._finite(image)))
+            reference = max(np.linalg.norm(start), np.linalg.norm(_finite(image)))
         if not size <= 3 * least:
             point, images, changes = (point + best) / 2, images[-1:], changes[-1:]
             continue

@@ -1,170 +1,167 @@
 """What an estimator returns."""
 
-import copy
-import numbers
 import warnings
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
 
 from ..algebra import spaces
-from ..algebra.basis import Basis
-from ..runtime.errors import FemdaError, FemdaWarning, listing
+from ..runtime.display import as_html, as_text
+from ..runtime.errors import FemdaError, FemdaWarning
 from ..sensors import Sensors
-from .error_bars import ErrorBars
-from .inversion import Inversion
-from .plausibility import Plausibility
-from .solution import Solution
+from .fitted import Fitted, unidentified
 
 _FIELDS_AT_ONCE = 64
-_CHECKED_AT_ONCE = 32  # of a long series, the frames that are checked unasked
-
-
-class Checks:
-    """What an estimator's estimates share."""
-
-    def __init__(self, errors: ErrorBars) -> None:
-        self.errors, self.fitter, self.plausibility = errors, errors.fitter, Plausibility(errors)
-
-    @cached_property
-    def inversion(self) -> Inversion:
-        return Inversion(self.fitter.background)
 
 
 class Estimate:
-    """The result for one frame or many. Fields are built only when asked for, by collective calls.
+    """The result for one frame of readings, or for many. Fields are built only when they are asked for.
 
-    Arrays have a leading axis of frames exactly if the readings had one.
+    Arrays have a leading axis of frames exactly if the readings had one. Calls that take sensors, or give a Function,
+    are collective. Values and deviations are in the field's unit.
+
+    Examples:
+        >>> estimate = model.estimator()(readings)
+        >>> middle = femda.sensors.points(V, [(0.5, 0.5)])
+        >>> bool(abs(estimate.predict(middle) - middle(state))[0] < 3 * estimate.predict_std(middle)[0])
+        True
     """
 
-    def __init__(self, checks: Checks, solution: Solution, given: np.ndarray, single: bool) -> None:
-        self._checks, self._fitter, self._errors, self._solution = checks, checks.fitter, checks.errors, solution
-        self._given, self._single, self._space = given, single, checks.fitter.background.space
+    def __init__(self, fitted: Fitted) -> None:
+        self.internal, self._solution, self._shaped = fitted, fitted.solution, fitted.shaped
+        self._fitter, self._errors = fitted.pipeline.fitter, fitted.pipeline.errors
 
     def __len__(self) -> int:
-        return len(self._solution.coefficients)
-
-    def _shaped(self, rows: np.ndarray) -> np.ndarray:
-        return rows[0] if self._single else rows
-
-    def _frame(self, k: int) -> int:
-        if not isinstance(k, numbers.Integral) or not -len(self) <= k < len(self):
-            raise FemdaError(f"There is no frame {k!r}: the estimate has frames 0 to {len(self) - 1}.")
-        return k % len(self)
+        return len(self._solution)
 
     @property
     def coefficients(self) -> np.ndarray:
-        """The coefficients a of the background's modes."""
+        """The coefficients of the background's modes: (n,) for each frame."""
         return self._shaped(self._solution.coefficients)
 
     @property
     def regularization(self) -> np.ndarray:
-        """The ξ used. For the default, a ξ that would share the misfit between noise and update about as it did."""
+        """Each frame's ξ. For the default, one that would share the misfit between noise and update about alike."""
         return self._shaped(self._solution.xi)
 
     @property
+    def sigma(self) -> np.ndarray:
+        """The noise's standard deviation, as stated or as found: (m,) for each frame. Collective."""
+        gains = np.abs(self._solution.gain[:, None] * self._fitter.setting.gains)
+        return self._shaped(gains * np.sqrt(self._errors.noise_variance(self._solution, self._fitter.sensors)))
+
+    @property
     def iterations(self) -> np.ndarray:
-        """The steps of bias correction taken: 0 where there is a closed form, or no noise model."""
+        """Each frame's steps of bias correction: 0 where there is a closed form, or no noise model."""
         return self._shaped(self._solution.iterations)
 
     @property
     def converged(self) -> np.ndarray:
-        """False where the bias correction did not reach its limit."""
+        """False for each frame whose bias correction did not reach its limit."""
         return self._shaped(self._solution.converged)
 
+    @property
+    def outliers(self) -> np.ndarray:
+        """True for each reading that was left out as wild: (m,) for each frame."""
+        return self._shaped(self.internal.outliers)
+
+    @property
+    def doubts(self) -> np.ndarray:
+        """For each frame, why its readings do not fit the background; an empty string if they do."""
+        return self._shaped(self.internal.pipeline.plausibility.doubts(self._solution))
+
     def field(self, k: int = 0) -> fem.Function:
-        """The state of frame k."""
+        """The state of frame `k`."""
         return next(self.fields([k]))
 
     def fields(self, frames: Sequence[int] | None = None) -> Iterator[fem.Function]:
-        """The states of these frames, or of all: faster than `field`, one by one."""
-        chosen = (
-            np.arange(len(self))
-            if frames is None
-            else np.array([self._frame(k) for k in np.ravel(frames).tolist()], dtype=int)
-        )
+        """The states of these `frames`, or of all. It is faster than `field`, one by one."""
+        wanted = range(len(self)) if frames is None else np.ravel(frames).tolist()
+        chosen = np.array([self.internal.index(k) for k in wanted], dtype=int)
         for start in range(0, len(chosen), _FIELDS_AT_ONCE):
-            states = self._states(chosen[start : start + _FIELDS_AT_ONCE])
+            states = self.internal.states(chosen[start : start + _FIELDS_AT_ONCE])
             yield from (states[k] for k in range(len(states)))
 
     def std(self, k: int = 0) -> fem.Function:
-        """The standard deviation of each unknown of frame k. `docs/uncertainty.md` says what it covers."""
-        return spaces.function(self._space, np.sqrt(self._errors.field_variance(self._solution[[self._frame(k)]])))
+        """The standard deviation of each unknown of frame `k`. ±1.96 of it make a 95 % band."""
+        return spaces.function(self._fitter.sensors.space, np.sqrt(self._errors.field_variance(self.internal.frame(k))))
 
     def predict(self, sensors: Sensors) -> np.ndarray:
-        """The ideal readings of other sensors, or quantities of interest, on the estimated states. Collective."""
+        """What other sensors would ideally read. It builds no field.
+
+        Args:
+            sensors: q sensors on the model's space, such as `model.quantities`.
+
+        Returns:
+            (q,) for each frame.
+        """
         self._require_sensors(sensors)
         return self._shaped(self._fitter.predict(self._solution, sensors))
 
     def predict_std(self, sensors: Sensors, noise: bool = False) -> np.ndarray:
-        """The standard deviations of `predict`; with `noise`, those of new readings from these sensors. Collective."""
+        """The standard deviations of `predict`.
+
+        Args:
+            sensors: q sensors on the model's space.
+            noise: Add the sensors' noise, which gives the deviation of new readings from them.
+
+        Returns:
+            (q,) for each frame.
+        """
         self._require_sensors(sensors)
         variance = self._errors.variance(self._solution, sensors)
         if noise:
             variance += self._errors.noise_variance(self._solution, sensors)
         return self._shaped(np.sqrt(variance))
 
-    @property
-    def sigma(self) -> np.ndarray:
-        """Each sensor's noise deviation, as stated or as found, in the unit of its readings. Collective."""
-        gains = np.abs(self._solution.gain[:, None] * self._fitter.setting.gains)
-        return self._shaped(gains * np.sqrt(self._errors.noise_variance(self._solution, self._fitter.sensors)))
-
     def parameters(self, k: int = 0) -> dict[str, tuple[float, float]]:
-        """Each of the PDE's parameters, and its standard deviation. Warns of those that the sensors cannot identify."""
-        return self._parameters(k)[0]
-
-    def _parameters(self, k: int) -> tuple[dict[str, tuple[float, float]], list[str]]:
-        found, vague = self._checks.inversion(*self._errors.coefficient_likelihood(self._solution[[self._frame(k)]]))
+        """The PDE's parameters in frame `k`, as `{name: (value, deviation)}`. It warns of those that it cannot tell."""
+        found, vague = self.internal.parameters(k)
         if vague:
-            message = (
-                f"The sensors cannot identify the parameter(s) {listing(vague, 6)}: they could be anywhere in range."
-            )
-            warnings.warn(message, FemdaWarning, stacklevel=3)
-        return found, vague
+            warnings.warn(unidentified(vague), FemdaWarning, stacklevel=2)
+        return found
 
     def leave_one_out(self, standardised: bool = False) -> np.ndarray:
-        """Each reading less its prediction from the others; or that in standard deviations. NaN for those not used."""
+        """Each reading less its prediction from all others.
+
+        Args:
+            standardised: Give it in standard deviations.
+
+        Returns:
+            (m,) for each frame, with NaN for readings that were not used.
+        """
         return self._shaped(self._errors.leave_one_out(self._solution)[bool(standardised)])
-
-    @property
-    def outliers(self) -> np.ndarray:
-        """True for each reading that was left out as wild."""
-        return self._shaped(np.isnan(self._solution.readings) & ~np.isnan(self._given))
-
-    @property
-    def doubts(self) -> np.ndarray:
-        """For each frame, why its readings do not fit the background; an empty string if they do."""
-        return self._shaped(self._checks.plausibility.doubts(self._solution))
-
-    def _warn(self) -> None:
-        frames = np.arange(len(self))
-        if len(self) > _CHECKED_AT_ONCE and self._fitter.xi is not None:  # the check would cost most
-            sizes = np.abs(self._solution.coefficients[:, 0])
-            frames = np.unique([*frames[:: len(self) // _CHECKED_AT_ONCE], sizes.argmin(), sizes.argmax()])
-        doubts = self._checks.plausibility.doubts(self._solution[frames])
-        for doubt in filter(None, dict.fromkeys(doubts)):
-            which = "" if self._single else f" of frame {listing(frames[doubts == doubt])}"
-            warnings.warn(f"The readings{which} do not fit the background: they {doubt}.", FemdaWarning, stacklevel=3)
-        if self._solution.readings is not self._given and len(
-            wild := np.flatnonzero(np.atleast_2d(self.outliers).any(axis=0))
-        ):
-            names = listing(map(self._fitter.observation.sensors._describe, wild))
-            warnings.warn(f"Wild readings were left out, of sensor {names}.", FemdaWarning, stacklevel=3)
 
     def _require_sensors(self, sensors: Sensors) -> None:
         if not isinstance(sensors, Sensors):
             raise FemdaError(
                 f"Expected sensors, such as femda.sensors.points(V, positions), not {type(sensors).__name__}."
             )
-        spaces.require_same_space(self._space, sensors.space, "The estimate and the sensors")
+        spaces.require_same_space(self._fitter.sensors.space, sensors.space, "The estimate and the sensors")
 
-    def _only(self, k: int) -> "Estimate":
-        one = copy.copy(self)
-        one._solution, one._given, one._single = self._solution[[k]], self._given[[k]], True
-        return one
+    def _facts(self) -> tuple[str, dict[str, object]]:
+        """Nothing here is collective, since one rank may print alone."""
+        fitted, fitter, xi = self.internal, self._fitter, self._fitter.xi
+        misfit = (self._solution.readings - fitter.explained(self._solution))[~np.isnan(self._solution.readings)]
+        doubts = [doubt for doubt in np.atleast_1d(self.doubts) if doubt]
+        facts: dict[str, object] = {
+            "frames": len(self),
+            "sensors": len(fitter.sensors),
+            "modes": len(fitter.background),
+            "regularization": "auto" if xi is None else f"{xi:g}",
+            "readings": f"{misfit.size} used, {np.isnan(fitted.given).sum()} missing, {fitted.outliers.sum()} wild",
+            "RMS misfit before the update": f"{np.sqrt(np.sum(misfit**2) / max(misfit.size, 1)):.3g}",
+            "doubts": f"in {len(doubts)} frame(s), whose readings {doubts[0]}" if doubts else "none",
+        }
+        return f"Estimate by {fitted.pipeline.method}", facts
 
-    def _states(self, frames: np.ndarray) -> Basis:
-        return self._fitter.smooth_states(self._solution[frames])
+    def __repr__(self) -> str:
+        return as_text(*self._facts())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._facts())
+
+
+def single_frame(estimate: Estimate, k: int) -> Estimate:
+    return type(estimate)(estimate.internal.only(k))

@@ -58,7 +58,7 @@ class Fitter(ABC):
     def __init__(self, setting: Setting) -> None:
         self.setting, self.background, self.observation = setting, setting.background, setting.observation
         self.sensors, self.slow = setting.observation.sensors, setting.slow
-        self.comm, self._readouts = self.sensors._comm, WeakKeyDictionary[Sensors, Readout]()
+        self.comm, self._readouts = self.sensors.internal.comm, WeakKeyDictionary[Sensors, Readout]()
         self._channels = WeakKeyDictionary[Sensors, Channels]()
         own = self.readout(self.sensors)
         self.observed, self.offset = own.modes, own.offset
@@ -104,10 +104,10 @@ class Fitter(ABC):
 
     def readout(self, sensors: Sensors) -> Readout:
         if sensors not in self._readouts:
-            mean = self.background._mean
+            mean = self.background.internal.mean
             self._readouts[sensors] = Readout(
-                sensors._observe(self.background._modes),
-                np.zeros(len(sensors)) if mean is None else sensors._observe(mean)[:, 0],
+                sensors.internal.observe(self.background.internal.modes),
+                np.zeros(len(sensors)) if mean is None else sensors.internal.observe(mean)[:, 0],
                 np.empty((len(sensors), 0)) if self.slow is None else sensors(self.slow).T,
             )
         return self._readouts[sensors]
@@ -144,9 +144,9 @@ class Fitter(ABC):
     def smooth_states(self, solution: Solution) -> Basis:
         """mean + Z a + update, a column for each frame."""
         states = self.updates(solution)
-        states.add(self.background._modes, solution.coefficients.T)
-        if self.background._mean is not None:
-            states.add(self.background._mean, np.ones((1, len(solution))))
+        states.add(self.background.internal.modes, solution.coefficients.T)
+        if self.background.internal.mean is not None:
+            states.add(self.background.internal.mean, np.ones((1, len(solution))))
         return states
 
     def add_atoms(self, states: Basis, slows: Iterable[Slow | None]) -> None:
@@ -156,7 +156,7 @@ class Fitter(ABC):
         for column, slow in zip(weights.T, slows, strict=True):
             if slow is not None:
                 np.add.at(column, slow.indices, slow.amplitudes)
-        self.slow._combined(weights, onto=states)
+        self.slow.internal.combined(weights, onto=states)
 
     def free_amplitudes(self, slow: Slow, present: np.ndarray) -> np.ndarray:
         """The spread of a prior on the atoms' amplitudes that leaves the jumps all but free."""
@@ -169,7 +169,7 @@ class Fitter(ABC):
     @cached_property
     def gram(self) -> np.ndarray:
         """ZᵀAZ."""
-        return self.observation.product._gram(self.background._modes)
+        return self.observation.product.internal.gram(self.background.internal.modes)
 
     @cached_property
     def unit_spread(self) -> np.ndarray:
@@ -178,7 +178,7 @@ class Fitter(ABC):
 
     @cached_property
     def noise_free(self) -> Covariance:
-        return self.observation._noise_free(self.everyone)
+        return self.observation.internal.noise_free(self.everyone)
 
     def beta(self, observed: np.ndarray, unit_spread: np.ndarray) -> float:
         """The smallest singular value of K^(-1/2) G (ZᵀAZ)^(-1/2)."""

@@ -47,15 +47,15 @@ class FixedFitter(Fitter):
         if n > m:
             raise FemdaError(f"There are more modes ({n}) than {these} ({m}). Use fewer modes, add sensors, {mend}.")
         if self.xi == 0:
-            covariance = self.observation._noise_free(present)
+            covariance = self.observation.internal.noise_free(present)
             if len(dependent := np.flatnonzero(present)[covariance.dependent()]):
                 raise FemdaError(
                     f"These sensors are repeated, nearly dependent, or read only Dirichlet values: "
-                    f"{listing(map(self.sensors._describe, dependent))}. "
+                    f"{listing(map(self.sensors.internal.describe, dependent))}. "
                     f"Exact PBDW cannot match each of their readings. Remove the surplus ones, {mend}."
                 )
         else:
-            covariance = self.observation._covariance(present, self.variances)
+            covariance = self.observation.internal.covariance(present, self.variances)
         fit = RegularizedFit(covariance, self.xi, covariance.rotate(self.observed[present]), self.unit_spread)
         if fit.singular[-1] <= _UNSEEN * (1 if self.xi == 0 else fit.singular[0]):
             raise FemdaError(
@@ -124,15 +124,15 @@ class FixedFitter(Fitter):
     def updates(self, solution: Solution) -> Basis:
         if self.xi == np.inf:
             return Basis(self.background.space, len(solution))
-        return self.observation._lift(self._weights(solution))
+        return self.observation.internal.lift(self._weights(solution))
 
     def read_updates(self, solution: Solution, sensors: Sensors) -> np.ndarray:
         if self.xi == np.inf:
             return np.zeros((len(solution), len(sensors)))
-        return self.observation._read_update(sensors, self._weights(solution)).T
+        return self.observation.internal.read_update(sensors, self._weights(solution)).T
 
     @cached_property
     def noise_free(self) -> Covariance:
-        if not self.observation._is_dense:  # a second sparse factor would take as much memory again
+        if not self.observation.internal.is_dense:  # a second sparse factor would take as much memory again
             return self.fit(self.everyone).covariance
-        return self.observation._noise_free(self.everyone)
+        return self.observation.internal.noise_free(self.everyone)

@@ -114,21 +114,21 @@ class _Posterior:
     @cached_property
     def _sampled_weights(self) -> np.ndarray:
         """What the update would make of the readings of the random fields, with noise."""
-        seen = self._fitter.observation._sampled_by(self._fitter.observation.sensors)
+        seen = self._fitter.observation.internal.sampled_by(self._fitter.observation.sensors)
         return self._weigh(seen + np.sqrt(self._xi * self._fitter.variances)[:, None] * _normal(len(seen), SAMPLES))
 
     def field_variance(self) -> np.ndarray:
         """For this rank's unknowns."""
         observation, (coefficients, weights) = self._fitter.observation, self.columns
         n, space = len(self._fitter.background), observation.space
-        errors = observation._lift(weights) if weights.any() else Basis(space, weights.shape[1])
-        errors.add(self._fitter.background._modes, coefficients[:n])
+        errors = observation.internal.lift(weights) if weights.any() else Basis(space, weights.shape[1])
+        errors.add(self._fitter.background.internal.modes, coefficients[:n])
         if len(coefficients) > n:
             self._fitter.add_atoms(errors, self._slow.with_each(coefficients[n:]))
         variance = np.einsum("ij,ij->i", errors.array, errors.array)
         if self._xi < np.inf:
-            taken = observation._lift(self._sampled_weights)
-            taken.array -= observation.product._random_fields.array
+            taken = observation.internal.lift(self._sampled_weights)
+            taken.array -= observation.product.internal.random_fields.array
             variance += self.scale / SAMPLES * np.einsum("ij,ij->i", taken.array, taken.array)
         return variance
 
@@ -141,14 +141,14 @@ class _Posterior:
             errors += fitter.readout(sensors).atoms[:, self._slow.indices] @ coefficients[n:]
         if self._xi == np.inf:
             return (errors**2).sum(axis=1)
-        if len(sensors) <= _MOST_SOLVES or (sensors is observation.sensors and observation._is_dense):
-            prior, crossing = observation._against(sensors)
+        if len(sensors) <= _MOST_SOLVES or (sensors is observation.sensors and observation.internal.is_dense):
+            prior, crossing = observation.internal.against(sensors)
             errors += crossing @ weights
             unseen = np.maximum(prior - np.einsum("ij,ji->i", crossing, self._weigh(crossing.T)), 0)
         else:
-            errors += observation._read_update(sensors, weights)
-            taken = observation._read_update(sensors, self._sampled_weights)
-            unseen = np.mean((observation._sampled_by(sensors) - taken) ** 2, axis=1)
+            errors += observation.internal.read_update(sensors, weights)
+            taken = observation.internal.read_update(sensors, self._sampled_weights)
+            unseen = np.mean((observation.internal.sampled_by(sensors) - taken) ** 2, axis=1)
         return (errors**2).sum(axis=1) + self.scale * unseen
 
     @cached_property
@@ -171,7 +171,7 @@ class _Posterior:
         columns = np.column_stack([fitter.observed, smooth])[self._present]
         if self._xi == 0 and self._noise is not None:  # the exact form's own model has no room for the stated noise
             variances = self._noise * fitter.variances
-            covariance = fitter.observation._covariance(self._present, variances)
+            covariance = fitter.observation.internal.covariance(self._present, variances)
             xi = 1 / self.scale if self.scale > 0 else np.inf
             triangle = covariance.orthonormalize(xi, covariance.rotate(columns))[2] / np.sqrt(self.scale or 1.0)
             return triangle[:, :-1], triangle[:, -1]

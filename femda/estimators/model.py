@@ -1,7 +1,7 @@
 """A trained model: all that estimation needs, and no code."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,36 +9,62 @@ from dolfinx import fem
 
 from ..algebra import spaces
 from ..algebra.products import InnerProduct
-from ..inference.bias import NoiseModel
+from ..inference.bias import NoiseModel, width_of
 from ..manifold.background import Background
 from ..manifold.snapshots import Snapshots
+from ..runtime.display import as_html, as_text
 from ..runtime.errors import FemdaError, listing
-from ..runtime.parallel import total
 from ..sensors import Sensors
 from ..sensors.observation import ObservationSpace
-from .bpbdw import BPBDW
-from .pbdw import PBDW
-from .spbdw import SPBDW
+from .pbdw import BPBDW, PBDW, SPBDW
+from .pipeline import Options
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Model:
-    """What `femda.train` returns, `femda.save` writes and `femda.load` reads."""
+    """All that estimation needs, and no code. `femda.train` makes one, and `femda.save` stores it.
+
+    Args:
+        background: The modes.
+        product: The ambient product, on the same space.
+        sensors: The default sensors, if there are any.
+        sigma: Their noise's standard deviation: (1,) or (m,).
+        noise: Their bias, from `femda.noise`. It makes bPBDW the default method.
+        slow: Atoms, which make sPBDW the default method.
+        quantities: Named sensors whose values are reported with every estimate.
+        quantity_units: One for each of those.
+        boundaries: Places for sensors, (count, gdim), by the name of a group of facets.
+        bounded: Keep the coefficients within the snapshots' range.
+        name: For the report's title.
+        fields: The name and unit of each part of the space.
+        length_unit: Of the mesh's coordinates.
+        training: Settings and versions, for the record.
+
+    Examples:
+        >>> print(femda.Model(model.background, product, sensors, fields={"temperature": "K"}))
+        Model 'model'
+          fields      temperature [K]
+          unknowns    289
+          modes       6, from 24 snapshots
+          parameters  x, power
+          sensors     25
+          methods     pbdw
+    """
 
     background: Background
-    product: InnerProduct  # the ambient one
+    product: InnerProduct
     sensors: Sensors | None = None
-    sigma: np.ndarray | None = field(default=None, kw_only=True)  # one for all sensors, or one each
+    sigma: np.ndarray | None = field(default=None, kw_only=True)
     noise: NoiseModel | None = field(default=None, kw_only=True)
     slow: Snapshots | None = field(default=None, kw_only=True)
-    quantities: Sensors | None = field(default=None, kw_only=True)  # of interest, each with a name
+    quantities: Sensors | None = field(default=None, kw_only=True)
     quantity_units: list[str] = field(default_factory=list, kw_only=True)
-    boundaries: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)  # places for sensors, by name
+    boundaries: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
     bounded: bool = field(default=False, kw_only=True)
     name: str = field(default="model", kw_only=True)
-    fields: dict[str, str] = field(default_factory=dict, kw_only=True)  # each part's name and unit
+    fields: dict[str, str] = field(default_factory=dict, kw_only=True)
     length_unit: str = field(default="", kw_only=True)
-    training: dict[str, Any] = field(default_factory=dict, kw_only=True)  # settings and versions, for the record
+    training: dict[str, Any] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         spaces.require_same_space(self.space, self.product.space, "The background and the product")
@@ -50,64 +76,108 @@ class Model:
 
     @property
     def space(self) -> fem.FunctionSpace:
+        """The function space. A loaded model has its own mesh."""
         return self.background.space
 
     @property
     def methods(self) -> list[str]:
         """The methods that apply, the fullest last."""
-        return ["pbdw", *(["bpbdw"] if self.noise else []), *(["spbdw"] if self.slow else [])]
+        methods = ["pbdw"]
+        if self.noise:
+            methods.append("bpbdw")
+        if self.slow:
+            methods.append("spbdw")
+        return methods
 
     def estimator(self, sensors: Sensors | None = None, method: str | None = None, **options: Any) -> PBDW:
-        """An estimator for these sensors, or the model's own. Collective.
+        """An estimator with the model's noise, bounds and atoms. Collective.
 
-        `method` is one of `methods`, by default the fullest. `options` are the estimator's, and override the model's.
+        Args:
+            sensors: By default the model's own.
+            method: One of `methods`; by default the fullest.
+            **options: Those of `PBDW`, `BPBDW` or `SPBDW`. They override the model's.
         """
         if (sensors := sensors or self.sensors) is None:
             raise FemdaError("The model has no sensors of its own. Pass some.")
-        return self._estimator(ObservationSpace(sensors, self.product), method, **options)
+        chosen = replace(options_of(self, sensors), **options)
+        return estimator_of(self, ObservationSpace(sensors, self.product), method, chosen)
 
-    def _estimator(self, observation: ObservationSpace, method: str | None, **options: Any) -> PBDW:
-        own = observation.sensors is self.sensors
-        noise = options.pop("noise", self.noise)
-        method = method or ("spbdw" if self.slow else "bpbdw" if noise else "pbdw")
-        if method not in ("bpbdw", *self.methods):
-            raise FemdaError(f"The method {method!r} does not apply. This model offers {listing(self.methods)}.")
-        options = {"bounds": self.bounded, "sigma": self.sigma if own else None, **options}
-        if method != "spbdw":
-            options = {name: value for name, value in options.items() if name not in ("search", "jumps")}
-        if method == "pbdw":
-            options.pop("corrections", None)
-            return PBDW(self.background, observation, **options)
-        if noise is None and method == "bpbdw":
-            raise FemdaError("bPBDW needs a noise model, and this model has none. Give one, as in --noise alpha=0.1.")
-        if self.noise and noise is self.noise and self.noise._width > 1 and not own:
-            raise FemdaError(
-                "The model's noise model belongs to its own sensors, and these are others. "
-                "Give a noise model for them, or choose the method pbdw."
-            )
-        if method == "spbdw" and self.slow:
-            return SPBDW(self.background, observation, self.slow, noise=noise, **options)
-        return BPBDW(self.background, observation, noise, **options)
+    def _facts(self) -> tuple[str, dict[str, object]]:
+        facts = {
+            "fields": listing(f"{name} [{unit}]" if unit else name for name, unit in self.fields.items()),
+            "unknowns": f"{spaces.sizes(self.space)[1]:,}",
+            "modes": f"{len(self.background)}, from {len(self.background.coefficients)} snapshots",
+            "parameters": listing(self.background.parameters),
+            "sensors": len(self.sensors or ()),
+            "quantities": listing(self.quantities.names if self.quantities else ()),
+            "noise model": self.noise and type(self.noise).__name__,
+            "atoms": len(self.slow or ()),
+            "methods": listing(self.methods),
+        }
+        return f"Model {self.name!r}", {name: value for name, value in facts.items() if value}
 
-    def _units_of(self, sensors: Sensors) -> list[str]:
-        """The unit of each sensor that reads one part at a place. A form's unit is unknown. Collective."""
-        reads = total(sensors._comm, abs(sensors._columns).T @ spaces.part_masks(self.space).T.astype(float)) > 0
-        known = (reads.sum(axis=1) == 1) & ~np.isnan(sensors.positions[:, 0])
-        units = list(self.fields.values())
-        return [units[part] if sure else "" for part, sure in zip(reads.argmax(axis=1), known, strict=True)]
+    def __repr__(self) -> str:
+        return as_text(*self._facts())
 
-    def _components_of(self, sensors: Sensors) -> list[str]:
-        """What each sensor reads: a component, a part along some direction, or something else. Collective."""
-        weights = total(sensors._comm, abs(sensors._columns).T @ spaces.component_masks(self.space).T.astype(float))
-        reads, names, owners = weights > 1e-9 * weights.max(axis=1, keepdims=True), [], []
-        for name, part in zip(self.fields, spaces.parts(self.space), strict=True):
-            count = len(list(spaces.components(part)))
-            names += [name] if count == 1 else [f"{name}_{axis}" for axis in component_suffixes(count)]
-            owners += [f"{name}, slanted"] * count
-        labels = np.where(
-            reads.sum(axis=1) == 1, *(np.array(texts)[weights.argmax(axis=1)] for texts in (names, owners))
+    def _repr_html_(self) -> str:
+        return as_html(*self._facts())
+
+
+def options_of(model: Model, sensors: Sensors) -> Options:
+    """What the model says of an estimator for these sensors."""
+    return Options(bounds=model.bounded, sigma=model.sigma if sensors is model.sensors else None, noise=model.noise)
+
+
+def estimator_of(model: Model, observation: ObservationSpace, method: str | None, options: Options) -> PBDW:
+    """Collective."""
+    noise, given = options.noise, (model.background, observation)
+    shared = {name: getattr(options, name) for name in ("regularization", "bounds", "sigma", "robust")}
+    method = method or ("spbdw" if model.slow else "bpbdw" if noise else "pbdw")
+    if method not in ("bpbdw", *model.methods):
+        raise FemdaError(f"The method {method!r} does not apply. This model offers {listing(model.methods)}.")
+    if method == "pbdw":
+        return PBDW(*given, **shared)
+    if noise and noise is model.noise and width_of(noise) > 1 and observation.sensors is not model.sensors:
+        raise FemdaError(
+            "The model's noise model belongs to its own sensors, and these are others. "
+            "Give a noise model for them, or choose the method pbdw."
         )
-        return np.where(np.isnan(sensors.positions[:, 0]), "forms", labels).tolist()
+    if method == "spbdw" and model.slow:
+        return SPBDW(*given, model.slow, options.search, options.jumps, noise, options.corrections, **shared)
+    if noise is None:
+        raise FemdaError("bPBDW needs a noise model, and this model has none. Give one, as in --noise alpha=0.1.")
+    return BPBDW(*given, noise, options.corrections, **shared)
+
+
+def with_units(model: Model, given: Mapping[str, str]) -> Model:
+    """`given` fills the gaps among the units of "length" and of the fields."""
+    units = {"length": model.length_unit, **model.fields}
+    for name, unit in given.items():
+        if name not in units or units[name] not in ("", unit):
+            raise FemdaError(f"--model-unit cannot set '{name}'. It fills the gaps among the model's units: {units}.")
+        units[name] = unit
+    return replace(model, length_unit=units["length"], fields={name: units[name] for name in model.fields})
+
+
+def units_of(model: Model, sensors: Sensors) -> list[str]:
+    """The unit of each sensor that reads one part at a place. A form's unit is unknown. Collective."""
+    reads = sensors.internal.weights_on(spaces.part_masks(model.space)) > 0
+    known = (reads.sum(axis=1) == 1) & ~np.isnan(sensors.positions[:, 0])
+    units = list(model.fields.values())
+    return [units[part] if sure else "" for part, sure in zip(reads.argmax(axis=1), known, strict=True)]
+
+
+def components_of(model: Model, sensors: Sensors) -> list[str]:
+    """What each sensor reads: a component, a part along some direction, or a form. Collective."""
+    weights = sensors.internal.weights_on(spaces.component_masks(model.space))
+    reads, names, slanted = weights > 1e-9 * weights.max(axis=1, keepdims=True), [], []
+    for name, part in zip(model.fields, spaces.parts(model.space), strict=True):
+        count = len(list(spaces.components(part)))
+        names += [name] if count == 1 else [f"{name}_{axis}" for axis in component_suffixes(count)]
+        slanted += [f"{name}, slanted"] * count
+    main = weights.argmax(axis=1)
+    labels = np.where(reads.sum(axis=1) == 1, np.array(names)[main], np.array(slanted)[main])
+    return np.where(np.isnan(sensors.positions[:, 0]), "forms", labels).tolist()
 
 
 def component_suffixes(count: int) -> list[str]:

@@ -9,7 +9,7 @@ from ..manifold.background import Background
 from ..runtime import inputs
 from ..runtime.errors import FemdaError
 from ..sensors import Sensors
-from ..sensors.observation import ObservationSpace
+from ..sensors.observation import Representers
 from .fitter import inverse_root
 
 _SHORTLIST = 8  # candidates whose representers are solved for, at each step
@@ -25,11 +25,21 @@ def place(
     installed: Sensors | None = None,
     spacing: float = 0.0,
 ) -> Sensors:
-    """`m` sensors: the `installed` ones, then the best candidates, none nearer than `spacing` to another. Collective.
+    """Choose where sensors should go. Collective.
 
-    The rule "beta" is worst-case matching pursuit: each sensor is the one that best sees the background's least
-    visible direction. "geim" takes the sensor that best sees what interpolation leaves of the next mode; exact PBDW
-    with those m sensors and the first m modes is the GEIM interpolant.
+    Args:
+        background: The modes that they have to tell apart.
+        candidates: The sensors to choose from.
+        product: The ambient product.
+        m: How many sensors in all, the installed ones included.
+        rule: "beta" takes next the sensor that best sees the background's least visible direction. "geim" takes the
+            one that best sees what interpolation leaves of the next mode, and needs m ≤ n.
+        installed: Sensors to keep. They come first in the result.
+        spacing: The least distance between two sensors, in the mesh's unit.
+
+    Examples:
+        >>> femda.place(model.background, sensors, product, 8, spacing=0.2)
+        <8 sensors>
     """
     if not all(
         map(
@@ -89,16 +99,18 @@ class _Pursuit:
 
     def __init__(self, background: Background, pool: Sensors, product: InnerProduct) -> None:
         self._pool, self._product = pool, product
-        self._modes = pool._observe(background._modes) @ inverse_root(product._gram(background._modes))
-        self._random = pool._observe(product._random_fields)
+        self._modes = pool.internal.observe(background.internal.modes) @ inverse_root(
+            product.internal.gram(background.internal.modes)
+        )
+        self._random = pool.internal.observe(product.internal.random_fields)
         self._lengths = np.linalg.norm(self._random, axis=1)
         self._taken = np.empty((len(pool), 0))  # readings of the orthonormal representers
         self._cosines = np.empty((0, len(background)))  # their products with the orthonormal modes
         self._columns: dict[int, np.ndarray] = {}
 
     def _solve(self, indices: np.ndarray) -> None:
-        representers = ObservationSpace(self._pool[indices], self._product)._representers
-        self._columns = dict(zip(indices.tolist(), self._pool._observe(representers).T, strict=True))
+        representers = Representers(self._pool[indices], self._product).representers
+        self._columns = dict(zip(indices.tolist(), self._pool.internal.observe(representers).T, strict=True))
 
     def _new_length(self, index: int) -> float:
         whole = self._columns[index][index]
@@ -138,7 +150,7 @@ class _Interpolation:
     """Gaussian elimination on the candidates' readings of the modes."""
 
     def __init__(self, background: Background, pool: Sensors, m: int) -> None:
-        self._rest = pool._observe(background._modes)[:, :m]
+        self._rest = pool.internal.observe(background.internal.modes)[:, :m]
         self._floor = 1e-10 * np.abs(self._rest).max()
 
     def best(self, allowed: np.ndarray) -> int | None:

@@ -126,7 +126,7 @@ class PaperSearch:
     def _weighted(self, present: np.ndarray) -> np.ndarray:
         """K⁻¹ times the observed atoms."""
         if self._metric is None or self._metric[0] != present.tobytes():
-            covariance = self._fitter.observation._noise_free(present)
+            covariance = self._fitter.observation.internal.noise_free(present)
             weighted = covariance.solve(0.0, covariance.rotate(self._atoms.observed[present]))
             self._metric = present.tobytes(), covariance.rotate_back(weighted)
         return self._metric[1]

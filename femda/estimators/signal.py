@@ -21,10 +21,10 @@ class Signal:
     """All calls are collective."""
 
     def __init__(self, background: Background, prior: Prior, masses: np.ndarray) -> None:
-        space, modes = background.space, background._modes.array
+        space, modes = background.space, background.internal.modes.array
         self._comm, self._prior, self._masses = spaces.comm_of(space), prior, masses
         self._components, self.parts = spaces.component_masks(space), spaces.part_masks(space)
-        middle, variance = background._state(prior.mean), ((modes @ prior.spread) ** 2).sum(axis=1)
+        middle, variance = background.internal.state(prior.mean), ((modes @ prior.spread) ** 2).sum(axis=1)
         usual = self._means(self._components, variance) @ self._components
         calm = 1 / (1e-3 + variance / np.where(usual > 0, usual, 1)) ** 2
         self._levels = self._means(self._components, calm * middle) / self._means(self._components, calm)
@@ -52,11 +52,11 @@ class Signal:
 
     def channels(self, sensors: Sensors, observed: np.ndarray, offset: np.ndarray) -> Channels:
         """From the sensors' readings of the modes and the mean."""
-        constants, middle = sensors._observe(self._constants), offset + observed @ self._prior.mean
+        constants, middle = sensors.internal.observe(self._constants), offset + observed @ self._prior.mean
         signal = np.hypot(middle - constants @ self._levels, np.linalg.norm(observed @ self._prior.spread, axis=1))
         lengths = np.linalg.norm(constants, axis=1)
         placed = ~np.isnan(sensors.positions[:, 0]) & (lengths > 1e-6)
-        part = total(self._comm, abs(sensors._columns).T @ self.parts.T.astype(float)).argmax(axis=1)
+        part = sensors.internal.weights_on(self.parts).argmax(axis=1)
         floor = self.sizes[part]
         if not placed.all():
             floor[~placed] = np.sqrt(np.mean(signal[~placed] ** 2)) or self.sizes.max()

@@ -9,15 +9,15 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..algebra import spaces
-from ..estimators.model import Model
-from ..inference.bias import Aliased, Calibrated, Gain, NoiseModel
+from ..estimators.model import Model, units_of
+from ..inference.bias import Aliased, Calibrated, Gain, NoiseModel, restricted, width_of
 from ..runtime import limits
 from ..runtime.errors import FemdaError, FemdaWarning, listing
 from ..runtime.parallel import on_root
 from ..sensors import Sensors
 from . import layouts
 from .layouts import Layout, Vocabulary
-from .tables import Table, TableOptions, read_blocks, read_table
+from .tables import Source, Table, TableOptions, name_of, read_blocks, read_table
 from .tables.table import Column
 
 _MOST_FRAMES, _MOST_READINGS = 2000, 400_000  # at a time
@@ -26,17 +26,19 @@ Block = tuple[list[str], np.ndarray]  # the frames' times, and their readings
 
 
 @dataclass(frozen=True)
-class Reading:
+class Interpretation:
     """How to take the user's tables."""
 
-    sensors: Path | None = None
+    sensors: Source | None = None
     drop_outside: bool = False
     voxel: np.ndarray | None = None
     options: TableOptions = field(default_factory=TableOptions)
 
 
 @dataclass
-class Readings:
+class Feed:
+    """Frames of readings, which a long table gives a block at a time."""
+
     sensors: Sensors
     sigma: np.ndarray | None
     noise: NoiseModel | None
@@ -61,33 +63,31 @@ class Readings:
             yield times, values
 
 
-def open_readings(path: Path, model: Model, how: Reading) -> Readings:
+def open_feed(path: Source, model: Model, how: Interpretation) -> Feed:
     """Either a row is a place, or a row is a time and a column a sensor."""
 
     def by_place() -> bool:
         head = next(read_blocks(path, how.options))
-        head.require_mapped([next(read_blocks(how.sensors, how.options))] if how.sensors else [])
+        head.require_mapped([next(read_blocks(how.sensors, how.options))] if how.sensors is not None else [])
         return layouts.has_places(head)
 
     return (_by_place if on_root(spaces.comm_of(model.space), by_place) else _by_time)(path, model, how)
 
 
-def _by_place(path: Path, model: Model, how: Reading) -> Readings:
-    words = Vocabulary.of(model)
+def _by_place(source: Source, model: Model, how: Interpretation) -> Feed:
+    words, path = Vocabulary.of(model), name_of(source)
 
     def load() -> tuple[Layout, list[str], np.ndarray, np.ndarray | None]:
-        table = read_table(path, how.options)
+        table = read_table(source, how.options)
         return *_frames_of(table, words, how), layouts.voxel_axes(table, words.gdim)
 
     layout, times, values, axes = on_root(spaces.comm_of(model.space), load)
     sensors, kept = layout.build(model, how.drop_outside, path, axes)
     dropped = len(layout) - len(kept)
-    return Readings(
-        sensors, *_noise(layout[kept], path, model, sensors), dropped, lambda: iter([(times, values[:, kept])])
-    )
+    return Feed(sensors, *_noise(layout[kept], path, model, sensors), dropped, lambda: iter([(times, values[:, kept])]))
 
 
-def _frames_of(table: Table, words: Vocabulary, how: Reading) -> tuple[Layout, list[str], np.ndarray]:
+def _frames_of(table: Table, words: Vocabulary, how: Interpretation) -> tuple[Layout, list[str], np.ndarray]:
     layout, values, rows, labels = layouts.placed_readings(table, words, how.voxel)
     present = ~np.isnan(values)
     if not present.any():
@@ -124,7 +124,7 @@ def _frames_of(table: Table, words: Vocabulary, how: Reading) -> tuple[Layout, l
     return layout[np.unique(sensors, return_index=True)[1]], times, grid
 
 
-def _by_time(path: Path, model: Model, how: Reading) -> Readings:
+def _by_time(path: Source, model: Model, how: Interpretation) -> Feed:
     comm, words = spaces.comm_of(model.space), Vocabulary.of(model)
     source, own = how.sensors, model.sensors
     if source is not None:
@@ -136,17 +136,19 @@ def _by_time(path: Path, model: Model, how: Reading) -> Readings:
     def tables() -> Iterator[Table]:
         return (_named(table, names, how.options) for table in read_blocks(path, how.options))
 
-    found = on_root(comm, lambda: _match(next(tables()), names, str(source or "the model")))
+    found = on_root(
+        comm, lambda: _match(next(tables()), names, "the model" if source is None else str(name_of(source)))
+    )
     chosen = np.array(found)
     if source is not None:
-        sensors, kept = layout[chosen].build(model, how.drop_outside, source)
+        sensors, kept = layout[chosen].build(model, how.drop_outside, name_of(source))
         chosen = chosen[kept]
-        (sigma, noise), units = _noise(layout[chosen], source, model, sensors), layout.units[chosen].tolist()
+        (sigma, noise), units = _noise(layout[chosen], name_of(source), model, sensors), layout.units[chosen].tolist()
     else:
         assert own is not None
         sensors = own if len(chosen) == len(own) else own[chosen]
         sigma = None if model.sigma is None else np.broadcast_to(model.sigma, len(own))[chosen]
-        noise, units = model.noise and model.noise._for(chosen), model._units_of(sensors)
+        noise, units = model.noise and restricted(model.noise, chosen), units_of(model, sensors)
 
     def blocks() -> Iterator[Block]:
         remaining = tables()
@@ -160,7 +162,7 @@ def _by_time(path: Path, model: Model, how: Reading) -> Readings:
         while block := on_root(comm, advance):
             yield block
 
-    return Readings(sensors, sigma, noise, len(found) - len(chosen), blocks)
+    return Feed(sensors, sigma, noise, len(found) - len(chosen), blocks)
 
 
 def _named(table: Table, names: list[str], options: TableOptions) -> Table:
@@ -210,21 +212,21 @@ def _noise(layout: Layout, path: Path, model: Model, sensors: Sensors) -> tuple[
     if not np.isnan(layout.bias).all():
         noise = Gain(*np.nan_to_num(layout.bias).T)
         noise = Aliased(model.noise.nyquist, noise) if isinstance(model.noise, Aliased) else noise
-    elif noise and noise._width > 1 and model.sensors:  # it holds for sensors that stand where the model's do
+    elif noise and width_of(noise) > 1 and model.sensors:  # it holds for sensors that stand where the model's do
         own = model.sensors.positions
         distances, nearest = cKDTree(np.nan_to_num(own, nan=1e100)).query(sensors.positions, k=2)
         near = 1e-4 * spaces.extent(model.space)
         if (distances[:, 0] <= near).all() and (distances[:, 1] > near).all():
-            noise = noise._for(nearest[:, 0])
+            noise = restricted(noise, nearest[:, 0])
     return layout.sigma if stated else None, noise
 
 
-def read_calibration(path: Path, model: Model, sensors: Sensors, options: TableOptions) -> Calibrated:
+def read_calibration(source: Source, model: Model, sensors: Sensors, options: TableOptions) -> Calibrated:
     """From the columns `true` and `measured`, and `sensor` with each pair's name if the sensors differ."""
-    units, names = set(model._units_of(sensors)), sensors.names
+    units, names, path = set(units_of(model, sensors)), sensors.names, name_of(source)
 
     def pairs() -> np.ndarray:
-        table = read_table(path, options)
+        table = read_table(source, options)
         columns = [table.find(word) for word in ("true", "measured")]
         if not all(columns):
             raise FemdaError(f"{path} needs the columns 'true' and 'measured'; it has {listing(table.names)}.")

@@ -12,17 +12,28 @@ from .calibration import fit_bias, polynomial_bias
 
 
 class NoiseModel:
-    """Ideal readings have shape (m,) or (frames, m). `sigma` is the scatter's standard deviation, if it is known."""
+    """What sensors report of their ideal readings, on average and by chance. Subclass it for a model of your own.
+
+    Attributes:
+        sigma: The scatter's standard deviation in the readings' unit, (1,) or (m,); None if it is unknown.
+
+    Examples:
+        >>> class Saturating(femda.noise.NoiseModel):
+        ...     def expected(self, ideal):
+        ...         return np.tanh(ideal)
+        >>> Saturating().expected([0.0, 9.0]).round(3)
+        array([0., 1.])
+    """
 
     sigma: np.ndarray | None = None
     _data: tuple[str, ...] = ()  # the arrays that define the model; their last axis is 1 or runs over the sensors
 
     def expected(self, ideal: Any) -> np.ndarray:
-        """E[R(u)], the mean of what the sensors report."""
+        """The mean of what the sensors report of the readings `ideal`, (m,) or (frames, m)."""
         raise NotImplementedError
 
     def sample(self, ideal: Any, seed: Any) -> np.ndarray:
-        """One draw of what the sensors report. `seed` is a number or a NumPy generator."""
+        """One draw of what the sensors report of the readings `ideal`. `seed` is a number or a NumPy generator."""
         mean = self.expected(ideal)
         return mean + self._scatter(np.asarray(ideal)) * np.random.default_rng(seed).standard_normal(mean.shape)
 
@@ -30,7 +41,6 @@ class NoiseModel:
         return 0.0 if self.sigma is None else self.sigma
 
     def _affine(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Slope and offset, if the expected readings are affine in the ideal ones."""
         return None
 
     def _arrays(self) -> dict[str, np.ndarray]:
@@ -38,7 +48,6 @@ class NoiseModel:
 
     @property
     def _width(self) -> int:
-        """The number of sensors that the model is made for, or 1 if it suits any."""
         widths = {array.shape[-1] for array in self._arrays().values()} - {1}
         if len(widths) > 1:
             raise FemdaError(f"The noise model's arrays are for different numbers of sensors: {sorted(widths)}.")
@@ -53,16 +62,23 @@ class NoiseModel:
         return values
 
     def _for(self, chosen: np.ndarray) -> "NoiseModel":
-        """The model for some of its sensors."""
         model = copy.copy(self)
         vars(model).update({name: array[..., chosen] for name, array in self._arrays().items() if array.shape[-1] > 1})
         return model
 
 
 class Gain(NoiseModel):
-    """(1 + alpha) · ideal + offset, with Gaussian scatter. Each is one number, or one for each sensor.
+    """Sensors that report (1 + alpha) · ideal + offset, with Gaussian scatter.
 
-    `relative` adds scatter to the samples, as that share of the frame's largest ideal reading.
+    Args:
+        alpha: The error of the gain, as a fraction: one number, or (m,).
+        offset: In the readings' unit: one number, or (m,).
+        sigma: The scatter's standard deviation, if it is known: one number, or (m,).
+        relative: More scatter for `sample` alone, as a share of the frame's largest ideal reading.
+
+    Examples:
+        >>> femda.noise.Gain(0.1, offset=2.0).expected([10.0, 20.0])
+        array([13., 24.])
     """
 
     _data = ("alpha", "offset", "relative")
@@ -84,7 +100,16 @@ class Gain(NoiseModel):
 
 
 class Custom(NoiseModel):
-    """Any function from one frame's ideal readings to its expected ones. A model file cannot hold it."""
+    """Sensors whose mean is any function of the ideal readings. A model file cannot hold it.
+
+    Args:
+        function: From one frame's ideal readings, (m,), to the expected ones, (m,).
+        sigma: The scatter's standard deviation, if it is known: one number, or (m,).
+
+    Examples:
+        >>> femda.noise.Custom(lambda y: y + 0.1 * y**2).expected([1.0, 2.0])
+        array([1.1, 2.4])
+    """
 
     def __init__(self, function: Callable[..., Any], sigma: Any = None) -> None:
         if not callable(function):
@@ -96,9 +121,20 @@ class Custom(NoiseModel):
 
 
 class Simulator(Custom):
-    """Any random `simulate(ideal, generator)`, averaged over `samples` draws. A model file cannot hold it.
+    """Sensors that a random program simulates. A model file cannot hold it.
 
     Each average uses the same random numbers, so that it is a smooth function that the correction can converge on.
+
+    Args:
+        simulate: From one frame's ideal readings, (m,), and a NumPy generator to one draw of the readings, (m,).
+        samples: How many draws make an average.
+        seed: Of those draws.
+        sigma: The scatter's standard deviation, if it is known: one number, or (m,).
+
+    Examples:
+        >>> lossy = femda.noise.Simulator(lambda y, rng: y * rng.uniform(0.6, 1.0, y.shape))
+        >>> lossy.expected([1.0]).round(1)
+        array([0.8])
     """
 
     def __init__(
@@ -128,10 +164,19 @@ class Simulator(Custom):
 
 
 class Calibrated(NoiseModel):
-    """A bias and a scatter learnt from `true` and `measured` readings: (pairs, m), or (pairs,) for sensors all alike.
+    """A bias and a scatter that are learnt from pairs of readings.
 
     The bias is a polynomial in the true reading, of degree 3 at most, shared or for each sensor: whichever predicts
-    left-out pairs best. Past the calibrated range it goes on as a straight line. NaN marks a missing pair.
+    left-out pairs best. Past the calibrated range it goes on as a straight line.
+
+    Args:
+        true: (pairs, m), or (pairs,) for sensors that are all alike. NaN marks a missing pair.
+        measured: What the sensors reported then, in the same shape and unit.
+
+    Examples:
+        >>> true = np.linspace(0, 5, 12)
+        >>> femda.noise.Calibrated(true, 1.2 * true - 0.3).expected([10.0]).round(6)
+        array([11.7])
     """
 
     _data = ("coefficients", "low", "high")
@@ -157,7 +202,16 @@ class Calibrated(NoiseModel):
 
 
 class Aliased(NoiseModel):
-    """The readings of the `inner` model, wrapped into ±`nyquist` as a pulsed Doppler scanner wraps them."""
+    """Readings that wrap around, as a pulsed Doppler scanner's do.
+
+    Args:
+        nyquist: They lie within ± this, in the readings' unit: one number, or (m,).
+        inner: The noise model of the readings before they wrap; by default none.
+
+    Examples:
+        >>> femda.noise.Aliased(0.5).expected([0.4, 0.7])
+        array([ 0.4, -0.3])
+    """
 
     _data = ("nyquist",)
 
@@ -168,13 +222,10 @@ class Aliased(NoiseModel):
         self.sigma = self.inner.sigma
 
     def expected(self, ideal: Any) -> np.ndarray:
-        return self._wrap(self.inner.expected(self._checked(ideal)))
+        return wrapped(self.inner.expected(self._checked(ideal)), self.nyquist)
 
     def sample(self, ideal: Any, seed: Any) -> np.ndarray:
-        return self._wrap(self.inner.sample(self._checked(ideal), seed))
-
-    def _wrap(self, values: np.ndarray) -> np.ndarray:
-        return values - 2 * self.nyquist * np.round(values / (2 * self.nyquist))
+        return wrapped(self.inner.sample(self._checked(ideal), seed), self.nyquist)
 
     @property
     def _width(self) -> int:
@@ -200,3 +251,35 @@ def _by_frame(function: Callable[[np.ndarray], Any], ideal: np.ndarray) -> np.nd
             f"The noise model returns shape {wrong[0]} for {ideal.shape[-1]} readings. Return one for each."
         )
     return np.reshape(frames, ideal.shape)
+
+
+def affine_form(model: NoiseModel) -> tuple[np.ndarray, np.ndarray] | None:
+    """Slope and offset, if the expected readings are affine in the ideal ones."""
+    return model._affine()
+
+
+def width_of(model: NoiseModel) -> int:
+    """The number of sensors that the model is made for, or 1 if it suits any."""
+    return model._width
+
+
+def restricted(model: NoiseModel, chosen: np.ndarray) -> NoiseModel:
+    """The model for some of its sensors."""
+    return model._for(chosen)
+
+
+def arrays_of(model: NoiseModel) -> dict[str, np.ndarray]:
+    """What defines the model, without its inner one."""
+    return model._arrays()
+
+
+def from_arrays(kind: type[NoiseModel], read: Callable[[str], np.ndarray], has_sigma: bool) -> NoiseModel:
+    """The reverse of `arrays_of`."""
+    model = object.__new__(kind)
+    for name in (*kind._data, "sigma") if has_sigma else kind._data:
+        setattr(model, name, read(name))
+    return model
+
+
+def wrapped(values: np.ndarray, nyquist: np.ndarray) -> np.ndarray:
+    return values - 2 * nyquist * np.round(values / (2 * nyquist))

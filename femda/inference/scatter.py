@@ -107,6 +107,6 @@ def shapes(channels: Channels) -> list[Shape]:
     spacing = np.quantile(distances[:, -1], 0.25, method="lower") if len(distances) > 1 else np.inf
     odds = {(0.0, 0.0, 0.0, 0.0): _WHITE}
     for share, reach, alike, gain in _OTHERS:
-        seen = (share, reach, alike, gain) if spacing < 2 * reach else (share, 0.0, 0.0, 0.0)
+        seen = (share, reach, alike, gain) if spacing < reach else (share, 0.0, 0.0, 0.0)
         odds[seen] = odds.get(seen, 0.0) + (1 - _WHITE) / len(_OTHERS)
     return [Shape(value, *numbers) for numbers, value in odds.items()]

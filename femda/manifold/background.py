@@ -12,22 +12,43 @@ from ..runtime import inputs
 from ..runtime.errors import FemdaError
 
 
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """A background as femda works with it."""
+
+    modes: Basis
+    mean: Basis | None  # if POD took it out
+
+    def state(self, coefficients: np.ndarray) -> np.ndarray:
+        """This rank's share of mean + Z coefficients."""
+        values = self.modes.array @ coefficients
+        return values if self.mean is None else values + self.mean.array[:, 0]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Background:
-    """The modes that `femda.pod` finds, and where its snapshots lie in their span.
+    """The n modes that `femda.pod` finds, and where its snapshots lie in their span.
 
     `background[i]` is mode i, a Function, and `background[:n]` the background of the first n modes.
+
+    Attributes:
+        spectrum: All singular values that POD resolved, also those of the modes left out.
+        coefficients: (snapshots, n): each snapshot is about `mean` plus these multiples of the modes.
+        parameters: For each name, its value in each snapshot.
+
+    Examples:
+        >>> model.background[:3].coefficients.shape
+        (24, 3)
     """
 
-    _modes: Basis
-    _mean: Basis | None
-    spectrum: np.ndarray  # all singular values that POD resolved, also those of modes left out
-    coefficients: np.ndarray  # (snapshots, n)
-    parameters: dict[str, np.ndarray] = field(default_factory=dict)  # of the snapshots
+    internal: Modes
+    spectrum: np.ndarray
+    coefficients: np.ndarray
+    parameters: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def space(self) -> fem.FunctionSpace:
-        return self._modes.space
+        return self.internal.modes.space
 
     @property
     def singular_values(self) -> np.ndarray:
@@ -37,10 +58,10 @@ class Background:
     @property
     def mean(self) -> fem.Function:
         """What the modes are added to: the snapshots' mean if POD centred them, else zero. Collective."""
-        return spaces.function(self.space, self._state(np.zeros(len(self))))
+        return spaces.function(self.space, self.internal.state(np.zeros(len(self))))
 
     def __len__(self) -> int:
-        return len(self._modes)
+        return len(self.internal.modes)
 
     @overload
     def __getitem__(self, index: int) -> fem.Function: ...
@@ -50,7 +71,7 @@ class Background:
 
     def __getitem__(self, index: int | slice) -> "fem.Function | Background":
         if not isinstance(index, slice):
-            return self._modes[inputs.index("A background", index)]
+            return self.internal.modes[inputs.index("A background", index)]
         if index.start or index.step not in (None, 1):
             raise FemdaError("Only leading modes make a background: write background[:n].")
         n = len(self) if index.stop is None else inputs.count("n", index.stop)
@@ -58,14 +79,8 @@ class Background:
             raise FemdaError(f"{n} modes were asked for, but the background has {len(self)}. Train it with more.")
         if n == len(self):
             return self
-        return replace(
-            self, _modes=Basis.of(self.space, self._modes.array[:, :n]), coefficients=self.coefficients[:, :n]
-        )
+        leading = Modes(Basis.of(self.space, self.internal.modes.array[:, :n]), self.internal.mean)
+        return replace(self, internal=leading, coefficients=self.coefficients[:, :n])
 
     def __repr__(self) -> str:
         return f"<Background of {len(self)} modes from {len(self.coefficients)} snapshots>"
-
-    def _state(self, coefficients: np.ndarray) -> np.ndarray:
-        """This rank's share of mean + Z coefficients."""
-        values = self._modes.array @ coefficients
-        return values if self._mean is None else values + self._mean.array[:, 0]

@@ -14,8 +14,8 @@ from ..algebra.products import InnerProduct
 from ..runtime import inputs
 from ..runtime.errors import FemdaError
 from ..runtime.parallel import on_root
-from .background import Background
-from .snapshots import Snapshots
+from .background import Background, Modes
+from .snapshots import Snapshots, Store
 
 _ROUND_OFF = 1e-13  # of the largest singular value: below it a mode is noise
 _REACH = 1e-5  # of the largest singular value: one Gram matrix resolves no smaller ones well
@@ -39,24 +39,34 @@ def pod(
     tolerance: float | None = None,
     centre: bool = False,
 ) -> Background:
-    """The leading left singular vectors of the snapshots, orthonormal in `product`. Collective.
+    """Reduce snapshots to their leading left singular vectors. Collective.
 
-    Give `n`, or a `tolerance` (by default 1e-4): the fewest modes with which the snapshots' relative error
-    sqrt(Σ_{i>n} s_i² / Σ s_i²) is at most that. With both, `n` caps the count. `centre` takes the mean out first.
-    Singular values below 1e-13 of the first are round-off: their modes are never returned.
+    Singular values below 1e-13 of the first are round-off, and their modes are never returned.
+
+    Args:
+        snapshots: The states.
+        product: The modes are orthonormal in it; usually `femda.l2(V)`.
+        n: How many modes to keep. Beside a `tolerance`, it is the most.
+        tolerance: Keep the fewest modes that leave at most this relative error, sqrt(Σ_{i>n} s_i² / Σ s_i²).
+            Without `n`, it is 1e-4.
+        centre: Take the snapshots' mean out first. Do so for a field that varies little about a large value.
+
+    Examples:
+        >>> femda.pod(snapshots, femda.l2(V), n=4, centre=True)
+        <Background of 4 modes from 24 snapshots>
     """
     n, tolerance = _checked(snapshots, product, n, tolerance)
-    mean, floor, rest = None, 0.0, snapshots
+    mean, floor, rest = None, 0.0, snapshots.internal
     if centre:
-        mean = snapshots._combined(np.full((len(snapshots), 1), 1 / len(snapshots)))
-        floor = _ROUND_OFF * np.sqrt(len(snapshots) * product._squared_norms(mean)[0])
-        rest = snapshots._without(mean, np.ones((1, len(snapshots))))
+        mean = snapshots.internal.combined(np.full((len(snapshots), 1), 1 / len(snapshots)))
+        floor = _ROUND_OFF * np.sqrt(len(snapshots) * product.internal.squared_norms(mean)[0])
+        rest = snapshots.internal.without(mean, np.ones((1, len(snapshots))))
     factors = _by_sketch(rest, product, n, tolerance, floor) or _by_passes(rest, product, n, tolerance, floor)
     if factors is None:
         raise TooFewModesError(
             f"The snapshots are all {'the same' if centre else 'zero'}, so they hold no modes. Check the solver."
         )
-    rotation, values = on_root(snapshots._comm, lambda: _rotation(factors.coefficients))
+    rotation, values = on_root(snapshots.internal.comm, lambda: _rotation(factors.coefficients))
     values = values[values > max(floor, _ROUND_OFF * values[0])]
     spectrum = np.append(values, factors.beyond)
     count = min(_count(spectrum, n, tolerance), len(values))
@@ -66,7 +76,9 @@ def pod(
             f"above round-off. Ask for at most {count}, give a tolerance instead, or sample more varied snapshots."
         )
     modes = factors.combine(factors.mixing @ rotation[:, :count])
-    return Background(modes, mean, spectrum, factors.coefficients.T @ rotation[:, :count], dict(snapshots.parameters))
+    return Background(
+        Modes(modes, mean), spectrum, factors.coefficients.T @ rotation[:, :count], dict(snapshots.parameters)
+    )
 
 
 class _Factors(NamedTuple):
@@ -80,17 +92,17 @@ class _Factors(NamedTuple):
 
 
 def _by_sketch(
-    snapshots: Snapshots, product: InnerProduct, n: int | None, tolerance: float | None, floor: float
+    snapshots: Store, product: InnerProduct, n: int | None, tolerance: float | None, floor: float
 ) -> _Factors | None:
     """A few rows of the snapshots show which combinations matter, and make those nearly orthonormal. Then one small
     Gram matrix is accurate. Random combinations of the rest prove that nothing was missed, or else this gives None."""
-    comm, count, (owned, size) = snapshots._comm, len(snapshots), spaces.sizes(snapshots.space)
-    if size < max(_FEWEST_SKETCHED, 4 * _SKETCH * count) or count < 4 * _PROBES or snapshots._memory is not None:
+    comm, count, (owned, size) = snapshots.comm, len(snapshots), spaces.sizes(snapshots.space)
+    if size < max(_FEWEST_SKETCHED, 4 * _SKETCH * count) or count < 4 * _PROBES or snapshots.memory is not None:
         return None
     share = _SKETCH * count / size
     rows = np.sort(np.random.default_rng(comm.rank).choice(owned, int(share * owned), replace=False))
     weights = np.sqrt(product.matrix.getDiagonal().array_r[rows] / share)
-    sketch = np.vstack([block.array.T.take(rows, axis=1) * weights for _, block in snapshots._walk()]).T
+    sketch = np.vstack([block.array.T.take(rows, axis=1) * weights for _, block in snapshots.walk()]).T
     triangles = comm.gather(np.linalg.qr(sketch, mode="r"))
     values, right = on_root(comm, lambda: np.linalg.svd(np.vstack(triangles), full_matrices=False)[1:])
     if not values[0] > 10 * floor:
@@ -101,8 +113,8 @@ def _by_sketch(
     if rank > 0.4 * count and last > _REACH * values[0]:  # one plain pass is cheaper
         return None
     probes = right[rank:].T @ np.random.default_rng(0).standard_normal((count - rank, _PROBES))
-    columns = snapshots._combined(np.hstack([right[:rank].T / values[:rank], probes]))
-    gram = product._gram(columns)
+    columns = snapshots.combined(np.hstack([right[:rank].T / values[:rank], probes]))
+    gram = product.internal.gram(columns)
     sizes = np.linalg.eigvalsh(gram[:rank, :rank])
     if np.sqrt(np.mean(gram.diagonal()[rank:])) > 10 * negligible or sizes[0] < 1e-3 * sizes[-1]:
         return None
@@ -112,7 +124,7 @@ def _by_sketch(
 
 
 def _by_passes(
-    rest: Snapshots, product: InnerProduct, n: int | None, tolerance: float | None, floor: float
+    rest: Store, product: InnerProduct, n: int | None, tolerance: float | None, floor: float
 ) -> _Factors | None:
     """A Gram matrix loses singular values below 1e-8 of its largest. So each pass takes only the upper five decades
     from it, and the next pass works on what they leave of the snapshots."""
@@ -132,15 +144,15 @@ def _by_passes(
             return None if found is None else _Factors(found.combined, np.eye(len(found)), coefficients, visible)
         mixing = vectors[:, :take] / values[:take]
         if done and found is None and values[take - 1] > _SHALLOW * values[0]:
-            return _Factors(rest._combined, mixing, (vectors[:, :take] * values[:take]).T, visible[take:])
-        new = _orthonormal(rest._combined(mixing), found, product)
+            return _Factors(rest.combined, mixing, (vectors[:, :take] * values[:take]).T, visible[take:])
+        new = _orthonormal(rest.combined(mixing), found, product)
         weighted = new.times(product.matrix)
-        overlap = np.hstack([weighted.dot(block) for _, block in rest._walk()])
+        overlap = np.hstack([weighted.dot(block) for _, block in rest.walk()])
         found = new if found is None else Basis.of(rest.space, np.hstack([found.array, new.array]))
         coefficients, spectrum = np.vstack([coefficients, overlap]), np.concatenate([spectrum, values[:take]])
         if done:
             return _Factors(found.combined, np.eye(len(found)), coefficients, visible[take:])
-        rest = rest._without(new, overlap)
+        rest = rest.without(new, overlap)
 
 
 def _checked(
@@ -164,10 +176,10 @@ def _count(values: np.ndarray, n: int | None, tolerance: float | None) -> int:
     return min(enough, n or enough)
 
 
-def _singular_pairs(snapshots: Snapshots, product: InnerProduct) -> tuple[np.ndarray, np.ndarray]:
+def _singular_pairs(snapshots: Store, product: InnerProduct) -> tuple[np.ndarray, np.ndarray]:
     """Singular values, falling, and right singular vectors, from the Gram matrix."""
-    gram = snapshots._gram(product)
-    return on_root(snapshots._comm, lambda: _eigenpairs(gram))
+    gram = snapshots.gram(product)
+    return on_root(snapshots.comm, lambda: _eigenpairs(gram))
 
 
 def _eigenpairs(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -202,7 +214,7 @@ def _orthonormal(new: Basis, found: Basis | None, product: InnerProduct) -> Basi
     if found is not None:
         for _ in range(2):
             new.add(found, -found.dot(new.times(product.matrix)))
-    factor = scipy.linalg.cholesky(product._gram(new))
+    factor = scipy.linalg.cholesky(product.internal.gram(new))
     return new.combined(scipy.linalg.solve_triangular(factor, np.eye(len(new))))
 
 

@@ -18,10 +18,23 @@ _NEWTON = {"snes_rtol": 1e-10, "snes_stol": 1e-10, "snes_atol": 0, "snes_max_it"
 
 
 class Solver:
-    """Solves `a == L`, or `F == 0` by Newton's method from the current `solution`. Collective.
+    """Solves a PDE, alike on every supported DOLFINx. Call it to solve. Collective.
 
-    The forms are compiled once; change their Constants between calls. PETSc options override the defaults (a direct
-    solve by MUMPS): first `options`, then the command line's, which carry the `prefix`, as in `-pde_ksp_type cg`.
+    The forms are compiled once, so change their Constants between calls.
+
+    Args:
+        equation: `a == L`; or `F == 0`, for Newton's method from the current `solution`.
+        solution: The Function that gets the result.
+        bcs: Dirichlet conditions.
+        options: PETSc's, without a prefix. They override the default, a direct solve by MUMPS.
+        prefix: Of the options on the command line, which override both, as in `-pde_ksp_type cg`.
+
+    Examples:
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = (ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
+        >>> solve = femda.Solver(a == 3 * v * ufl.dx, fem.Function(V))
+        >>> np.allclose(solve().x.array, 3)
+        True
     """
 
     def __init__(

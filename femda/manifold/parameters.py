@@ -14,7 +14,16 @@ from ..runtime.errors import FemdaError
 
 @dataclass(frozen=True)
 class Uniform:
-    """Any value from `low` to `high`. The tuple (low, high) says the same."""
+    """A parameter that takes any value in a range. The tuple `(low, high)` says the same.
+
+    Args:
+        low: The range's lower end.
+        high: Its upper end.
+
+    Examples:
+        >>> femda.Uniform(1.0, 3.0).ppf(np.array([0.5]))
+        array([2.])
+    """
 
     low: float
     high: float
@@ -26,11 +35,21 @@ class Uniform:
             raise FemdaError(f"The range from {self.low} to {self.high} runs backwards. Put the lower end first.")
 
     def ppf(self, quantiles: np.ndarray) -> np.ndarray:
+        """The values at these `quantiles`, which run from 0 to 1."""
         return self.low + quantiles * (self.high - self.low)
 
 
 class LogUniform(Uniform):
-    """From `low` to `high`, with each decade equally likely."""
+    """A parameter for which each decade is equally likely.
+
+    Args:
+        low: The range's lower end, above zero.
+        high: Its upper end.
+
+    Examples:
+        >>> femda.LogUniform(1.0, 100.0).ppf(np.array([0.5]))
+        array([10.])
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -38,12 +57,21 @@ class LogUniform(Uniform):
             raise FemdaError(f"A log-uniform range must lie above zero, but starts at {self.low}.")
 
     def ppf(self, quantiles: np.ndarray) -> np.ndarray:
+        """The values at these `quantiles`, which run from 0 to 1."""
         return self.low * (self.high / self.low) ** quantiles
 
 
 @dataclass(frozen=True)
 class Listed:
-    """One of these values, which need not be numbers. A list says the same."""
+    """A parameter that takes one of some values. A list says the same.
+
+    Args:
+        values: They need not be numbers.
+
+    Examples:
+        >>> femda.Listed(["steel", "copper"]).ppf(np.array([0.9]))
+        ['copper']
+    """
 
     values: Sequence[Any]
 
@@ -52,6 +80,7 @@ class Listed:
             raise FemdaError("A list of a parameter's values is empty.")
 
     def ppf(self, quantiles: np.ndarray) -> list[Any]:
+        """The values at these `quantiles`, which run from 0 to 1."""
         return [self.values[int(q * len(self.values))] for q in quantiles]
 
 

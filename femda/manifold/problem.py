@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,32 @@ from .parameters import describe
 
 
 class Problem:
-    """Subclass this: declare `parameters`, set `space` in `__init__`, and write `solve`. All else is optional.
+    """A parametrised PDE. Subclass it: declare `parameters`, set `space` in `__init__`, and write `solve`.
 
-    Further keyword arguments of `__init__` are settings, which `--set NAME=VALUE` reaches. Each optional member is
-    either a value or a method without arguments that returns it; `docs/problems.md` has the table.
+    Further keyword arguments of `__init__` are settings, which `--set NAME=VALUE` reaches. All other members are
+    optional. Each is a value, or a method without arguments that returns it; the page "Problems" lists them.
+
+    Args:
+        comm: The ranks to build the mesh on.
+
+    Examples:
+        >>> class Wave(femda.Problem):
+        ...     parameters = {"k": (1.0, 3.0)}
+        ...
+        ...     def __init__(self, comm):
+        ...         self.space = fem.functionspace(mesh.create_unit_interval(comm, 50), ("Lagrange", 1))
+        ...
+        ...     def solve(self, k):
+        ...         state = fem.Function(self.space)
+        ...         state.interpolate(lambda x: np.sin(k * x[0]))
+        ...         return state
+        >>> len(femda.train(Wave(MPI.COMM_WORLD), modes=3).background)
+        3
     """
 
     parameters: Mapping[str, Any] = {}
     space: fem.FunctionSpace
-    _on: Callable[[MPI.Comm], "Problem"]  # the same problem on other ranks
+    _recipe: "Recipe"
 
     fields: Any = None  # {name: unit}, one for each part of the space
     length_unit: Any = None
@@ -55,7 +73,7 @@ class Problem:
     def __new__(cls, *arguments: Any, **settings: Any) -> "Problem":
         problem = super().__new__(cls)
         others = {name: value for name, value in settings.items() if name != "comm"}
-        problem._on = lambda comm: cls(comm, *arguments[1:], **others)
+        problem._recipe = Recipe(lambda comm, given: cls(comm, *arguments[1:], **given), others, arguments[1:])
         return problem
 
     def __init__(self, comm: MPI.Comm) -> None:
@@ -68,6 +86,27 @@ class Problem:
     def solve_slow(self, *arguments: Any, **parameters: Any) -> fem.Function:
         """The atom for one value of each slow parameter, such as a unit step at a position."""
         raise FemdaError(f"{type(self).__name__} needs a method solve_slow(self, {', '.join(self.slow_parameters)}).")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a problem was built, so that it can be built again."""
+
+    build: Callable[[MPI.Comm, Mapping[str, Any]], Problem]
+    settings: Mapping[str, Any]
+    arguments: tuple[Any, ...] = ()  # those given by place, which `build` knows
+    words: tuple[str, ...] = ()  # the settings as the command line spelt them
+
+    def __call__(self, comm: MPI.Comm, changes: Mapping[str, Any] | None = None) -> Problem:
+        return self.build(comm, {**self.settings, **(changes or {})})
+
+
+def recipe_of(problem: Problem) -> Recipe:
+    return problem._recipe
+
+
+def keep_recipe(problem: Problem, recipe: Recipe) -> None:
+    problem._recipe = recipe
 
 
 def member(problem: Problem, name: str, kind: Any) -> Any:

@@ -21,11 +21,19 @@ _END: Any = object()
 
 
 class Snapshots:
-    """States on one space, from any iterable of Functions. Each is copied as it arrives. Collective.
+    """Copies of states on one space. It has a length, and `snapshots[i]` is a Function. Collective.
 
-    `parameters` maps names to one number for each state, for what estimates report about them. With `memory`, in
-    bytes for all ranks together, the states go to temporary files and POD works through them in blocks that fit.
-    `comm` tells which ranks take part, should the first state fail before its mesh can tell.
+    Args:
+        states: Any iterable of Functions. Each is copied as it arrives, so a solver may reuse one Function.
+        parameters: For each name, one number for each state. Estimates can then report those parameters.
+        memory: A budget in bytes, for all ranks together. The states then go to temporary files, and POD works
+            through them in blocks that fit.
+        comm: The ranks that take part, should the first state fail before its mesh can tell.
+
+    Examples:
+        >>> places = [0.3, 0.5, 0.7]
+        >>> femda.Snapshots((problem.solve(x=x, power=1.0) for x in places), {"x": places})
+        <3 snapshots of 289 unknowns>
     """
 
     def __init__(
@@ -49,22 +57,32 @@ class Snapshots:
             with users_code(comm, "Computing snapshot 0"):
                 raise
         spaces.require_whole(first.function_space)
-        self._fill(first.function_space, _checked(first, iterator), memory)
+        self.space = first.function_space
+        self.internal = Store(self.space, _checked(first, iterator), memory)
         table = (parameters or {}).items()
         self.parameters = {name: np.array(inputs.broadcast(name, values, (len(self),))) for name, values in table}
 
-    @classmethod
-    def _from_columns(
-        cls, space: fem.FunctionSpace, columns: Iterable[np.ndarray], memory: float | None = None
-    ) -> "Snapshots":
-        """From this rank's share of each state."""
-        snapshots = cls.__new__(cls)
-        snapshots._fill(space, columns, memory)
-        snapshots.parameters = {}
-        return snapshots
+    def __len__(self) -> int:
+        return len(self.internal)
 
-    def _fill(self, space: fem.FunctionSpace, columns: Iterable[np.ndarray], memory: float | None) -> None:
-        self.space, self._comm, self._memory = space, spaces.comm_of(space), memory
+    def __getitem__(self, index: int) -> fem.Function:
+        return self.internal[index]
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} snapshots of {spaces.sizes(self.space)[1]:,} unknowns>"
+
+
+def snapshots_of(store: "Store") -> Snapshots:
+    snapshots = Snapshots.__new__(Snapshots)
+    snapshots.space, snapshots.internal, snapshots.parameters = store.space, store, {}
+    return snapshots
+
+
+class Store:
+    """States in blocks, from this rank's share of each. All calls are collective."""
+
+    def __init__(self, space: fem.FunctionSpace, columns: Iterable[np.ndarray], memory: float | None = None) -> None:
+        self.space, self.comm, self.memory = space, spaces.comm_of(space), memory
         self._blocks: list[Basis] = []
         self._count, self._width, self._file = 0, BLOCK, None
         if memory is not None:
@@ -93,7 +111,7 @@ class Snapshots:
 
     def _spill(self, column: np.ndarray) -> None:
         assert self._file is not None
-        with together(self._comm):
+        with together(self.comm):
             try:
                 self._file.write(np.ascontiguousarray(column).data)
                 self._file.flush()
@@ -115,41 +133,41 @@ class Snapshots:
         index = range(self._count)[inputs.index("Snapshots", index)]
         return self._read(index, 1)[0] if self._file else self._blocks[index // BLOCK][index % BLOCK]
 
-    def _walk(self, first: int = 0) -> Iterator[tuple[slice, Basis]]:
+    def walk(self, first: int = 0) -> Iterator[tuple[slice, Basis]]:
         """Each block from state `first` on, with the states that it holds."""
         for start in range(first, self._count, self._width):
             count = min(self._width, self._count - start)
             yield slice(start, start + count), self._read(start, count) if self._file else self._blocks[start // BLOCK]
 
-    def _gram(self, product: InnerProduct) -> np.ndarray:
+    def gram(self, product: InnerProduct) -> np.ndarray:
         """The states' products with each other. It is symmetric, so only half the blocks are computed."""
         gram = np.empty((len(self), len(self)))
         weighted = None
-        for columns, block in self._walk():
+        for columns, block in self.walk():
             weighted = block.times(product.matrix, out=weighted)
-            for rows, other in self._walk(columns.start):
+            for rows, other in self.walk(columns.start):
                 gram[rows, columns] = other.dot(weighted)
                 gram[columns, rows] = gram[rows, columns].T.copy()
         return (gram + gram.T) / 2
 
-    def _combined(self, coefficients: np.ndarray, onto: Basis | None = None) -> Basis:
+    def combined(self, coefficients: np.ndarray, onto: Basis | None = None) -> Basis:
         """The combinations of the states in the columns of `coefficients`."""
         result = Basis(self.space, coefficients.shape[1]) if onto is None else onto
-        for states, block in self._walk():
+        for states, block in self.walk():
             if coefficients[states].any():
                 result.add(block, coefficients[states])
         return result
 
-    def _without(self, basis: Basis, coefficients: np.ndarray) -> "Snapshots":
+    def without(self, basis: Basis, coefficients: np.ndarray) -> "Store":
         """The states less basis · coefficients."""
 
         def remainders() -> Iterator[np.ndarray]:
-            for states, block in self._walk():
+            for states, block in self.walk():
                 result = Basis.of(self.space, block.array)
                 result.add(basis, -coefficients[:, states])
                 yield from result.array.T
 
-        return Snapshots._from_columns(self.space, remainders(), self._memory)
+        return Store(self.space, remainders(), self.memory)
 
 
 def _checked(state: fem.Function, others: Iterator[Any]) -> Iterator[np.ndarray]:

@@ -11,7 +11,16 @@ Curves = Mapping[str, Mapping[str, list[Any]]]  # for each method: `values`, and
 
 
 def errors(sweeps: Mapping[str, Curves], label: str = "relative L2 error") -> Any:
-    """Each method's error against each setting, from the `sweeps` of a run's summary."""
+    """Draw each method's error against each setting.
+
+    Args:
+        sweeps: The entry "sweeps" of what `femda.run` returns. Errors are fractions.
+        label: Of the vertical axis.
+
+    Examples:
+        >>> sweeps = {"modes": {"pbdw": {"values": [2, 4], "mean": [0.1, 0.02]}}}
+        >>> femda.plots.errors(sweeps).savefig("errors.png")
+    """
     figure, grid = new_figure(1, len(sweeps), 3.8 if len(sweeps) > 1 else 6, 3.3)
     for axes, (setting, sweep) in zip(grid.flat, sweeps.items(), strict=True):
         for method, curves in sweep.items():

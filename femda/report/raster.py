@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
+from ..algebra import spaces
 from ..runtime.parallel import total
 from ..sensors.cells import Cells, require_pointwise
 
@@ -27,6 +28,7 @@ class Raster:
 
     def __init__(self, space: fem.FunctionSpace, focus: np.ndarray | None = None) -> None:
         require_pointwise(space)
+        self._components = len(list(spaces.components(space)))
         self._cells = cells = Cells(space)
         low, high = cells.mesh_low, cells.mesh_high
         focus = (low + high) / 2 if focus is None else focus
@@ -74,7 +76,7 @@ class Raster:
         images = []
         for view, samples in zip(self.views, self._samples, strict=True):
             shape = [len(grid) for grid in view.grids]
-            sums = np.zeros((int(np.prod(shape)), 1 + len(self._cells._components)))
+            sums = np.zeros((int(np.prod(shape)), 1 + self._components))
             for pixels, cells, reference in samples:
                 np.add.at(
                     sums, pixels, np.column_stack([np.ones(len(cells)), self._cells.evaluate(state, cells, reference)])

@@ -11,7 +11,7 @@ def facts(summary: Mapping[str, Any]) -> list[list[str]]:
     return [
         [name.replace("_", " "), _value(name, value)]
         for name, value in summary.items()
-        if name not in (*TABLES, "sweeps")
+        if name not in (*TABLES, "sweeps", "warnings")
     ]
 
 

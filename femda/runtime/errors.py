@@ -8,7 +8,7 @@ class FemdaError(Exception):
 
 
 class OutsideMeshError(FemdaError):
-    """Sensors that do not touch the mesh; `indices` lists the offending positions."""
+    """Sensors that do not touch the mesh. Beside the `message`, `indices` lists the offending positions."""
 
     def __init__(self, message: str, indices: Sequence[int] = ()) -> None:
         super().__init__(message)

@@ -1,6 +1,7 @@
 """Checks on the numbers and arrays that users pass."""
 
 import numbers
+import sys
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,12 @@ def _holds_fields(values: Any) -> bool:
     if isinstance(values, list | tuple):
         return any(map(_holds_fields, [*values[:1], *values[1:][-1:]]))
     return hasattr(values, "ufl_shape") or hasattr(values, "space")
+
+
+def is_pandas(value: Any) -> bool:
+    """Whether it is a frame or a series. pandas is optional, and loaded already if a user has one."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 
 
 def broadcast(name: str, values: Any, shape: tuple[int, ...], positive: bool = False) -> np.ndarray:

@@ -87,7 +87,7 @@ def together(comm: MPI.Comm, patient: bool = False) -> Iterator[None]:
     try:
         yield
     except Exception as caught:
-        if getattr(caught, "_on_ranks", 0) >= comm.size:  # an inner block has told them all
+        if getattr(caught, "femda_ranks", 0) >= comm.size:  # an inner block has told them all
             raise
         error = caught
     first = np.array([channel.size if error is None else channel.rank])
@@ -101,7 +101,7 @@ def together(comm: MPI.Comm, patient: bool = False) -> Iterator[None]:
     mine = channel.rank == first[0]
     sent = channel.bcast(_portable(error) if mine else None, root=int(first[0]))
     shared = error if mine else sent
-    shared._on_ranks = comm.size  # type: ignore[union-attr]
+    shared.femda_ranks = comm.size  # type: ignore[union-attr]
     raise shared  # type: ignore[misc]
 
 
@@ -133,7 +133,7 @@ def users_code(comm: MPI.Comm, doing: str) -> Iterator[None]:
         except FemdaError:
             raise
         except Exception as error:
-            if hasattr(error, "_on_ranks"):
+            if hasattr(error, "femda_ranks"):
                 raise
             rank = f" on rank {comm.rank}" if comm.size > 1 else ""
             raise FemdaError(f"{doing} failed{rank}: {type(error).__name__}: {error}{_origin(error)}") from error

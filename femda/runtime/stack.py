@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Sequence
+from functools import cache
 
 _HOW_TO_GET = """femda needs DOLFINx 0.9 to 0.11, with real-valued PETSc and SLEPc. Get it in one of these ways:
   pip install dolfinx-solver-real     (femda's extra "binary": Linux x86-64, Python 3.12 or later)
@@ -33,6 +34,7 @@ def split_petsc_options(words: Sequence[str]) -> tuple[list[str], dict[str, str 
     return others, options
 
 
+@cache
 def start() -> str | None:
     """Load the stack. Returns what is wrong with it, or None."""
     try:

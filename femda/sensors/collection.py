@@ -17,10 +17,51 @@ from ..runtime.errors import FemdaError
 from ..runtime.parallel import require_same, total
 
 
-class Sensors:
-    """Made by the functions of `femda.sensors`; joined with `+` and picked from with `[]`. All calls are collective.
+class Functionals:
+    """Sensors as femda works with them. All calls are collective."""
 
-    `positions` is (m, gdim), with NaN for a sensor that has no place. `names` has one entry for each sensor.
+    def __init__(
+        self, space: fem.FunctionSpace, columns: scipy.sparse.csr_matrix, positions: np.ndarray, names: list[str]
+    ) -> None:
+        self.comm, self._positions, self.names = spaces.comm_of(space), positions, names  # a name may be empty
+        # Lᵀ, shared out like the unknowns: a row of L can span the mesh, and no rank should hold that.
+        self.columns = scipy.sparse.csr_matrix(columns)
+
+    @cached_property
+    def support(self) -> tuple[np.ndarray, scipy.sparse.csr_matrix]:
+        """The owned unknowns that any sensor reads, and L on them alone."""
+        rows = np.flatnonzero(np.diff(self.columns.indptr))
+        return rows, self.columns[rows].T.tocsr()
+
+    def observe(self, basis: Basis) -> np.ndarray:
+        """L · basis, on every rank."""
+        rows, matrix = self.support
+        return total(self.comm, np.column_stack([matrix @ column[rows] for column in basis.array.T]))
+
+    def weights_on(self, masks: np.ndarray) -> np.ndarray:
+        """(sensors, masks): the size of each sensor's weights on each set of owned unknowns."""
+        return total(self.comm, abs(self.columns).T @ masks.T.astype(float))
+
+    def describe(self, index: Any) -> str:
+        """A sensor as a message names it."""
+        name = f" '{self.names[index]}'" if self.names[index] else ""
+        place = self._positions[index]
+        return f"{index}{name}" + ("" if np.isnan(place).any() else f" at {format_point(place)}")
+
+
+class Sensors:
+    """A set of m sensors, made by the functions of `femda.sensors`. All calls are collective.
+
+    Join sets with `+`, and pick from one with `[]`.
+
+    Attributes:
+        space: The function space that they read.
+        positions: (m, gdim), in the mesh's unit; NaN for a sensor that has no place.
+
+    Examples:
+        >>> both = sensors[:2] + femda.sensors.points(V, [(0.5, 0.5)], names=["middle"])
+        >>> both.names, both(state).shape
+        (['T0', 'T1', 'middle'], (3,))
     """
 
     def __init__(
@@ -30,23 +71,21 @@ class Sensors:
         positions: np.ndarray,
         names: Sequence[str] | None = None,
     ) -> None:
-        self.space, self.positions = space, positions
-        self._comm = spaces.comm_of(space)
-        # Lᵀ, shared out like the unknowns: a row of L can span the mesh, and no rank should hold that.
-        self._columns = scipy.sparse.csr_matrix(columns)
         if names is not None and (isinstance(names, str) or len(names) != len(positions)):
             raise FemdaError(f"`names` must be a list with one name for each of the {len(positions)} sensors.")
-        self._names = [""] * len(positions) if names is None else [str(name) for name in names]
+        self.space, self.positions = space, positions
+        given = [""] * len(positions) if names is None else [str(name) for name in names]
+        self.internal = Functionals(space, columns, positions, given)
 
     @property
     def names(self) -> list[str]:
         """The names given, or else s0, s1 and so on."""
-        return [name or f"s{i}" for i, name in enumerate(self._names)]
+        return [name or f"s{i}" for i, name in enumerate(self.internal.names)]
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
-        """L, m × N."""
-        return PETSc.Mat().createTranspose(sparse.to_petsc(self._comm, self._columns))
+        """L, a distributed m × N matrix."""
+        return PETSc.Mat().createTranspose(sparse.to_petsc(self.internal.comm, self.internal.columns))
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -55,14 +94,21 @@ class Sensors:
         return f"<{len(self)} sensors>"
 
     def __call__(self, state: fem.Function | PETSc.Vec | Snapshots) -> np.ndarray:
-        """The ideal readings, the same on every rank: (m,) for one state and (states, m) for Snapshots."""
+        """Read a state without noise.
+
+        Args:
+            state: A Function on the sensors' space, its PETSc vector, or `Snapshots`.
+
+        Returns:
+            The ideal readings, the same on every rank: (m,) for one state, and (states, m) for `Snapshots`.
+        """
         if isinstance(state, Snapshots):
             spaces.require_same_space(self.space, state.space, "The sensors and the snapshots")
-            return np.vstack([self._observe(block).T for _, block in state._walk()])
+            return np.vstack([self.internal.observe(block).T for _, block in state.internal.walk()])
         unknowns = spaces.vector(self.space, spaces.owned_values(self.space, state))
         shares = self.matrix.createVecLeft()
         self.matrix.mult(unknowns, shares)
-        readings = np.concatenate(self._comm.allgather(shares.array_r.copy()))
+        readings = np.concatenate(self.internal.comm.allgather(shares.array_r.copy()))
         unknowns.destroy()
         shares.destroy()
         return readings
@@ -71,8 +117,13 @@ class Sensors:
         if not isinstance(other, Sensors):
             return NotImplemented
         spaces.require_same_space(self.space, other.space, "The two sets of sensors")
-        columns = scipy.sparse.hstack([self._columns, other._columns])
-        return Sensors(self.space, columns, np.vstack([self.positions, other.positions]), self._names + other._names)
+        columns = scipy.sparse.hstack([self.internal.columns, other.internal.columns])
+        return Sensors(
+            self.space,
+            columns,
+            np.vstack([self.positions, other.positions]),
+            self.internal.names + other.internal.names,
+        )
 
     def __radd__(self, other: Any) -> "Sensors":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
@@ -82,33 +133,26 @@ class Sensors:
             chosen = np.arange(len(self))[indices].ravel()
         except IndexError as error:
             raise _NoSuchSensor(f"These indices do not pick from {len(self)} sensors: {error}.") from None
-        require_same(self._comm, "sensors' indices", chosen.astype(float))
+        require_same(self.internal.comm, "sensors' indices", chosen.astype(float))
         if not len(chosen):
             raise FemdaError("These indices pick no sensor at all.")
-        return Sensors(self.space, self._columns[:, chosen], self.positions[chosen], [self._names[i] for i in chosen])
+        return Sensors(
+            self.space,
+            self.internal.columns[:, chosen],
+            self.positions[chosen],
+            [self.internal.names[i] for i in chosen],
+        )
 
     def combined(self, weights: Any, name: str = "") -> "Sensors":
-        """One sensor that reads the weighted sum of these, such as a difference of two pressures."""
-        require_same(self._comm, "weights", weights := inputs.broadcast("weights", weights, (len(self),)))
+        """One sensor that reads a weighted sum of these, such as a difference of two pressures.
+
+        Args:
+            weights: One number, or (m,).
+            name: The new sensor's.
+        """
+        require_same(self.internal.comm, "weights", weights := inputs.broadcast("weights", weights, (len(self),)))
         column = scipy.sparse.csr_matrix(weights[:, None])
-        return Sensors(self.space, self._columns @ column, np.full_like(self.positions[:1], np.nan), [name])
-
-    @cached_property
-    def _support(self) -> tuple[np.ndarray, scipy.sparse.csr_matrix]:
-        """The owned unknowns that any sensor reads, and L on them alone."""
-        rows = np.flatnonzero(np.diff(self._columns.indptr))
-        return rows, self._columns[rows].T.tocsr()
-
-    def _observe(self, basis: Basis) -> np.ndarray:
-        """L · basis, on every rank."""
-        rows, matrix = self._support
-        return total(self._comm, np.column_stack([matrix @ column[rows] for column in basis.array.T]))
-
-    def _describe(self, index: Any) -> str:
-        """A sensor as a message names it."""
-        name = f" '{self._names[index]}'" if self._names[index] else ""
-        place = self.positions[index]
-        return f"{index}{name}" + ("" if np.isnan(place).any() else f" at {format_point(place)}")
+        return Sensors(self.space, self.internal.columns @ column, np.full_like(self.positions[:1], np.nan), [name])
 
 
 class _NoSuchSensor(FemdaError, IndexError):

@@ -32,11 +32,19 @@ def points(
     part: int | None = None,
     names: Sequence[str] | None = None,
 ) -> Sensors:
-    """The field's values at `positions`, (m, gdim). Where a discontinuous field has several, their mean.
+    """Sensors that read the field's value. Where a discontinuous field has several, they read the mean.
 
-    `direction` is a component's number, or a vector (or one for each position) that is scaled to unit length.
-    Without it, a vector field gets one sensor for each component, position by position. `part` picks one part of a
-    mixed space.
+    Args:
+        space: The function space.
+        positions: (m, gdim), in the mesh's unit, the same on every rank.
+        direction: A component's number; or a vector, or one for each position, which is scaled to unit length.
+            Without it, a vector field gets one sensor for each component, position by position.
+        part: The number of a part of a mixed space.
+        names: One for each position. Tables name their columns by them.
+
+    Examples:
+        >>> femda.sensors.points(V, [(0.25, 0.5), (0.75, 0.5)], names=["left", "right"])(state).shape
+        (2,)
     """
     layout = _Layout(space, positions, direction, part)
     return layout.sensors(point_pieces(layout.cells, layout.positions), 0.5, names)
@@ -57,9 +65,20 @@ def boxes(
     axes: Any = None,
     names: Sequence[str] | None = None,
 ) -> Sensors:
-    """The field's mean over each box's part inside the mesh. `sizes` are full edge lengths.
+    """Sensors that read the field's mean over a box, such as an image's voxels. Only the part in the mesh counts.
 
-    The rows of `axes`, orthonormal, turn the boxes' edges away from x, y and z. See `points` for the rest.
+    Args:
+        space: The function space.
+        centres: (m, gdim), in the mesh's unit.
+        sizes: Full edge lengths: one number, (gdim,), (m,) or (m, gdim).
+        axes: (gdim, gdim): orthonormal rows that turn the boxes' edges away from x, y and z.
+        direction: As for `points`.
+        part: As for `points`.
+        names: As for `points`.
+
+    Examples:
+        >>> femda.sensors.boxes(V, [(0.25, 0.5), (0.75, 0.5)], sizes=(0.5, 1.0))
+        <2 sensors>
     """
     layout = _Layout(space, centres, direction, part, sizes=sizes, axes=axes)
     cells, halves = layout.cells, layout.sizes / 2
@@ -78,7 +97,20 @@ def gaussians(
     part: int | None = None,
     names: Sequence[str] | None = None,
 ) -> Sensors:
-    """The field's mean over the mesh with the weight exp(−|x − centre|² / 2 width²). See `points` for the rest."""
+    """Sensors that read the field's mean with the weight exp(−|x − centre|² / 2 width²).
+
+    Args:
+        space: The function space.
+        centres: (m, gdim), in the mesh's unit.
+        widths: One number, (gdim,), (m,) or (m, gdim).
+        direction: As for `points`.
+        part: As for `points`.
+        names: As for `points`.
+
+    Examples:
+        >>> femda.sensors.gaussians(V, [(0.5, 0.5)], widths=0.05)
+        <1 sensors>
+    """
     layout = _Layout(space, centres, direction, part, sizes=widths, name="widths")
     cells, centres, widths = layout.cells, layout.positions, layout.sizes
     coarsest = np.zeros(len(centres))

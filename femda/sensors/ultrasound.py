@@ -17,13 +17,24 @@ from .positioned import as_positions, boxes
 def doppler(
     space: fem.FunctionSpace, origins: Any, beam: Any, depths: Any, size: Any, *, part: int | None = None
 ) -> tuple[Sensors, np.ndarray]:
-    """Voxel means of the velocity towards the probe, along one line or the lines of an image plane. Collective.
+    """Sensors that read voxel means of the velocity towards a probe, along a line or over an image. Collective.
 
-    A line starts at each of the `origins` and runs along `beam`, which is one vector, or one for each line of a fan.
-    It has a gate at each of the `depths`. `size` is a voxel's length along the beam, its width within the plane and,
-    in 3-D, the slice's thickness.
+    Args:
+        space: The function space, on a 2-D or 3-D mesh.
+        origins: Where each line starts: (lines, gdim), in the mesh's unit.
+        beam: Its direction: (gdim,), or (lines, gdim) for a fan.
+        depths: Of the gates along each line.
+        size: A voxel's length along the beam, its width within the plane and, in 3-D, the slice's thickness.
+        part: The velocity's number in a mixed space.
 
-    Returns the gates whose centres lie in the mesh, and their (lines, depths) mask: the readings are `image[mask]`.
+    Returns:
+        The gates whose centres lie in the mesh, and their (lines, depths) mask: the readings are `image[mask]`.
+
+    Examples:
+        >>> flows = fem.functionspace(V.mesh, ("Lagrange", 1, (2,)))
+        >>> gates, mask = femda.sensors.doppler(flows, [(0.5, 1.2)], (0, -1), [0.1, 0.4, 0.7], size=0.1)
+        >>> mask
+        array([[False,  True,  True]])
     """
     require_pointwise(space)
     gdim = space.mesh.geometry.dim

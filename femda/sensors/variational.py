@@ -26,10 +26,19 @@ def forms(
     part: int | None = None,
     names: Sequence[str] | None = None,
 ) -> Sensors:
-    """Any linear functionals, such as a flux or a boundary integral. Collective.
+    """Sensors that read any linear functional, such as a flux or a boundary integral. Collective.
 
-    Each is a UFL form in the space's test function, or a function that makes one from the field, as in
-    `lambda u: u * ds(1)`. With `direction` or `part`, such a function gets that component or part alone.
+    Args:
+        space: The function space.
+        forms: One or a list. Each is a UFL form in the space's test function, or a function that makes one from the
+            field.
+        direction: Such a function then gets this component alone; see `points`.
+        part: Or this part of a mixed space.
+        names: One for each form.
+
+    Examples:
+        >>> femda.sensors.forms(V, lambda u: u * ufl.dx, names=["heat"]).names
+        ['heat']
     """
     spaces.require_whole(space)
     comm = spaces.comm_of(space)

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..estimators.estimate import Estimate
 from ..estimators.fitter import Fitter
-from ..estimators.model import Model
+from ..estimators.model import Model, components_of, units_of
 from ..estimators.solution import patterns
-from ..files.readings import Readings
+from ..files.readings import Feed
 from ..inference.interpolation import interpolation_weights
 from ..inference.structure import Structure
 from ..runtime.errors import FemdaError
@@ -44,9 +44,9 @@ class Comparison:
 class Check:
     """Adds up the comparisons of any number of frames. Collective."""
 
-    def __init__(self, model: Model, fitter: Fitter, held_out: Readings) -> None:
+    def __init__(self, model: Model, fitter: Fitter, held_out: Feed) -> None:
         self.held_out, self._fitter, sensors = held_out, fitter, held_out.sensors
-        self.components, self._units = np.array(model._components_of(sensors)), np.array(model._units_of(sensors))
+        self.components, self._units = np.array(components_of(model, sensors)), np.array(units_of(model, sensors))
         self._channels, readout = fitter.channels(sensors), fitter.readout(sensors)
         self._mean = readout.offset + readout.modes @ fitter.prior.mean
         self._structure = Structure(self._channels)
@@ -74,7 +74,7 @@ class Check:
 
     def _interpolated(self, estimate: Estimate) -> np.ndarray:
         """From the fitted readings, with any bias removed. Where none reads that component, the snapshots' mean."""
-        fitted, own = estimate._solution.readings, self._fitter.channels(self._fitter.sensors)
+        fitted, own = estimate.internal.solution.readings, self._fitter.channels(self._fitter.sensors)
         values = np.tile(self._mean, (len(fitted), 1))
         for present, frames in patterns(fitted, np.arange(len(fitted))):
             weights = interpolation_weights(own[present], self._channels)

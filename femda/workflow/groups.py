@@ -9,7 +9,7 @@ from mpi4py import MPI
 from ..algebra import spaces
 from ..algebra.numbering import Numbering
 from ..files.states.checkpoint import Outcome
-from ..manifold.problem import Problem, states
+from ..manifold.problem import Problem, recipe_of, states
 from ..runtime import inputs
 from ..runtime.errors import DivergedError, FemdaError
 from ..runtime.exchange import Exchange, slabs
@@ -30,7 +30,7 @@ class Groups:
             return
         self._own = self._comm.rank * count // self._comm.size
         with together(self._comm, patient=True):
-            self._solver = problem._on(_split(self._comm, count, self._own))
+            self._solver = recipe_of(problem)(_split(self._comm, count, self._own))
         self._numbering, theirs = Numbering(problem.space), Numbering(self._solver.space)
         same = self._comm.allreduce(theirs.size == self._numbering.size, MPI.LAND)
         if same:

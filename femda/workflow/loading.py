@@ -8,6 +8,7 @@ import inspect
 import pkgutil
 import sys
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,7 +16,7 @@ from typing import Any
 from mpi4py import MPI
 
 from ..algebra import spaces
-from ..manifold.problem import Problem
+from ..manifold.problem import Problem, Recipe, keep_recipe
 from ..runtime.errors import FemdaError, listing
 from ..runtime.parallel import users_code
 
@@ -70,14 +71,14 @@ def _module(name: str) -> ModuleType:
     return module
 
 
-def build(kind: type[Problem], comm: MPI.Comm, settings: Mapping[str, Any]) -> Problem:
+def build(kind: type[Problem], comm: MPI.Comm, settings: Mapping[str, Any], words: tuple[str, ...] = ()) -> Problem:
     """A setting is a keyword of `__init__`, a parameter's range or value, or a plain class attribute. Collective."""
     keywords = list(inspect.signature(kind.__init__).parameters.values())[2:]
     arguments = [p.name for p in keywords if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     attributes = [n for n in dir(kind) if n[0] != "_" and isinstance(getattr(kind, n), bool | int | float | str)]
     with users_code(comm, f"Building {kind.__name__}"):
         problem = kind.__new__(kind)
-        problem._on = lambda other: build(kind, other, settings)
+        keep_recipe(problem, Recipe(partial(build, kind), settings, words=words))
         for name in (settings.keys() & attributes) - set(arguments):
             setattr(problem, name, settings[name])
         problem.__init__(comm, **{name: settings[name] for name in arguments if name in settings})  # type: ignore[misc]
@@ -108,6 +109,8 @@ def parse_setting(text: str) -> tuple[str, Any]:
 
 def source_digest(kind: type[Problem]) -> str:
     """Of the problem's module, and of the loaded modules in and below its folder."""
+    if not getattr(sys.modules.get(kind.__module__), "__file__", None):
+        raise FemdaError(f"{kind.__name__} is not in a file, so a change to it would go unseen. Put it into a module.")
     folder = Path(inspect.getfile(kind)).resolve().parent
     files = {
         Path(name).resolve()

@@ -10,19 +10,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from ..algebra import spaces
-from ..estimators.estimate import Estimate
-from ..estimators.model import Model
-from ..estimators.pbdw import mode_counts
-from ..estimators.spbdw import SplitEstimate
-from ..files.readings import Block, Readings
+from ..estimators.estimate import Estimate, single_frame
+from ..estimators.fitted import unidentified
+from ..estimators.model import Model, estimator_of
+from ..estimators.pipeline import Options, mode_counts
+from ..estimators.split import SplitEstimate
+from ..files.readings import Block, Feed
 from ..files.results import append_table, with_unit
 from ..files.states.fields import FieldWriter
 from ..inference.structure import Structure
 from ..manifold import parameters
 from ..runtime.errors import FemdaError, FemdaWarning, listing
 from ..runtime.parallel import on_root
+from ..sensors.observation import ObservationSpace
 from .checking import Check, Comparison
 
 _DEFAULT_FIELDS = range(20)
@@ -36,24 +39,25 @@ class Frame:
     index: int
     time: str
     estimate: Estimate
+    field: fem.Function
+    std: fem.Function | None
     held_out: Comparison | None
 
 
-class Estimation:
+class Reconstruction:
     """Goes through the readings block by block, so that memory does not grow with their number. Collective."""
 
     shown: Frame  # the first frame whose field is written, or else the first of all
 
-    def __init__(
-        self, model: Model, data: Readings, check: Readings | None, method: str | None, options: dict[str, Any]
-    ) -> None:
+    def __init__(self, model: Model, data: Feed, check: Feed | None, method: str | None, options: Options) -> None:
         self.model, self.data, self._options = model, data, options
-        self.estimator = model.estimator(data.sensors, method, **options)
+        self.estimator = estimator_of(model, ObservationSpace(data.sensors, model.product), method, options)
+        self.method = self.estimator.internal.method.lower()
         self.has_error_bars = True
         self._comm = spaces.comm_of(model.space)
         self._frames = self._written = self._iterations = 0
-        self.check = Check(model, self.estimator._fitter, check) if check else None
-        self._structure = Structure(self.estimator._fitter.channels(data.sensors))
+        self.check = Check(model, self.estimator.internal.fitter, check) if check else None
+        self._structure = Structure(self.estimator.internal.fitter.channels(data.sensors))
         self._by_sensor = np.zeros((5, len(data.sensors)))  # missing, wild, checked, squared residuals and noise
         self._doubts: Counter[str] = Counter()
         self._first_doubted: dict[str, int] = {}
@@ -75,13 +79,17 @@ class Estimation:
                 chosen = [
                     k for k in range(len(stamps)) if self._frames + k in (_DEFAULT_FIELDS if wanted is None else wanted)
                 ]
-                if self._frames == 0 or (chosen and not self._written):
-                    k = chosen[0] if chosen else 0
-                    self.shown = Frame(self._frames + k, stamps[k], estimate._only(k), compared and compared[k])
-                for k, state in zip(chosen, estimate.fields(chosen), strict=True):
-                    fields.write(state, time := _time(stamps[k], self._frames + k))
-                    if self.has_error_bars:
-                        deviations.write(estimate.std(k), time)
+                shown = chosen[0] if chosen and not self._written else 0 if self._frames == 0 else None
+                built = chosen or ([] if shown is None else [shown])
+                for k, state in zip(built, estimate.fields(built), strict=True):
+                    std = estimate.std(k) if self.has_error_bars else None
+                    if k == shown:
+                        one = single_frame(estimate, k)
+                        self.shown = Frame(self._frames + k, stamps[k], one, state, std, compared and compared[k])
+                    if chosen:
+                        fields.write(state, time := _time(stamps[k], self._frames + k))
+                    if chosen and std is not None:
+                        deviations.write(std, time)
                 self._frames, self._written = self._frames + len(stamps), self._written + len(chosen)
         on_root(self._comm, lambda: append_table(folder / "residuals.csv", self.sensor_table()))
         self._warn(bool(wanted))
@@ -106,7 +114,7 @@ class Estimation:
         except FemdaError as error:
             self.has_error_bars = False
             warnings.warn(f"There are no error bars. {error}", FemdaWarning, 1)
-        misfit = estimate._solution.readings - estimate.predict(self.data.sensors)
+        misfit = estimate.internal.solution.readings - estimate.predict(self.data.sensors)
         self._structure.add(misfit / np.where(sigma > 0, sigma, np.nan))
         counts = np.isnan(values), estimate.outliers, ~np.isnan(residuals), np.nan_to_num(residuals) ** 2, sigma**2
         self._by_sensor += [column.sum(axis=0) for column in counts]
@@ -158,7 +166,7 @@ class Estimation:
             messages.append(f"The readings{which} do not fit the background: they {doubt}.")
         if len(wild := np.flatnonzero(self._by_sensor[1])):
             messages.append(
-                f"Wild readings were left out, of sensor {listing(map(self.data.sensors._describe, wild))}."
+                f"Wild readings were left out, of sensor {listing(map(self.data.sensors.internal.describe, wild))}."
             )
         if self._structure.stands_out(least_size=0.3):
             messages.append(
@@ -171,29 +179,40 @@ class Estimation:
         for message in messages:
             warnings.warn(message, FemdaWarning, 1)
 
-    def compare(self) -> tuple[dict[str, Estimate], dict[str, dict[str, list[Any]]]]:
+    def compare(self) -> tuple[dict[str, fem.Function], dict[str, dict[str, list[float]]]]:
         """The shown frame by each method, if there are several; and each one's error against the count of modes."""
-        observation, frame, n = self.estimator.observation, self.shown, len(self.model.background)
-        methods = ["pbdw", *["bpbdw"] * bool(self._options["noise"]), *["spbdw"] * bool(self.model.slow)]
-        estimates: dict[str, Estimate] = {}
-        curves: dict[str, dict[str, list[Any]]] = {}
-        for method in methods if len(observation) <= _MOST_COMPARED else ():
-            for modes in mode_counts(n, 6):
-                fewer = replace(self.model, background=self.model.background[:modes])
-                with suppress(FemdaError), warnings.catch_warnings():  # the exact form cannot take every count
+        fields: dict[str, fem.Function] = {}
+        curves: dict[str, dict[str, list[float]]] = {}
+        if len(self.data.sensors) > _MOST_COMPARED:
+            return fields, curves
+        methods = replace(self.model, noise=self._options.noise).methods
+        for method in methods:
+            found = dict(self._with_fewer_modes(method))
+            if found:
+                curves[method] = {"values": list(found), "mean": [error for _, error in found.values()]}
+            if found and len(methods) > 1:
+                estimate = found[max(found)][0]
+                fields[method] = self.shown.field if estimate is self.shown.estimate else estimate.field()
+        return fields if len(fields) > 1 else {}, curves
+
+    def _with_fewer_modes(self, method: str) -> Iterator[tuple[int, tuple[Estimate, float]]]:
+        frame, n, fitted = self.shown, len(self.model.background), self.shown.estimate.internal
+        for modes in mode_counts(n, 6):
+            estimate, fewer = frame.estimate, replace(self.model, background=self.model.background[:modes])
+            try:
+                with warnings.catch_warnings():
                     warnings.simplefilter("ignore", FemdaWarning)
-                    estimate = estimates[method] = fewer._estimator(observation, method, **self._options)(
-                        frame.estimate._solution.masking(frame.estimate._given)[0]
-                    )
-                    if self.check and frame.held_out is not None:
-                        sizes = frame.held_out.readings
-                        misses = estimate.predict(self.check.held_out.sensors) - sizes
-                    else:
-                        misses, sizes = estimate.leave_one_out(), estimate._solution.readings
-                    curve = curves.setdefault(method, {"values": [], "mean": []})
-                    curve["values"].append(modes)
-                    curve["mean"].append(np.sqrt(np.nansum(misses**2) / (np.nansum(sizes**2) or 1)))
-        return estimates if len(estimates) > 1 else {}, curves
+                    if (method, modes) != (self.method, n):
+                        estimator = estimator_of(fewer, self.estimator.observation, method, self._options)
+                        estimate = estimator(fitted.solution.masking(fitted.given)[0])
+                if self.check and frame.held_out is not None:
+                    sizes = frame.held_out.readings
+                    misses = estimate.predict(self.check.held_out.sensors) - sizes
+                else:
+                    misses, sizes = estimate.leave_one_out(), estimate.internal.solution.readings
+            except FemdaError:  # the exact form cannot take every count
+                continue
+            yield modes, (estimate, float(np.sqrt(np.nansum(misses**2) / (np.nansum(sizes**2) or 1))))
 
     def sensor_table(self) -> dict[str, Any]:
         missing, wild, checked, squares, noise = self._by_sensor
@@ -210,7 +229,7 @@ class Estimation:
         estimate, sensors = self.shown.estimate, self.data.sensors
         summary: dict[str, Any] = {
             "model": self.model.name,
-            "method": type(self.estimator).__name__.lower(),
+            "method": self.method,
             "modes": len(self.estimator.background),
             "sensors": len(sensors),
             "dropped": self.data.dropped,
@@ -222,10 +241,10 @@ class Estimation:
             summary |= {"noise_model": type(noise).__name__, "iterations": self._iterations}
         if checked := self._by_sensor[2].sum():
             summary["leave_one_out_rms"] = float(np.sqrt(self._by_sensor[3].sum() / checked))
-        if self.estimator._robust or self._by_sensor[1].any():
+        if self._options.robust or self._by_sensor[1].any():
             summary["wild_sensors"] = np.array(sensors.names)[self._by_sensor[1] > 0].tolist()
         if self.has_error_bars:
-            stated = self.estimator._fitter.noise is not None
+            stated = self.estimator.internal.fitter.noise is not None
             summary["sigma"] = {"rms": float(np.sqrt(self._by_sensor[4].mean() / self._frames)), "stated": stated}
         if self.check:
             summary["check"] = self.check.summary()
@@ -244,7 +263,9 @@ def findings(model: Model, estimate: Estimate, has_error_bars: bool) -> dict[str
     if isinstance(estimate, SplitEstimate):
         found["jumps"] = [asdict(jump) for jump in estimate.jumps()]
     with suppress(FemdaError):  # the snapshots may have come without parameters
-        values, vague = estimate._parameters(0)
+        values, vague = estimate.internal.parameters(0)
+        if vague:
+            warnings.warn(unidentified(vague), FemdaWarning, 1)
         found["parameters"] = {n: {"value": v, "std": s, "identified": n not in vague} for n, (v, s) in values.items()}
     return found
 

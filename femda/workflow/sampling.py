@@ -11,7 +11,7 @@ from ..algebra import spaces
 from ..files.states.checkpoint import Checkpoint, Outcome
 from ..manifold import parameters
 from ..manifold.problem import Problem, member
-from ..manifold.snapshots import Snapshots
+from ..manifold.snapshots import Snapshots, Store, snapshots_of
 from ..runtime import inputs, limits
 from ..runtime.errors import DivergedError, FemdaError, FemdaWarning
 from ..runtime.progress import progress
@@ -75,7 +75,7 @@ class Sampler:
                 else:
                     raise DivergedError(f"{outcome} To go on without it, use --skip-diverged.")
 
-        snapshots = Snapshots._from_columns(self.problem.space, columns(), self._memory)
+        snapshots = snapshots_of(Store(self.problem.space, columns(), self._memory))
         if not rows:
             raise DivergedError(f"All {len(samples)} solves diverged. Check the problem and its parameters' ranges.")
         snapshots.parameters = parameters.numeric_table(rows)
@@ -101,9 +101,18 @@ def sample(
     memory: float | None = None,
     skip_diverged: bool = False,
 ) -> Snapshots:
-    """Solve the problem for `count` space-filling values of its parameters. Collective.
+    """Solve a problem for space-filling values of its parameters. Collective.
 
-    The ranks split into `groups`, each of which builds the problem anew, with the same arguments, and takes its own
-    parameters. `memory` is that of `Snapshots`. With `skip_diverged`, such a solve draws a warning and is left out.
+    Args:
+        problem: The parametrised PDE.
+        count: How many values; by default the problem's `snapshot_count`.
+        seed: Another seed gives other values, such as unseen states for a test.
+        groups: Split the ranks into so many groups, which solve side by side. Each builds the problem anew.
+        memory: As for `Snapshots`.
+        skip_diverged: Leave out a solve that diverges, with a warning, instead of raising.
+
+    Examples:
+        >>> sorted(femda.sample(problem, 4, seed=1).parameters)
+        ['power', 'x']
     """
     return Sampler(problem, seed, groups, memory, skip_diverged).snapshots(count)

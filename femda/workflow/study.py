@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from ..algebra import spaces
 from ..algebra.basis import Basis
 from ..algebra.products import InnerProduct
 from ..estimators.estimate import Estimate
-from ..estimators.model import Model
-from ..estimators.pbdw import PBDW, mode_counts
+from ..estimators.model import Model, estimator_of, options_of
+from ..estimators.pbdw import PBDW
+from ..estimators.pipeline import Options, mode_counts
 from ..manifold import parameters
 from ..manifold.background import Background
 from ..manifold.decomposition import pod
@@ -25,6 +27,7 @@ from ..runtime import inputs
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..runtime.parallel import total
 from ..sensors.observation import ObservationSpace
+from . import siting
 from .sampling import TRAINING, UNSEEN, UNSEEN_SLOW, WHOLE, Sampler
 from .training import pod_product
 
@@ -57,7 +60,7 @@ class Study:
 
     model: Model
     observation: ObservationSpace
-    options: dict[str, Any]
+    options: Options
     truths: Snapshots
     readings: np.ndarray
     origin: str
@@ -75,7 +78,7 @@ class Study:
         method = method or self.model.methods[-1]
         background = self.whole if self.whole is not None and method != "spbdw" else self.model.background
         model = replace(self.model, background=background[: modes or self.modes.get(method)])
-        estimator = model._estimator(self.observation, method, **(self.options | options))
+        estimator = estimator_of(model, self.observation, method, replace(self.options, **options))
         with warnings.catch_warnings():
             if method != self.model.methods[-1] or modes or options:
                 warnings.simplefilter("ignore", FemdaWarning)  # these are there to show what goes wrong
@@ -85,12 +88,12 @@ class Study:
     def compare(self, variants: Mapping[str, Mapping[str, Any]]) -> None:
         """Try fewer modes, and other options."""
         sweep = self.sweeps["modes"] = Sweep()
-        for method in self.results:
+        for method, first in self.results.items():
             baseline = self.whole is not None and method != "spbdw"
             most = len(self.whole if self.whole and baseline else self.model.background)
             for n in mode_counts(most, 14 if baseline else 8):
                 with suppress(FemdaError):  # the exact form cannot take every count
-                    result = self.attempt(method, n)
+                    result = first if n == len(first.estimator.background) else self.attempt(method, n)
                     sweep.add(n, {method: result})
                     if baseline and result.errors[:, 0].mean() < self.results[method].errors[:, 0].mean():
                         self.results[method], self.modes[method] = result, n
@@ -110,7 +113,7 @@ class Study:
                     (estimate.field(k).x.array - self.truths[k].x.array)[:owned],
                     estimate.std(k).x.array[:owned],
                 )
-                free = ~self.model.product._fixed
+                free = ~self.model.product.internal.fixed
                 inside += np.count_nonzero(np.abs(miss[free]) <= 1.96 * std[free]), np.count_nonzero(free)
         except FemdaError as error:
             warnings.warn(f"There are no error bars. {error}", FemdaWarning, 1)
@@ -126,6 +129,7 @@ class Study:
         errors = list(self.results.values())[-1].errors[:, 0]
         return int(np.argsort(errors)[len(errors) // 2])
 
+    @cached_property
     def examples(self) -> dict[str, fem.Function]:
         """The typical state, and each method's estimate of it."""
         found = {method: result.estimate.field(self.typical) for method, result in self.results.items()}
@@ -162,8 +166,11 @@ class Study:
         }
 
 
-def study(sampler: Sampler, model: Model, snapshots: Snapshots, count: int | None, options: dict[str, Any]) -> Study:
+def study(
+    sampler: Sampler, model: Model, snapshots: Snapshots, count: int | None, keywords: Mapping[str, Any]
+) -> Study:
     """Estimate unseen states with each method that applies, all with the same options. Collective."""
+    model = _equipped(model, keywords.get("noise", model.noise))
     assert model.sensors is not None
     problem, seed = sampler.problem, sampler.seed
     given = list(member(problem, "trials", Iterable) or [])[: count and inputs.count("trials", count)]
@@ -186,8 +193,9 @@ def study(sampler: Sampler, model: Model, snapshots: Snapshots, count: int | Non
             raise FemdaError(f"The trials have {len(readings)} frames of readings for {len(truths)} states.")
     else:
         readings = _simulated(model, model.sensors(truths), np.random.default_rng([seed, UNSEEN, 1]))
-    if model.sigma is None and model.noise is not None and model.noise.sigma is not None:
-        options = {"sigma": model.noise.sigma, **options}
+    options = replace(options_of(model, model.sensors), **{**keywords, "noise": model.noise})
+    if options.sigma is None and model.noise is not None:  # so that plain PBDW knows it too
+        options = replace(options, sigma=model.noise.sigma)
     origin = member(problem, "trial_origin", str) if given else "simulated"
     trial = Study(
         model, ObservationSpace(model.sensors, model.product), options, truths, readings, origin, pod_product(problem)
@@ -198,12 +206,21 @@ def study(sampler: Sampler, model: Model, snapshots: Snapshots, count: int | Non
         whole = _with_jumps(
             problem, snapshots, model.slow, generator.integers(len(model.slow), size=len(snapshots)), generator
         )
-        trial.whole = pod(whole, trial.norm, most, tolerance=0, centre=model.background._mean is not None)
+        trial.whole = pod(whole, trial.norm, most, tolerance=0, centre=model.background.internal.mean is not None)
         trial.modes = dict.fromkeys(model.methods[:-1], min(len(trial.whole), len(model.background)))
         slow = pod(model.slow, trial.norm, 1).spectrum
         trial.spectra = {"fast": model.background.spectrum, "slow": slow, "whole": trial.whole.spectrum}
     trial.results = {method: trial.attempt(method) for method in model.methods}
     return trial
+
+
+def _equipped(model: Model, noise: Any) -> Model:
+    """With this noise model, or what this function makes of its own; and with placed sensors, if it has none."""
+    model = replace(model, noise=noise(model.noise) if callable(noise) else noise)
+    if model.sensors is None:
+        candidates = siting.from_mesh(model, None, None)
+        model.sensors = siting.place(model, candidates, min(2 * len(model.background) + 4, len(candidates) // 2))[1]
+    return model
 
 
 def _with_jumps(
@@ -238,13 +255,13 @@ def relative_errors(estimate: Estimate, truths: Snapshots, norm: InnerProduct) -
     if len(masks) > 1:
         masks = np.vstack([masks.any(axis=0), masks])
     squares = np.empty((3, len(truths), len(masks)))
-    fields, background = estimate.fields(), estimate._fitter.background
-    mean = background._state(background.coefficients.mean(axis=0))[:, None]
-    for chosen, block in truths._walk():
+    fields, background = estimate.fields(), estimate.internal.pipeline.fitter.background
+    mean = background.internal.state(background.coefficients.mean(axis=0))[:, None]
+    for chosen, block in truths.internal.walk():
         misses = np.column_stack([next(fields).x.array[:owned].copy() for _ in range(len(block))]) - block.array
         for column, mask in enumerate(masks):
             for row, values in enumerate((misses, block.array, block.array - mean)):
-                squares[row, chosen, column] = norm._squared_norms(Basis.of(space, values * mask[:, None]))
+                squares[row, chosen, column] = norm.internal.squared_norms(Basis.of(space, values * mask[:, None]))
     sizes = np.where(squares[1] > 0, squares[1], squares[1].mean(axis=0))
     errors = [np.sqrt(squares[0] / np.where(size > 0, size, 1)) for size in (sizes, squares[2].mean(axis=0))]
     of_size, of_variation = errors if len(masks) > 1 else np.tile(errors, 2)

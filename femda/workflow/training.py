@@ -1,16 +1,23 @@
 """From a problem to a model."""
 
 import numbers
+import os
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..algebra import spaces
 from ..algebra.products import InnerProduct, h1, l2
-from ..estimators.model import Model, named_parts
-from ..files.meshes.domain import Domain
+from ..estimators.model import Model, named_parts, with_units
+from ..files import atomic
+from ..files.meshes.domain import Domain, facet_groups
+from ..files.models import container
+from ..files.models.model_file import save
 from ..files.units import split_unit
 from ..inference.bias import NoiseModel
 from ..manifold.background import Background
@@ -19,30 +26,87 @@ from ..manifold.problem import Problem, member
 from ..manifold.snapshots import Snapshots
 from ..runtime import inputs, stack
 from ..runtime.errors import FemdaError
+from ..runtime.journal import command_line
+from ..runtime.parallel import on_root
 from ..sensors import Sensors, forms, midpoints
+from .imported import Given, ImportedSnapshots
+from .resuming import checkpoint_beside
 from .sampling import Sampler
 
 
+@dataclass(frozen=True)
+class Reduction:
+    """`train`'s arguments of the same names."""
+
+    snapshots: int | Snapshots | None = None
+    modes: int | None = None
+    tolerance: float | None = None
+    centre: bool | None = None
+
+
 def train(
-    problem: Problem,
+    problem: Problem | Snapshots,
     snapshots: int | Snapshots | None = None,
     modes: int | None = None,
     *,
     tolerance: float | None = None,
     centre: bool | None = None,
+    units: Mapping[str, str] | None = None,
+    output: str | os.PathLike[str] | None = None,
+    restart: bool = False,
     **sampling: Any,
 ) -> Model:
-    """Sample the problem, or take these snapshots of it, and reduce them. Collective.
+    """Solve a problem for many parameters, and reduce the states to a model. Collective.
 
-    The defaults are the problem's. Further options, such as `seed`, are those of `sample`.
+    Args:
+        problem: The parametrised PDE. Or `Snapshots` alone, such as those of `femda.read_snapshots`.
+        snapshots: How many parameter values to solve for, or the `Snapshots` themselves; by default the problem's
+            `snapshot_count`.
+        modes: How many to keep; by default the problem's `mode_count`, or else as many as `tolerance` needs.
+        tolerance: As for `femda.pod`.
+        centre: Take the snapshots' mean out before POD. That is the default, unless the problem says otherwise.
+        units: Of "length" and of the fields, where the problem declares none, as in `{"length": "m"}`.
+        output: A file to save the model in. Finished solves are kept beside it until then, so that the same call
+            resumes after a kill.
+        restart: Discard those kept solves.
+        **sampling: The options of `femda.sample`, such as `seed`.
+
+    Examples:
+        >>> femda.train(problem, snapshots=16, modes=4).background
+        <Background of 4 modes from 16 snapshots>
     """
-    return trained(Sampler(problem, **sampling), snapshots, modes, tolerance, centre)[0]
+    imported = problem if isinstance(problem, ImportedSnapshots) else None
+    if isinstance(problem, Snapshots):
+        if snapshots is not None:
+            raise FemdaError("The snapshots are given, so there is no number of them to choose. Write modes=n.")
+        snapshots = problem
+        problem = Given(snapshots)
+    sampler = Sampler(problem, **sampling)
+    if output is not None:
+        _require_writable(spaces.comm_of(problem.space), Path(output), imported.files if imported else [])
+        if not isinstance(snapshots, Snapshots):
+            sampler.checkpoint = checkpoint_beside(Path(output), sampler, snapshots, restart)
+    model = with_units(trained(sampler, Reduction(snapshots, modes, tolerance, centre))[0], units or {})
+    if isinstance(problem, Given):
+        model.name = imported.name if imported else "model"
+    if output is not None:
+        save(model, output)
+        model.training["resumed_solves"] = sampler.checkpoint.resumed if sampler.checkpoint else 0
+    if sampler.checkpoint:
+        sampler.checkpoint.remove()
+    return model
 
 
-def trained(
-    sampler: Sampler, snapshots: int | Snapshots | None, modes: int | None, tolerance: float | None, centre: bool | None
-) -> tuple[Model, Snapshots]:
-    problem = sampler.problem
+def _require_writable(comm: MPI.Comm, output: Path, inputs: list[Path]) -> None:
+    """Before the solves, not after them."""
+    on_root(comm, lambda: container.require_not_folder(output))
+    with atomic.staging(comm, output.parent):
+        on_root(comm, lambda: atomic.require_apart([output], inputs))
+
+
+def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
+    problem, snapshots = sampler.problem, reduction.snapshots
+    modes, tolerance, centre = reduction.modes, reduction.tolerance, reduction.centre
     # Everything that can be wrong with the declaration comes before the solves.
     space = problem.space
     mass = pod_product(problem)
@@ -75,6 +139,7 @@ def trained(
         "skipped": sampler.skipped,
         "ranks": spaces.comm_of(space).size,
         "versions": stack.versions(),
+        **({"command": command_line()} if command_line() else {}),
     }
     return Model(
         background, product, sensors, name=type(problem).__name__.lower(), training=record, **declared
@@ -102,7 +167,7 @@ def _boundaries(problem: Problem) -> dict[str, np.ndarray]:
     if not isinstance(domain, Domain):  # many modules call their plain mesh so
         return {}
     dim = domain.mesh.topology.dim - 1
-    return {str(group): midpoints.midpoints(domain.mesh, dim, domain.facets(group)) for group in domain._facet_groups}
+    return {str(group): midpoints.midpoints(domain.mesh, dim, domain.facets(group)) for group in facet_groups(domain)}
 
 
 def _reduced(

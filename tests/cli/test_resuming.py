@@ -49,6 +49,7 @@ def modes(path):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.slow
 def test_training_killed_five_times_resumes_to_the_same_model(module, tmp_path, ranks):
     rng, output, log = random.Random(ranks), tmp_path / "model.h5", tmp_path / "0"
     words = [

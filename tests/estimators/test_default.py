@@ -36,6 +36,7 @@ def test_an_exact_few_sensors_get_honest_bands(heated):
 
 
 @pytest.mark.parametrize(("dim", "count", "width"), [(2, 100, 0.045), (2, 5000, 0.045), (3, 100, 0.045)])
+@pytest.mark.slow
 def test_a_source_that_the_pde_lacks_is_recovered_and_not_called_wild(heated, dim, count, width):
     problem, model = heated if dim == 2 else (cube := Heated(WORLD, 3), femda.train(cube, 16))
     found = stray_source(problem, model, count, width)
@@ -121,7 +122,9 @@ def test_the_fields_deviation_is_that_of_sensors_on_thin_cells(regularization, t
     np.testing.assert_allclose(vertices(estimate.std()), estimate.predict_std(vertices), rtol=tolerance)
 
 
-@pytest.mark.parametrize("count", [pytest.param(6000, marks=pytest.mark.parallel), 100_000])
+@pytest.mark.parametrize(
+    "count", [pytest.param(6000, marks=pytest.mark.parallel), pytest.param(100_000, marks=pytest.mark.slow)]
+)
 def test_far_more_readings_than_unknowns(count):
     space, rng = square(8), np.random.default_rng(0)
     background, truth = femda.pod(femda.Snapshots(bumps(space, 20, seed=0)), femda.l2(space), 4), bumps(space, 1, 1)[0]

@@ -10,6 +10,7 @@ from support import bumps, command, errors, grid, refusal, square, write_table
 
 
 @pytest.mark.filterwarnings("ignore::femda.FemdaWarning")
+@pytest.mark.slow
 def test_placed_sensors_beat_random_ones(fin):
     model, m, rng = fin.model, len(fin.model.background), np.random.default_rng(0)
     candidates = femda.sensors.points(model.space, midpoints.interior(model.space.mesh))

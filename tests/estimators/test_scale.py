@@ -90,7 +90,7 @@ def test_snapshots_on_disk_give_the_same_modes():
     space = square()
     states, mass = bumps(space, 30, seed=0), femda.l2(space)
     on_disk = femda.Snapshots(states, memory=81 * 8 * 5 * 4)
-    assert [len(block) for _, block in on_disk._walk()] == [4] * 7 + [2]
+    assert [len(block) for _, block in on_disk.internal.walk()] == [4] * 7 + [2]
     assert relative_error(on_disk[17], states[17]) == 0
     found, expected = (femda.pod(s, mass, tolerance=1e-8, centre=True) for s in (on_disk, femda.Snapshots(states)))
     np.testing.assert_allclose(found.singular_values, expected.singular_values, rtol=0, atol=1e-13)

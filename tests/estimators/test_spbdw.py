@@ -58,6 +58,7 @@ def test_a_strong_smooth_part_misleads_only_the_papers_search():
 
 
 @pytest.mark.parametrize(("strong", "sigma"), [(False, 0.005), (True, 0.01)])
+@pytest.mark.slow
 def test_the_number_of_jumps_is_found(strong, sigma):
     counts = np.arange(128) % 4
     _, ideal, scatter, _ = unseen(example(strong, 80), counts, signs=(1, -1))

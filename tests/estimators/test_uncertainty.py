@@ -40,7 +40,7 @@ def test_deviations_match_the_dense_posterior():
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     A = fem.assemble_matrix(fem.form((u * v + 0.09 * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx)).to_dense()
     Z = np.column_stack([mode.x.array for mode in serial.background])
-    L, Q = (sensors._columns.toarray().T for sensors in (serial.observation.sensors, vertices))
+    L, Q = (sensors.internal.columns.toarray().T for sensors in (serial.observation.sensors, vertices))
     precision = (2.0 * (A - A @ Z @ np.linalg.solve(Z.T @ A @ Z, Z.T @ A)) + L.T @ L) / 0.1**2
     expected = np.sqrt(np.diag(Q @ np.linalg.solve(precision, Q.T)))
 
@@ -83,6 +83,7 @@ def test_a_frame_without_readings_is_the_prior_and_says_so(fin):
     assert (unknown > 20 * known).all()
 
 
+@pytest.mark.slow
 def test_a_tenth_wild_costs_at_most_double_and_is_named(example):
     rng, repeats = np.random.default_rng(1), 4 if WORLD.size == 1 else 1  # the mean hangs on rare, badly hit frames
     readings, truths = np.tile(example.readings, (repeats, 1)), femda.Snapshots([*example.truths] * repeats)

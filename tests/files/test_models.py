@@ -126,6 +126,7 @@ def test_a_damaged_byte_is_refused_or_does_no_harm(tmp_path, where, flip):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_long_loops_hold_steady(model, folder):
     """A leak of communicators would end the loop; FEMDA_LOOPS=3000 runs it at length."""
     femda.save(model, folder / "model.h5")

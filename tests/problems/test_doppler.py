@@ -34,6 +34,7 @@ def test_the_measured_disks_rotation_rate():
     np.testing.assert_allclose(rates, [reference] * 4, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_straight_vessel_converges_to_poiseuille_flow():
     def miss(resolution):
         problem = Vessel(WORLD, resolution, narrowing=0.0, bend=0.0, length=0.008)
@@ -46,6 +47,7 @@ def test_a_straight_vessel_converges_to_poiseuille_flow():
     assert fine < min(0.03, coarse / 2.5)  # the faceted wall allows second order
 
 
+@pytest.mark.slow
 def test_one_biased_plane_gives_the_whole_vessel(tmp_path):
     errors = command("run", "vessel", "-o", tmp_path, "--set", "resolution=0.6", "--snapshots", 12, "--trials", 3)[
         "errors"

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from femda.problems.front import Front
 
 from support import WORLD, command, interpolated, relative_error
@@ -13,11 +14,13 @@ def test_transport_converges_at_second_order():
     assert np.log2(error(16) / error(32)) > 1.7
 
 
+@pytest.mark.slow
 def test_a_front_is_three_times_better_than_pbdw_at_its_best(tmp_path):
     errors = command("run", "front", "-o", tmp_path, "--set", "cells=40")["errors"]
     assert errors["spbdw"]["mean"] <= errors["pbdw"]["mean"] / 3
 
 
+@pytest.mark.slow
 def test_a_strong_jump_is_three_times_better_than_pbdw_at_its_best(tmp_path):
     errors = command("run", "jumps", "-o", tmp_path, "--set", "strong=true")["errors"]
     assert errors["spbdw"]["mean"] <= min(0.025, errors["pbdw"]["mean"] / 3)

@@ -42,6 +42,7 @@ def tables(trial):
 
 
 @needs_data
+@pytest.mark.slow
 def test_measured_flow_is_predicted_at_held_out_stations(model_file, tmp_path):
     summaries = [
         command("estimate", model_file, fit, "--check", check, "--drop-outside", "-o", tmp_path)
@@ -66,11 +67,13 @@ def trials(problem, model):
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_number_of_modes_hardly_matters(trials):
     assert max(trial.fit(SHIPPED, n)["error"] for trial in trials for n in (2, 5, 9)) <= 0.12
 
 
 @needs_data
+@pytest.mark.slow
 def test_any_three_stations_beat_the_simulation_within_honest_bands(trials):
     found = means(trials, random_choices(trials, 10))
     assert found["error"] < found["simulation"]
@@ -79,6 +82,7 @@ def test_any_three_stations_beat_the_simulation_within_honest_bands(trials):
 
 
 @needs_data
+@pytest.mark.slow
 def test_four_times_the_trained_flow_is_warned_of_and_within_its_band(trials, model):
     for trial in trials:
         fitted = np.isin(trial.stations, SHIPPED)

@@ -14,6 +14,7 @@ def test_the_peak_stress_is_howlands():
 
 
 @needs_data
+@pytest.mark.slow
 def test_measured_displacements_give_the_simulations_peak_stress():
     simulated, from_all, draws = study(MEASURED)
     np.testing.assert_allclose([from_all, *(draw["peak"] for draw in draws)], simulated, rtol=0.15)
@@ -22,6 +23,7 @@ def test_measured_displacements_give_the_simulations_peak_stress():
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_command_reads_the_original_file(tmp_path):
     command("train", "plate", "-o", tmp_path / "plate.h5")
     summary = command("estimate", tmp_path / "plate.h5", MEASURED, "--drop-outside", "-o", tmp_path / "out")

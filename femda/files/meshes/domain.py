@@ -19,7 +19,19 @@ from .mesh_data import Groups, MeshData, mesh_data, read_source
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """A mesh and its groups, which are picked by name or by number."""
+    """A mesh and its groups, as `femda.read_mesh` gives them. Groups are picked by name or by number.
+
+    Attributes:
+        mesh: The DOLFINx mesh.
+        cell_tags: The number of each cell's group.
+        facet_tags: The number of each facet's group.
+
+    Examples:
+        >>> import femda.meshes
+        >>> domain = femda.meshes.load("plate", MPI.COMM_WORLD)
+        >>> round(fem.assemble_scalar(fem.form(1 * domain.ds("left", "right"))))
+        40
+    """
 
     mesh: dolfinx.mesh.Mesh
     cell_tags: dolfinx.mesh.MeshTags
@@ -28,18 +40,22 @@ class Domain:
     _facet_groups: Groups
 
     def dx(self, *groups: str | int) -> ufl.Measure:
-        """The measure over these groups of cells, or over all cells."""
+        """The UFL measure over these `groups` of cells, or over all cells."""
         measure = ufl.Measure("dx", self.mesh, subdomain_data=self.cell_tags)
         return measure(_tags_of(self._cell_groups, groups, "cells")) if groups else measure
 
     def ds(self, *groups: str | int) -> ufl.Measure:
-        """The measure over these groups of boundary facets, or over the whole boundary."""
+        """The UFL measure over these `groups` of boundary facets, or over the whole boundary."""
         measure = ufl.Measure("ds", self.mesh, subdomain_data=self.facet_tags)
         return measure(_tags_of(self._facet_groups, groups, "facets")) if groups else measure
 
     def facets(self, *groups: str | int) -> np.ndarray:
-        """This rank's facets in these groups, for `fem.locate_dofs_topological`."""
+        """This rank's facets in these `groups`, for `fem.locate_dofs_topological`."""
         return self.facet_tags.indices[np.isin(self.facet_tags.values, _tags_of(self._facet_groups, groups, "facets"))]
+
+
+def facet_groups(domain: Domain) -> list[str | int]:
+    return list(domain._facet_groups)
 
 
 def _tags_of(known: Groups, groups: tuple[str | int, ...], what: str) -> tuple[int, ...]:
@@ -52,7 +68,19 @@ def _tags_of(known: Groups, groups: tuple[str | int, ...], what: str) -> tuple[i
 
 
 def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, scale: float = 1.0) -> Domain:
-    """Read a Gmsh, XDMF or VTU mesh on rank 0, and share it out. `scale` multiplies the coordinates. Collective."""
+    """Read a mesh with its groups on rank 0, and share it out. Collective.
+
+    Args:
+        path: A Gmsh, XDMF, VTU or legacy VTK file with one kind of cell.
+        comm: The ranks that share the mesh.
+        scale: Multiplies the coordinates, such as 0.001 from millimetres to metres.
+
+    Examples:
+        >>> import femda.meshes
+        >>> path = Path(femda.meshes.__file__).with_name("plate.msh")
+        >>> float(femda.read_mesh(path, scale=0.001).mesh.geometry.x.max())
+        0.08
+    """
     inputs.broadcast("scale", scale, (), positive=True)
     with together(comm):
         data = mesh_data(read_source(Path(path)), Path(path)) if comm.rank == 0 else None

@@ -13,11 +13,11 @@ from mpi4py import MPI
 from ...algebra import spaces, sparse
 from ...algebra.basis import Basis
 from ...algebra.numbering import Numbering
-from ...algebra.products import InnerProduct
+from ...algebra.products import Operator, product_of
 from ...estimators.model import Model
 from ...inference import bias
-from ...manifold.background import Background
-from ...manifold.snapshots import Snapshots
+from ...manifold.background import Background, Modes
+from ...manifold.snapshots import Snapshots, Store, snapshots_of
 from ...runtime import compat
 from ...runtime.errors import FemdaError, FemdaWarning
 from ...runtime.parallel import private
@@ -34,7 +34,15 @@ _CODE = ["code"]
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write the model as one HDF5 file. An earlier file of that name stays whole until the new one is. Collective."""
+    """Write a model as one HDF5 file, which holds data and no code. Collective.
+
+    Args:
+        model: What `femda.train` or `femda.load` gave.
+        path: The file. An earlier one of that name stays whole until the new one is complete.
+
+    Examples:
+        >>> femda.save(model, "heater.h5")
+    """
     space, background = model.space, model.background
     description = {
         "name": model.name,
@@ -53,14 +61,14 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         out = _Output(file, numbering)
         file.record("description", description)
         out.mesh()
-        out.vectors("background/modes", [background._modes])
-        if background._mean is not None:
-            out.vectors("mean", [background._mean])
+        out.vectors("background/modes", [background.internal.modes])
+        if background.internal.mean is not None:
+            out.vectors("mean", [background.internal.mean])
         file.small("background/spectrum", background.spectrum)
         file.small("background/coefficients", background.coefficients)
         out.parameters("background", background.parameters)
         out.matrix("product", sparse.owned_rows(model.product.matrix), square=True)
-        file.rows("product/fixed", numbering.dofs.put(model.product._fixed.astype(np.uint8)))
+        file.rows("product/fixed", numbering.dofs.put(model.product.internal.fixed.astype(np.uint8)))
         if model.sensors is not None:
             out.sensors("sensors", model.sensors)
         if model.quantities is not None:
@@ -68,12 +76,12 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         for index, places in enumerate(model.boundaries.values()):
             file.small(f"boundaries/{index}", places)
         if model.slow is not None:
-            out.vectors("slow/atoms", (block for _, block in model.slow._walk()), len(model.slow))
+            out.vectors("slow/atoms", (block for _, block in model.slow.internal.walk()), len(model.slow))
             out.parameters("slow", model.slow.parameters)
         if model.sigma is not None:
             file.small("sigma", np.atleast_1d(np.asarray(model.sigma, dtype=float)))
         for index, layer in enumerate(_noise_layers(model.noise) if description["noise"] != _CODE else ()):
-            for name, values in layer._arrays().items():
+            for name, values in bias.arrays_of(layer).items():
                 file.small(f"noise/{index}/{name}", values)
 
 
@@ -102,9 +110,8 @@ def _read_noise(file: container.Reader, kinds: list[str]) -> bias.NoiseModel | N
     inner = None
     for index, name in reversed(list(enumerate(kinds))):
         with file.guard():
-            layer = object.__new__(_NOISE[name])
-        for array in (*layer._data, *(["sigma"] if f"noise/{index}/sigma" in file else [])):
-            setattr(layer, array, file.small(f"noise/{index}/{array}"))
+            kind, group = _NOISE[name], f"noise/{index}"
+        layer = bias.from_arrays(kind, lambda array, at=group: file.small(f"{at}/{array}"), f"{group}/sigma" in file)  # type: ignore[misc]
         if isinstance(layer, bias.Aliased):
             layer = bias.Aliased(layer.nyquist, inner)
         inner = layer
@@ -112,7 +119,17 @@ def _read_noise(file: container.Reader, kinds: list[str]) -> bias.NoiseModel | N
 
 
 def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model:
-    """Read a model, mesh included, on any number of ranks. No code from the file is run. Collective."""
+    """Read a model, with its own mesh, on any number of ranks. No code from the file is run. Collective.
+
+    Args:
+        path: A file from `femda.save` or `femda train`.
+        comm: The ranks that share the mesh.
+
+    Examples:
+        >>> femda.save(model, "heater.h5")
+        >>> femda.load("heater.h5").fields
+        {'temperature': 'K'}
+    """
     with container.Reader(private(comm), Path(path), KIND, VERSION) as file:
         description = file.record("description")
         source = _Input(file, description)
@@ -120,14 +137,13 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model
         modes = source.vectors("background/modes")
         coefficients = file.small("background/coefficients", (None, len(modes)))
         background = Background(
-            modes,
-            source.vectors("mean") if "mean" in file else None,
+            Modes(modes, source.vectors("mean") if "mean" in file else None),
             file.small("background/spectrum", (None,)),
             coefficients,
             source.parameters("background", len(coefficients)),
         )
         fixed = source.numbering.dofs.get(file.rows("product/fixed", (source.numbering.size,))).astype(bool)
-        product = InnerProduct._from_rows(space, source.matrix("product", None), fixed)
+        product = product_of(Operator(space, source.matrix("product", None), fixed))
         sensors = source.sensors("sensors") if "sensors" in file else None
         slow = source.snapshots("slow/atoms") if "slow" in file else None
         if slow:
@@ -172,9 +188,9 @@ class _Output:
         self.file.rows(f"{name}/values", values)
 
     def sensors(self, name: str, sensors: Sensors) -> None:
-        self.matrix(name, sensors._columns)
+        self.matrix(name, sensors.internal.columns)
         self.file.small(f"{name}/positions", sensors.positions)
-        self.file.record(f"{name}/names", sensors._names)
+        self.file.record(f"{name}/names", sensors.internal.names)
 
     def parameters(self, name: str, table: dict[str, np.ndarray]) -> None:
         self.file.record(f"{name}/parameter_names", list(table))
@@ -209,7 +225,7 @@ class _Input:
         return basis
 
     def snapshots(self, name: str) -> Snapshots:
-        return Snapshots._from_columns(self.space, self._columns(name))
+        return snapshots_of(Store(self.space, self._columns(name)))
 
     def matrix(self, name: str, width: int | None) -> Any:
         size = self.numbering.size

@@ -50,7 +50,21 @@ def write_fields(
     names: Iterable[str] | None = None,
     times: Sequence[float] | None = None,
 ) -> list[Path]:
-    """Write states for ParaView, as one `NAME.pvd` for each part, without losing higher-order detail. Collective."""
+    """Write states for ParaView, without losing higher-order detail. Collective.
+
+    Args:
+        folder: It gets one `NAME.pvd` for each part of the space.
+        states: One Function, or any iterable of them.
+        names: One for each part.
+        times: One for each state; by default 0, 1 and so on.
+
+    Returns:
+        The .pvd files.
+
+    Examples:
+        >>> [path.name for path in femda.write_fields("fields", estimate.field(), model.fields)]
+        ['temperature.pvd']
+    """
     iterator = iter([states] if isinstance(states, fem.Function) else states)
     if (first := next(iterator, None)) is None:
         return []

@@ -13,7 +13,7 @@ from typing import Any
 from ...runtime import limits
 from ...runtime.errors import FemdaError, listing
 from .. import units
-from . import cells
+from . import spellings
 from .table import TIME, Column, Table, TableOptions
 
 HEAD = 300  # rows from which a file's form is told
@@ -26,7 +26,9 @@ Row = tuple[int, list[str]]  # its line in the file, and its cells
 
 def is_comment(first_cell: str) -> bool:
     return (
-        bool(_COMMENT.match(first_cell)) and not cells.is_missing(first_cell) and not re.fullmatch(r"#\w+", first_cell)
+        bool(_COMMENT.match(first_cell))
+        and not spellings.is_missing(first_cell)
+        and not re.fullmatch(r"#\w+", first_cell)
     )
 
 
@@ -51,15 +53,15 @@ def find_header(head: list[Row], options: TableOptions) -> int | None:
     best, score = None, (0, 0, False, False)
     for index, (_, row) in enumerate(head):
         words = [cell for cell in uncommented(row) if cell]
-        values = sum(map(cells.is_value, words))
+        values = sum(map(spellings.is_value, words))
         hits = known_names(words, options)
         filled = len(words) >= width - 1 and used(row) >= min(width, 2)
         if values and (not hits or (best is not None and score[0])) and not is_comment(row[0]):
             if used(row) >= width and (
-                2 * values > len(words) or cells.is_value(row[0]) or score[0] or (best is not None and width > 2)
+                2 * values > len(words) or spellings.is_value(row[0]) or score[0] or (best is not None and width > 2)
             ):
                 break
-        elif filled and not all(map(cells.is_missing, words)) and (hits or not values):
+        elif filled and not all(map(spellings.is_missing, words)) and (hits or not values):
             # Of equal rows the later is nearer to the data, unless it is their units.
             own = hits, min(len(words), width), not is_comment(row[0]), best is None or not _are_units(uncommented(row))
             if own[:3] > score[:3] or (own[:3] == score[:3] and own[3]):
@@ -72,8 +74,8 @@ def _unit(cell: str) -> str:
 
 
 def _are_units(row: list[str]) -> bool:
-    given = [cell for cell in row if not cells.is_missing(cell) and cell != "1"]
-    if not given or any(map(cells.is_value, given)):
+    given = [cell for cell in row if not spellings.is_missing(cell) and cell != "1"]
+    if not given or any(map(spellings.is_value, given)):
         return set(row) <= {"", "-"}
     return 2 * sum(cell[0] in "[(" or units.is_unit(cell) for cell in given[:20]) >= len(given[:20])
 
@@ -153,7 +155,7 @@ class Sheet:
         labels = [
             f"index {i + 1}" if blank else label for i, (label, blank) in enumerate(zip(labels, unnamed, strict=True))
         ]
-        if unnamed[0] and cells.is_stamp(firsts[0]) and "time" not in map(str.casefold, labels):
+        if unnamed[0] and spellings.is_stamp(firsts[0]) and "time" not in map(str.casefold, labels):
             labels[0] = "time"
         return labels, [*stated, *[""] * len(labels)]
 
@@ -161,10 +163,10 @@ class Sheet:
         if self.options.decimal:
             return self.options.decimal
         sample = [cell for _, row in head for cell in row[:200] if "," in cell or "." in cell]
-        evidence = Counter(map(cells.decimal_marks, sample))
+        evidence = Counter(map(spellings.decimal_marks, sample))
         if evidence["."] or evidence[","]:
             return "," if evidence[","] > evidence["."] else "."
-        if any("," in cell and cells.decimal_marks(cell) for cell in sample):
+        if any("," in cell and spellings.decimal_marks(cell) for cell in sample):
             return "," if self.delimiter == ";" else None
         return "."
 
@@ -199,7 +201,7 @@ def read_workbook(path: Path, options: TableOptions) -> Sheet:
             yield line, [*map(_as_text, values), *[""] * (width - len(values))]
 
     def has_numbers(sheet: Any) -> bool:
-        return any(sum(map(cells.is_value, row)) for _, row in itertools.islice(rows_of(sheet), HEAD))
+        return any(sum(map(spellings.is_value, row)) for _, row in itertools.islice(rows_of(sheet), HEAD))
 
     sheets = [s for s in book.worksheets if s.title == options.sheet] or [
         s for s in book.worksheets if not options.sheet and has_numbers(s)

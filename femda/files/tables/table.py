@@ -11,7 +11,7 @@ import numpy as np
 
 from ...runtime.errors import FemdaError, FemdaWarning, listing
 from .. import units
-from . import cells
+from . import spellings
 
 TIME = ("time", "timestamp", "time stamp", "time_stamp", "datetime", "date_time", "date time", "t", "frame", "date")
 
@@ -159,9 +159,11 @@ class Table:
         column = self._by_label[label]
         values = self._parsed(column)
         if self.options.missing:
-            codes = [cells.number(code, ".") for code in self.options.missing if "." in cells.decimal_marks(code)]
+            codes = [
+                spellings.number(code, ".") for code in self.options.missing if "." in spellings.decimal_marks(code)
+            ]
             values[np.isin(values, codes)] = np.nan
-        elif len(coded := np.flatnonzero(np.isin(values, cells.SENTINELS))):
+        elif len(coded := np.flatnonzero(np.isin(values, spellings.SENTINELS))):
             raise FemdaError(
                 f"{self._place(label, coded[0])}: {values[coded[0]]:g} may be a logger's code for no reading. "
                 f"Say so with --missing={values[coded[0]]:g}, or take it as a number with --missing=none."
@@ -213,7 +215,7 @@ class Table:
                 (
                     i
                     for i, cell in enumerate(column.cells)
-                    if len(cells.decimal_marks(cell)) == 2 and {".", ","} & set(cell)
+                    if len(spellings.decimal_marks(cell)) == 2 and {".", ","} & set(cell)
                 ),
                 None,
             )
@@ -230,10 +232,10 @@ class Table:
         values = np.empty(len(column.cells))
         for row, cell in enumerate(column.cells):
             try:
-                values[row] = np.nan if cell in self.options.missing else cells.number(cell, self.decimal or ".")
+                values[row] = np.nan if cell in self.options.missing else spellings.number(cell, self.decimal or ".")
             except ValueError:
                 mend = f"If it means no reading, use --missing='{cell[:40]}'."
-                if cells.decimal_marks(cell):
+                if spellings.decimal_marks(cell):
                     mend = f"The table's decimal mark was taken to be '{self.decimal or '.'}'; --decimal sets it."
                 raise FemdaError(f"{self._place(column.label, row)}: '{cell[:40]}' is not a number. {mend}") from None
         return values
@@ -251,7 +253,7 @@ class Table:
         """Each row's time: a plain number, an ISO 8601 stamp, or an empty string."""
         labels = self.clock(taken)
         stamps = [" ".join(parts) for parts in zip(*map(self.text, labels), strict=True)] or [""] * len(self)
-        order = self.options.dates or cells.date_order(stamps)
+        order = self.options.dates or spellings.date_order(stamps)
         if order is None:
             message = (
                 f"{self.path}: '{stamps[0]}' could be day first or month first, so times stay text. --dates settles it."
@@ -259,9 +261,9 @@ class Table:
             warnings.warn(message, FemdaWarning, 1)
 
         def plain(stamp: str) -> str:
-            if (decimal := self.decimal or ".") in cells.decimal_marks(stamp):
-                return f"{cells.number(stamp, decimal):.15g}"
-            return cells.iso(stamp, order) if order is not None and cells.is_stamp(stamp) else stamp
+            if (decimal := self.decimal or ".") in spellings.decimal_marks(stamp):
+                return f"{spellings.number(stamp, decimal):.15g}"
+            return spellings.iso(stamp, order) if order is not None and spellings.is_stamp(stamp) else stamp
 
         spelt = {stamp: plain(stamp) for stamp in set(stamps)}
         return [spelt[stamp] for stamp in stamps]

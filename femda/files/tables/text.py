@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ...runtime import limits
 from ...runtime.errors import FemdaError, FemdaWarning
-from . import cells
+from . import spellings
 from .rows import Row, Sheet, find_header, is_comment, known_names, take_head, uncommented, used
 from .table import TableOptions
 
@@ -123,10 +123,10 @@ def _delimiter(head: list[Line], options: TableOptions) -> str:
             return (-1,)
         width, alike = Counter(map(len, body)).most_common(1)[0]
         sample = [cell for row in body for cell in row[:50] if cell]
-        values = sum(bool(cells.decimal_marks(cell)) or cells.is_missing(cell) for cell in sample)
+        values = sum(bool(spellings.decimal_marks(cell)) or spellings.is_missing(cell) for cell in sample)
         garbled = sum(
             bool(re.search(r"\d[\t;|]|[\t;|][-\d]|\d ?, |\d +[-\d.]+$|\d,-|\.\d+,", cell))
-            and not cells.decimal_marks(cell)
+            and not spellings.decimal_marks(cell)
             for cell in sample
         )
         header = find_header(rows[:60], options)

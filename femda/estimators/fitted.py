@@ -1,0 +1,77 @@
+"""An estimate as femda works with it."""
+
+import numbers
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..algebra.basis import Basis
+from ..runtime.errors import FemdaError, listing
+from .pipeline import Pipeline
+from .solution import Solution
+
+_CHECKED_AT_ONCE = 32  # of a long series, the frames that are checked unasked
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    pipeline: Pipeline
+    solution: Solution
+    given: np.ndarray  # the readings as they came, (frames, m)
+    single: bool  # whether they had no axis of frames
+
+    def shaped(self, rows: np.ndarray) -> np.ndarray:
+        return rows[0] if self.single else rows
+
+    def index(self, k: int) -> int:
+        count = len(self.solution)
+        if not isinstance(k, numbers.Integral) or not -count <= k < count:
+            raise FemdaError(f"There is no frame {k!r}: the estimate has frames 0 to {count - 1}.")
+        return k % count
+
+    def frame(self, k: int) -> Solution:
+        return self.solution[[self.index(k)]]
+
+    def only(self, k: int) -> "Fitted":
+        return replace(self, solution=self.frame(k), given=self.given[[self.index(k)]], single=True)
+
+    @property
+    def outliers(self) -> np.ndarray:
+        return np.isnan(self.solution.readings) & ~np.isnan(self.given)
+
+    def states(self, frames: np.ndarray) -> Basis:
+        """Collective."""
+        states = self.pipeline.fitter.smooth_states(self.solution[frames])
+        if self.pipeline.atoms:
+            self.pipeline.fitter.add_atoms(states, self.solution.slow[frames])
+        return states
+
+    def parameters(self, k: int) -> tuple[dict[str, tuple[float, float]], list[str]]:
+        """Values and deviations, and the names that the sensors cannot identify."""
+        return self.pipeline.inversion(*self.pipeline.errors.coefficient_likelihood(self.frame(k)))
+
+    def concerns(self) -> list[str]:
+        """What to warn of."""
+        solution, fitter, messages = self.solution, self.pipeline.fitter, []
+        if len(failed := np.flatnonzero(~solution.converged)):
+            messages.append(
+                f"The bias correction did not converge for frame {listing(failed)}, so the estimate is still biased. "
+                "The noise model may be flat or jump there, or no state may give these readings."
+            )
+        frames = np.arange(len(solution))
+        if len(frames) > _CHECKED_AT_ONCE and fitter.xi is not None:  # the check would cost most
+            sizes = np.abs(solution.coefficients[:, 0])
+            frames = np.unique([*frames[:: len(frames) // _CHECKED_AT_ONCE], sizes.argmin(), sizes.argmax()])
+        doubts = self.pipeline.plausibility.doubts(solution[frames])
+        for doubt in filter(None, dict.fromkeys(doubts)):
+            which = "" if self.single else f" of frame {listing(frames[doubts == doubt])}"
+            messages.append(f"The readings{which} do not fit the background: they {doubt}.")
+        if solution.readings is not self.given and len(wild := np.flatnonzero(self.outliers.any(axis=0))):
+            messages.append(
+                f"Wild readings were left out, of sensor {listing(map(fitter.sensors.internal.describe, wild))}."
+            )
+        return messages
+
+
+def unidentified(names: list[str]) -> str:
+    return f"The sensors cannot identify the parameter(s) {listing(names, 6)}: they could be anywhere in range."

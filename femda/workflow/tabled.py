@@ -1,0 +1,123 @@
+"""Readings from a user's table, as the library hands them out."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..estimators.model import Model
+from ..estimators.pbdw import PBDW
+from ..files.readings import Feed, Interpretation, open_feed, read_calibration
+from ..files.tables import Source, TableOptions
+from ..runtime import inputs
+from ..runtime.errors import FemdaError
+from ..runtime.journal import journal
+
+
+class Readings:
+    """A table's readings with their sensors, as `femda.read_readings` gives them. All calls are collective.
+
+    Attributes:
+        sensors: The m sensors that the table has readings of.
+        sigma: Their noise's standard deviation, (m,), if the table or the model states it; else None.
+        noise: Their noise model, from the table, the calibration or the model; else None.
+        dropped: How many sensors were left out because they miss the mesh.
+        files: The files that it comes from.
+        warnings: What femda warned of when it opened them.
+
+    Examples:
+        >>> table = femda.read_readings("log.csv", model)
+        >>> table.estimator()(table.values).coefficients.shape
+        (2, 6)
+    """
+
+    def __init__(self, model: Model, feed: Feed, files: list[Path], warnings: list[str]) -> None:
+        self.internal, self.model, self.files, self.warnings = feed, model, files, warnings
+        self.sensors, self.sigma, self.noise, self.dropped = feed.sensors, feed.sigma, feed.noise, feed.dropped
+
+    @cached_property
+    def _whole(self) -> tuple[list[str], np.ndarray]:
+        times, values = zip(*self.internal.blocks(), strict=True)
+        return [time for block in times for time in block], np.vstack(values)
+
+    @property
+    def times(self) -> list[str]:
+        """Each frame's time: a plain number, an ISO 8601 stamp, or an empty string."""
+        return self._whole[0]
+
+    @property
+    def values(self) -> np.ndarray:
+        """(frames, m) in the model's units, with NaN for a missing reading. It reads the whole table."""
+        return self._whole[1]
+
+    def estimator(self, method: str | None = None, **options: Any) -> PBDW:
+        """The model's estimator for these sensors, with their noise. See `Model.estimator` for `method`, `options`."""
+        return self.model.estimator(self.sensors, method, **{"sigma": self.sigma, "noise": self.noise, **options})
+
+    def __repr__(self) -> str:
+        return f"<Readings of {len(self.sensors)} sensors>"
+
+
+def read_readings(
+    table: Any,
+    model: Model,
+    *,
+    sensors: Any = None,
+    calibration: Any = None,
+    drop_outside: bool = False,
+    voxel: ArrayLike | None = None,
+    **options: Any,
+) -> Readings:
+    """Read a table of readings as `femda estimate` does, and convert it to the model's units. Collective.
+
+    Either a row is a place, with columns such as x, y and value; or a row is a time, and a column a sensor.
+
+    Args:
+        table: A file, or a pandas frame. Rank 0's counts.
+        model: Gives the mesh, the fields' names and the units.
+        sensors: A table of the sensors that the columns name; by default they are the model's.
+        calibration: A table with the columns `true` and `measured`, to learn the noise model from.
+        drop_outside: Leave out sensors that miss the mesh, instead of refusing them.
+        voxel: The readings are means over boxes with these edges, in the mesh's unit: one number, or (gdim,).
+        **options: As the command's options: `columns` and `units` are dicts; `names`, `ignore` and `missing` are
+            lists; `encoding`, `delimiter`, `decimal`, `dates` and `sheet` are strings.
+
+    Examples:
+        >>> import pandas
+        >>> frame = pandas.DataFrame({"x [mm]": [200, 800], "y [mm]": [500, 500], "T": [0.31, 0.12]})
+        >>> femda.read_readings(frame, model, columns={"value": "T"}).sensors.positions
+        array([[0.2, 0.5],
+               [0.8, 0.5]])
+    """
+    if not isinstance(model, Model):
+        raise FemdaError("read_readings takes a table, and then the model from femda.train or femda.load.")
+    sources = table, sensors, calibration = [_source(given) for given in (table, sensors, calibration)]
+    sizes = None if voxel is None else inputs.real_array("voxel", voxel).ravel()
+    how = Interpretation(sensors, drop_outside, sizes, table_options(options))
+    with journal() as kept:
+        feed = open_feed(table, model, how)
+        if calibration is not None:
+            feed = replace(feed, noise=read_calibration(calibration, model, feed.sensors, how.options))
+    return Readings(model, feed, [source for source in sources if isinstance(source, Path)], list(kept.warnings))
+
+
+def table_options(given: Mapping[str, Any]) -> TableOptions:
+    def words(value: Any) -> Sequence[str]:
+        return [str(entry) for entry in (value if isinstance(value, list | tuple) else [value])]
+
+    lists = {name: words(given[name]) for name in ("names", "ignore", "missing") if name in given}
+    columns = {name: str(theirs) for name, theirs in given.get("columns", {}).items()}
+    return TableOptions(**{**given, **lists, "columns": columns})
+
+
+def _source(given: Any) -> Source:
+    if isinstance(given, str | os.PathLike):
+        return Path(given)
+    if given is None or (inputs.is_pandas(given) and given.ndim == 2):
+        return given
+    raise FemdaError(f"A table is a file's path or a pandas frame, not {type(given).__name__}.")
