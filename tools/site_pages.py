@@ -35,6 +35,7 @@ def reference() -> str:
         (names,) = (s.value for s in statements if isinstance(s, ast.Assign) and ast.unparse(s.targets[0]) == "__all__")
         parts.append(f"::: {module}\n    options:\n      members: false\n      heading_level: 2")
         own = [name for name in ast.literal_eval(names) if f"{module}.{name}" not in MODULES]
+        own.sort(key=lambda name: name != "PBDW")  # the other estimators refer to it
         parts += [f"::: {module}.{name}" for name in own if module == "femda" or name != "Sensors"]
     return "\n\n".join(parts)
 

@@ -248,7 +248,7 @@ def _simulated(model: Model, ideal: np.ndarray, generator: np.random.Generator) 
 
 
 def relative_errors(estimate: Estimate, truths: Snapshots, norm: InnerProduct) -> tuple[np.ndarray, np.ndarray]:
-    """(states, 1 + parts), against each state's size and against the states' variation about the snapshots' mean.
+    """(states, 1 + parts), against each state's size and against the states' variation about their mean.
     A state that is zero is measured against the others' size."""
     space, owned = truths.space, spaces.sizes(truths.space)[0]
     masks = spaces.part_masks(space)
@@ -257,6 +257,8 @@ def relative_errors(estimate: Estimate, truths: Snapshots, norm: InnerProduct) -
     squares = np.empty((3, len(truths), len(masks)))
     fields, background = estimate.fields(), estimate.internal.pipeline.fitter.background
     mean = background.internal.state(background.coefficients.mean(axis=0))[:, None]
+    if len(truths) > 1:
+        mean = sum(block.array.sum(axis=1, keepdims=True) for _, block in truths.internal.walk()) / len(truths)
     for chosen, block in truths.internal.walk():
         misses = np.column_stack([next(fields).x.array[:owned].copy() for _ in range(len(block))]) - block.array
         for column, mask in enumerate(masks):
