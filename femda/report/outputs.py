@@ -72,7 +72,7 @@ def _opened(table: Any, model: Model, kept: Journal) -> Readings:
         return read_readings(table, model)
     if (table.model.fields, table.model.length_unit) != (model.fields, model.length_unit):
         raise FemdaError("The readings were read for a model with other fields or units. Read them for this one.")
-    kept.warnings += [warning for warning in table.warnings if warning not in kept.warnings]
+    kept.add(table.warnings)
     return table
 
 
@@ -132,6 +132,7 @@ def run(
 
 
 def _saved(comm: MPI.Comm, summary: dict[str, Any], kept: Journal, scratch: Path, folder: Path) -> dict[str, Any]:
+    kept.add(comm.bcast(kept.warnings))
     text = json.dumps(summary | {"warnings": kept.warnings, "command": kept.command}, indent=2)
     on_root(comm, lambda: (scratch / "summary.json").write_text(text + "\n"))
     return summary | {"output": str(folder), "report": str(folder / "report.html"), "warnings": kept.warnings}

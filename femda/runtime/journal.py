@@ -16,6 +16,10 @@ class Journal:
     command: str
     warnings: list[str] = field(default_factory=list)
 
+    def add(self, warnings: list[str]) -> None:
+        """Those that were raised elsewhere, such as on the rank that reads."""
+        self.warnings += [warning for warning in warnings if warning not in self.warnings]
+
 
 _OPEN: list[Journal] = []
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..algebra import spaces
 from ..estimators.model import Model
 from ..estimators.pbdw import PBDW
 from ..files.readings import Feed, Interpretation, open_feed, read_calibration
@@ -103,6 +104,7 @@ def read_readings(
         feed = open_feed(table, model, how)
         if calibration is not None:
             feed = replace(feed, noise=read_calibration(calibration, model, feed.sensors, how.options))
+        kept.add(spaces.comm_of(model.space).bcast(kept.warnings))
     return Readings(model, feed, [source for source in sources if isinstance(source, Path)], list(kept.warnings))
 
 
