@@ -113,7 +113,12 @@ def variants():
     def each(estimator, readings):
         return seconds(lambda: [estimator(row) for row in readings])
 
-    plain = each(femda.PBDW(background, observation), smooth)
+    yield "seconds to build the default estimator", seconds(lambda: femda.PBDW(background, observation), 1), ""
+    default, fixed = femda.PBDW(background, observation), femda.PBDW(background, observation, regularization=1.0)
+    plain, series = each(default, smooth), noisy(sensors, 1000)
+    yield "one default frame: time over one with ξ fixed", plain / each(fixed, smooth), ""
+    in_series = seconds(lambda: default(series), 1)
+    yield f"1,000 default frames ({in_series:.1f} s): time over ξ fixed", in_series / seconds(lambda: fixed(series)), ""
     cases = {
         "bPBDW, a gain": (femda.BPBDW(background, observation, femda.noise.Gain(0.1)), 1.1 * smooth),
         "bPBDW, a nonlinear bias": (
