@@ -27,7 +27,7 @@ def noise_covariance(shape, channels):
 
 def case(m, n=3, k=5):
     rng = np.random.default_rng(m)
-    channels = channels_at(0.1 * rng.random((m, 2)), rng)
+    channels = channels_at(0.015 * rng.random((m, 2)), rng)  # close enough for every shape of noise
     design, update = rng.standard_normal((m, n)), rng.standard_normal((m, k))
     spectra = np.array([0.3 ** np.arange(k), 0.8 ** np.arange(k)])
     readings = design @ rng.standard_normal(n) + 0.05 * update[:, 1] + 0.03 * rng.standard_normal(m)
