@@ -48,7 +48,7 @@ class AveragedFitter(Fitter):
             [size * update_spectra(mu, count) for mu, size in zip(self.smooth.eigenvalues, sizes, strict=True)]
         )
         self._readings_of_update = WeakKeyDictionary[Sensors, np.ndarray]()
-        self.design, self.expected = self.observed @ self.prior.spread, self.offset + self.observed @ self.prior.mean
+        self.design = self.observed @ self.prior.spread
 
         # Stated deviations, or gains, set the floor's pattern. Its overall size stays that of the signal.
         channels = self.channels(self.sensors)

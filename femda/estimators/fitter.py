@@ -68,6 +68,7 @@ class Fitter(ABC):
         known = self.background.coefficients
         self.bounds: tuple[np.ndarray, ...] = (known.min(axis=0), known.max(axis=0)) if setting.bounds else ()
         self.prior, self.everyone = gaussian_prior(known), np.ones(len(self.sensors), dtype=bool)
+        self.expected = self.offset + self.observed @ self.prior.mean  # the readings of the snapshots' mean
 
     @abstractmethod
     def solve(self, readings: np.ndarray, gain: float = 1.0, like: Solution | None = None) -> Solution:

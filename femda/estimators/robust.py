@@ -39,8 +39,7 @@ class Robust:
         if spare < 1 or given.sum() > _FEW or solution.found["widening"][0] < _STRETCHED:
             return solution
         # Among few readings, several wild ones can pose as an unusual state. So start again from the most usual ones.
-        usual = fitter.offset + fitter.observed @ fitter.prior.mean
-        oddness = np.nan_to_num(np.abs(readings - usual) / fitter.channels(fitter.sensors).floor)
+        oddness = np.nan_to_num(np.abs(readings - fitter.expected) / fitter.channels(fitter.sensors).floor)
         fewer = readings.copy()
         fewer[np.argsort(-oddness.round(9), kind="stable")[:spare]] = np.nan
         other = self._readmitted(readings, self._engine.solve(fewer[None], gain), gain)

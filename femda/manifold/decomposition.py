@@ -58,7 +58,7 @@ def pod(
     n, tolerance = _checked(snapshots, product, n, tolerance)
     mean, floor, rest = None, 0.0, snapshots.internal
     if centre:
-        mean = snapshots.internal.combined(np.full((len(snapshots), 1), 1 / len(snapshots)))
+        mean = snapshots.internal.mean()
         floor = _ROUND_OFF * np.sqrt(len(snapshots) * product.internal.squared_norms(mean)[0])
         rest = snapshots.internal.without(mean, np.ones((1, len(snapshots))))
     factors = _by_sketch(rest, product, n, tolerance, floor) or _by_passes(rest, product, n, tolerance, floor)

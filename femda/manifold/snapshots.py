@@ -158,6 +158,9 @@ class Store:
                 result.add(block, coefficients[states])
         return result
 
+    def mean(self) -> Basis:
+        return self.combined(np.full((len(self), 1), 1 / len(self)))
+
     def without(self, basis: Basis, coefficients: np.ndarray) -> "Store":
         """The states less basis · coefficients."""
 

@@ -72,7 +72,7 @@ class Given(Problem):
         weights, masks = [1.0], spaces.part_masks(space)
         if len(masks) > 1:
             mass, sizes = l2(space).internal, np.zeros(len(masks))
-            mean = snapshots.internal.combined(np.full((len(snapshots), 1), 1 / len(snapshots)))
+            mean = snapshots.internal.mean()
             for _, block in snapshots.internal.walk():
                 varying = block.array - (1 - _OFFSET) * mean.array
                 sizes += [mass.squared_norms(Basis.of(space, varying * mask[:, None])).sum() for mask in masks]

@@ -258,7 +258,7 @@ def relative_errors(estimate: Estimate, truths: Snapshots, norm: InnerProduct) -
     fields, background = estimate.fields(), estimate.internal.pipeline.fitter.background
     mean = background.internal.state(background.coefficients.mean(axis=0))[:, None]
     if len(truths) > 1:
-        middle = truths.internal.combined(np.full((len(truths), 1), 1 / len(truths)))
+        middle = truths.internal.mean()
         mean = middle.array.copy()
     for chosen, block in truths.internal.walk():
         misses = np.column_stack([next(fields).x.array[:owned].copy() for _ in range(len(block))]) - block.array
