@@ -45,10 +45,11 @@ _trouble = _stack.start()
 if _trouble is None:
     from . import noise, plots, sensors
     from .algebra.products import InnerProduct, h1, l2
+    from .estimators.drawing import Peak
     from .estimators.estimate import Estimate
     from .estimators.model import Model
     from .estimators.pbdw import BPBDW, PBDW, SPBDW
-    from .estimators.placement import place
+    from .estimators.placement import expected_errors, place
     from .files.meshes.domain import Domain, read_mesh
     from .files.models.model_file import load, save
     from .files.states.fields import write_fields
@@ -84,12 +85,14 @@ __all__ = [
     "Model",
     "ObservationSpace",
     "OutsideMeshError",
+    "Peak",
     "Problem",
     "Readings",
     "Sensors",
     "Snapshots",
     "Solver",
     "Uniform",
+    "expected_errors",
     "h1",
     "l2",
     "load",

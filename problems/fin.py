@@ -23,6 +23,7 @@ class Fin(femda.Problem):
     }
     fields = {"temperature": "K"}
     length_unit = "m"
+    parameter_units = {**{f"k{level}": "W/(m K)" for level in range(1, PAIRS + 1)}, "load": "W/m²"}
     snapshot_count = 128
     ranks_per_solve = 1
     mode_count = 13
@@ -48,12 +49,19 @@ class Fin(femda.Problem):
     def ambient_product(self) -> femda.InnerProduct:
         return femda.h1(self.space, length=0.01)
 
-    def quantities(self) -> dict[str, ufl.Form]:
+    def quantities(self) -> dict[str, ufl.Form | str]:
         v, area = ufl.TestFunction(self.space), PAIRS * (PITCH * POST_WIDTH + (2 * REACH - POST_WIDTH) * THICKNESS)
         return {
             "root temperature [K]": v / POST_WIDTH * self.domain.ds("root"),
             "mean temperature [K]": v / area * self.domain.dx(),
+            "peak temperature": "max(temperature)",
         }
+
+    def derived(self, temperature: fem.Function, **parameters: fem.Constant) -> dict[str, ufl.core.expr.Expr]:
+        conductivity = POST_CONDUCTIVITY * self.domain.indicator("post")
+        for level in range(1, PAIRS + 1):
+            conductivity += parameters[f"k{level}"] * self.domain.indicator(f"fin{level}")
+        return {"heat flux [W/m²]": -conductivity * ufl.grad(temperature)}
 
     def sensors(self) -> femda.Sensors:
         """At each level one on the post, and three along the fins."""

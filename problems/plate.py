@@ -31,6 +31,12 @@ class Plate(femda.Problem):
     }
     fields = {"displacement": "mm"}
     length_unit = "mm"
+    parameter_units = {"E": "MPa", "shift_x": "mm", "shift_y": "mm", "rotation": "rad"}
+    derived = {
+        "strain": "strain(displacement)",
+        "stress [MPa]": lambda u, E, nu: stress(u, E, nu),
+        "von Mises": "von_mises(stress)",
+    }
     snapshot_count = 64
     ranks_per_solve = 1
     mode_count = 5
@@ -61,9 +67,9 @@ class Plate(femda.Problem):
     def ambient_product(self) -> femda.InnerProduct:
         return femda.h1(self.space, length=WIDTH / 2)
 
-    def quantities(self) -> dict[str, ufl.Form]:
+    def quantities(self) -> dict[str, ufl.Form | str]:
         along, ds = ufl.TestFunction(self.space)[0] / WIDTH, self.domain.ds
-        return {"elongation [mm]": along * ds("right") - along * ds("left")}
+        return {"elongation [mm]": along * ds("right") - along * ds("left"), "peak stress": "max(von Mises)"}
 
     def sensors(self) -> femda.Sensors:
         """Both components at twenty marks."""

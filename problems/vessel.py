@@ -25,6 +25,7 @@ class Vessel(femda.Problem):
     parameters = {"speed": (0.03, 0.06), "viscosity": (0.003, 0.005), "skew": (-0.5, 0.5)}
     fields = {"velocity": "m/s", "pressure": "Pa"}
     length_unit = "m"
+    parameter_units = {"speed": "m/s", "viscosity": "Pa s"}
     snapshot_count = 24
     trial_count = 8
     ranks_per_solve = 1
@@ -84,6 +85,11 @@ class Vessel(femda.Problem):
         (v, q), ds = ufl.TestFunctions(self.space), self.domain.ds
         drop = q / (np.pi * RADIUS**2) * ds("inlet") - q / (np.pi * RADIUS**2) * ds("outlet")
         return {"flow rate [m³/s]": v[0] * ds("outlet"), "pressure drop [Pa]": drop}
+
+    def derived(self, state: fem.Function, viscosity: fem.Constant) -> dict[str, tuple[ufl.core.expr.Expr, str]]:
+        inward = -ufl.FacetNormal(self.domain.mesh)
+        traction = 2 * viscosity * ufl.sym(ufl.grad(ufl.split(state)[0])) * inward
+        return {"wall shear stress [Pa]": (traction - ufl.dot(traction, inward) * inward, "wall")}
 
     def sensors(self) -> femda.Sensors:
         """Lines 1 mm apart, at 60° to the x axis."""

@@ -47,6 +47,8 @@ for m in (8, 13, 16):
     theirs = candidates[rival.get_selected_sensors()]
     random = np.array([judged(candidates[rng.choice(len(candidates), m, replace=False)]) for _ in range(100)])
     rows = {"femda, β": judged(femda.place(background, candidates, model.product, m))}
+    least = femda.place(model.background, candidates, model.product, m, rule="error", sigma=problem.sigma)
+    rows["femda, error, with all 13 modes"] = judged(least, model.background)
     if m == n:
         rows["femda, GEIM"] = judged(femda.place(background, candidates, model.product, m, rule="geim"))
     rows["PySensors' layout, femda's estimate"] = judged(theirs)

@@ -41,6 +41,7 @@ for run in RUNS:
 scripts = {
     "simulated.py": None,
     "misfit.py": None,
+    "derived.py": None,
     "placement.py": None,
     "plate.py": "dic_plate/displacements_raw.csv",
     "nozzle.py": "fda_nozzle",

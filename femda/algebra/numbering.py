@@ -26,7 +26,7 @@ class Numbering:
         original = np.asarray(topology.original_cell_index[:count], dtype=np.int64)
         if not self.comm.allreduce(len(original) == count, MPI.LAND):  # a submesh has none
             original = np.arange(*cell_map.local_range, dtype=np.int64)
-        cells = ranking(self.comm, original)
+        self.cell_numbers = cells = ranking(self.comm, original)
         self.cells = Exchange(self.comm, cells, slabs(self.comm, cell_map.size_global))
 
         owned, self.size = spaces.sizes(space)

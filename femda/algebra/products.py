@@ -25,7 +25,7 @@ class Operator:
     def __init__(self, space: fem.FunctionSpace, rows: scipy.sparse.csr_matrix, fixed: np.ndarray) -> None:
         comm = spaces.comm_of(space)
         self.space, self.fixed = space, fixed
-        self.matrix: PETSc.Mat = sparse.to_petsc(comm, rows, square=True)
+        self.matrix: PETSc.Mat = sparse.to_petsc(comm, rows, rows.shape[0])
         left, right = (spaces.vector(space, v) for v in np.random.default_rng(comm.rank).random((2, len(fixed))) - 0.5)
         diagonal = self.matrix.getDiagonal()
         there, back = left.dot(self.matrix @ right), right.dot(self.matrix @ left)

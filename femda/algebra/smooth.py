@@ -1,6 +1,7 @@
 """The smoothest functions of a weighted-H1 product: about the lowest eigenfunctions of A φ = μ M φ."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,6 +16,8 @@ from .numbering import Numbering
 from .products import InnerProduct, h1, l2
 
 _SOLVES = 3
+_MOST_ALIKE = 6  # functions with one eigenvalue, as on a cube
+_DETAIL = 32  # functions for each component
 _ROWS = 1024  # at a time, so that no copy of the basis is made
 _KEPT: WeakKeyDictionary[InnerProduct, dict[int, "SmoothBasis"]] = WeakKeyDictionary()
 
@@ -45,6 +48,23 @@ class SmoothBasis:
         # μ of each component's functions, rising. They are orthonormal in M.
         self.eigenvalues = [1 / np.maximum(-values, 1e-15 * -values[:1]) for values, _ in pairs]
         self._mix([vectors * np.sqrt(mu) for (_, vectors), mu in zip(pairs, self.eigenvalues, strict=True)])
+        probes = np.column_stack([random_fields.uniform(numbers, count + j) for j in range(_MOST_ALIKE)])
+        probes *= np.sqrt(masses)[:, None]
+        overlaps = total(self._comm, [self.functions.array.T @ (probes * mask[:, None]) for mask in self.masks])
+        self._mix(list(map(_settled, self.eigenvalues, overlaps)))
+        # Deviations of the coefficients for a random field of fine detail. Its variance is 4 in the mean, so that it
+        # falls below 1 only near the Dirichlet unknowns.
+        self.detail = np.zeros(len(self))
+        for c, (rank, volume) in enumerate(zip(self._ranks, total(self._comm, self.masks @ masses), strict=True)):
+            rough = np.arange(rank // 2, rank)[:_DETAIL]
+            self.detail[c * count + rough] = 2 * np.sqrt(volume / max(len(rough), 1))
+
+    @cached_property
+    def detail_variance(self) -> np.ndarray:
+        variance = np.empty(self.masks.shape[1])
+        for component, rows, own in self._pieces():
+            variance[rows][own] = self.functions.array[rows][own] ** 2 @ self.detail[self._span(component)] ** 2
+        return variance
 
     def __len__(self) -> int:
         return len(self.masks) * self.count
@@ -54,7 +74,7 @@ class SmoothBasis:
         for start in range(0, self.masks.shape[1], _ROWS):
             rows = slice(start, start + _ROWS)
             for component, mask in enumerate(self.masks):
-                yield component, rows, slice(None) if len(self.masks) == 1 else np.flatnonzero(mask[rows])
+                yield component, rows, _evenly(np.flatnonzero(mask[rows]))
 
     def _span(self, component: int) -> slice:
         return slice(component * self.count, (component + 1) * self.count)
@@ -98,6 +118,23 @@ class SmoothBasis:
             values = np.hstack([others[rows][own], self.functions.array[rows][own]])
             variance[rows][own] = np.einsum("ij,ij->i", values @ blocks[component], values)
         return np.maximum(variance, 0)
+
+
+def _evenly(indices: np.ndarray) -> np.ndarray | slice:
+    """As a slice, where they go in even steps, as a vector's components do. That is several times faster."""
+    steps = np.diff(indices)
+    return slice(indices[0], indices[-1] + 1, steps[0]) if len(steps) and (steps == steps[0]).all() else indices
+
+
+def _settled(eigenvalues: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
+    """Rounding picks each function's sign, and turns those with one eigenvalue among each other. This rotation undoes
+    both, by their overlaps with some fixed probes, so that they are the same on any number of ranks."""
+    rotation = np.eye(len(eigenvalues))
+    steps = np.flatnonzero(np.diff(eigenvalues) > 1e-7 * eigenvalues[1:]) + 1
+    for alike in np.split(np.arange(len(eigenvalues)), steps):
+        if 0 < len(alike) <= _MOST_ALIKE:
+            rotation[np.ix_(alike, alike)] = scipy.linalg.polar(overlaps[alike, : len(alike)])[0]
+    return rotation
 
 
 def _leading_factor(gram: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What femda needs to know of a function space: its owned unknowns, its parts and its components."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -148,3 +148,12 @@ def bounding_box(space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
 def extent(space: fem.FunctionSpace) -> float:
     """The bounding box's longest side. Collective."""
     return float(np.ptp(bounding_box(space), axis=0).max())
+
+
+def named_parts(space: fem.FunctionSpace, fields: Mapping[str, str] | None) -> dict[str, str]:
+    count = len(parts(space))
+    if not fields:
+        return {"u": ""} if count == 1 else {f"part{i}": "" for i in range(count)}
+    if len(fields) != count:
+        raise FemdaError(f"`fields` names {len(fields)} field(s), but the space has {count} part(s). Name each once.")
+    return {str(name): str(unit or "") for name, unit in fields.items()}

@@ -8,14 +8,14 @@ from petsc4py import PETSc
 from ..runtime.exchange import Exchange, bounds_of
 
 
-def to_petsc(comm: MPI.Comm, rows: scipy.sparse.csr_matrix, square: bool = False) -> PETSc.Mat:
-    """The distributed matrix of which this rank holds `rows`. Collective."""
+def to_petsc(comm: MPI.Comm, rows: scipy.sparse.csr_matrix, columns: int = PETSc.DECIDE) -> PETSc.Mat:
+    """The distributed matrix of which this rank holds `rows`, for vectors of which it holds `columns`. Collective."""
     PETSc.garbage_cleanup(comm)
     rows = scipy.sparse.csr_matrix(rows)
     rows.sum_duplicates()
     owned, width = rows.shape
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.astype(float))
-    size = ((owned, PETSc.DETERMINE), (owned if square else PETSc.DECIDE, width))
+    size = ((owned, PETSc.DETERMINE), (columns, width))
     return PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
 
 

@@ -94,7 +94,7 @@ def dense(array: Any) -> np.ndarray:
 
 
 def _factor(local: scipy.sparse.spmatrix) -> PETSc.Mat:
-    matrix = sparse.to_petsc(MPI.COMM_SELF, local, square=True)
+    matrix = sparse.to_petsc(MPI.COMM_SELF, local)
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     solver = set_up(matrix, _PREFIX, {**DIRECT, "pc_type": "cholesky", "mat_mumps_icntl_27": 32})
     factor = solver.getPC().getFactorMatrix()

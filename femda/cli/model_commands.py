@@ -21,14 +21,23 @@ from .options import Summary
 
 def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     model = _load(arguments, comm)
-    how = {name: getattr(arguments, name) for name in ("sensors", "drop_outside", "voxel")}
+    how = {name: getattr(arguments, name) for name in ("sensors", "drop_outside", "voxel", "snap")}
     how |= _tables(arguments)
     data = read_readings(arguments.data, model, calibration=arguments.calibration, **how)
     check = arguments.check and read_readings(arguments.check, model, **how)
     data.files.append(arguments.model)  # no output may replace it
     chosen = options.estimator(arguments) | {"noise": options.noise(arguments, data.noise)}
     return write_report(
-        arguments.output, model, data, check=check, method=arguments.method, frames=arguments.frames, **chosen
+        arguments.output,
+        model,
+        data,
+        check=check,
+        method=arguments.method,
+        frames=arguments.frames,
+        derived=arguments.derived,
+        peaks=arguments.peak,
+        limits=arguments.limit,
+        **chosen,
     )
 
 
@@ -40,23 +49,28 @@ def place_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
         candidates = siting.from_mesh(model, arguments.boundary, arguments.component)
     installed = arguments.installed and siting.from_file(model, arguments.installed, how)
     count = max(len(model.background), len(installed or ()) + 1) if arguments.count is None else arguments.count
-    layout, sensors = siting.place(model, candidates, count, arguments.rule, installed, arguments.spacing)
+    rule = arguments.rule or ("error" if arguments.quantity else "beta")
+    placed = siting.place(
+        model, candidates, count, rule, installed, arguments.spacing, arguments.sigma, arguments.quantity
+    )
+    layout, sensors = placed.layout, placed.sensors
     given = [path for path in (arguments.model, arguments.candidates, arguments.installed) if path]
     with atomic.staging(comm, arguments.output.parent, inputs=given) as folder:
         on_root(comm, lambda: append_table(folder / arguments.output.name, layout.columns(Vocabulary.of(model))))
     modes = min(count, len(model.background))
     beta = replace(model, background=model.background[:modes]).estimator(sensors, "pbdw").beta
     figures = {"candidates": len(candidates), "sensors": count, "modes": modes, "beta": beta}
-    return figures | {"output": str(arguments.output)}
+    return figures | {"sigma": placed.sigma, "expected_errors": placed.expected, "output": str(arguments.output)}
 
 
 def info_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     model = model_file.load(arguments.model, comm)
     ranges = {name: [values.min(), values.max()] for name, values in model.background.parameters.items()}
     return {
-        "format_version": model_file.VERSION,
+        "format_version": model_file.version_of(arguments.model, comm),
         **options.described(model),
         "parameter_ranges": ranges,
+        "parameter_units": model.parameter_units,
         **model.training,
     }
 

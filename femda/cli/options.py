@@ -40,6 +40,8 @@ def described(model: Model) -> Summary:
         "singular_values": background.singular_values.tolist(),
         "sensors": model.sensors.names if model.sensors else [],
         "declared_quantities": model.quantities.names if model.quantities else [],
+        "declared_peaks": model.peaks,
+        "derived_fields": [*model.derived, *(f"gradient({name})" for name in model.fields)],
         "boundaries": [name for name in model.boundaries if not name.isdigit()] or list(model.boundaries),
         "atoms": len(model.slow or ()),
         "noise_model": type(model.noise).__name__ if model.noise else "none",

@@ -85,6 +85,17 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     estimate.add_argument(
         "--calibration", type=Path, metavar="FILE", help="learn the noise model from columns true, measured"
     )
+    estimate.add_argument(
+        "--snap", type=float, metavar="D", help="move sensors that miss the mesh by at most D onto it"
+    )
+    several: dict[str, Any] = {"action": "append", "default": []}
+    estimate.add_argument("--derived", metavar="FORMULA", help="a field to write, as 'gradient(T)'; or none", **several)
+    estimate.add_argument(
+        "--peak", metavar="FORMULA", help="a peak to report, as 'max(T)' or 'min(T, wall)'", **several
+    )
+    estimate.add_argument(
+        "--limit", metavar="NAME>VALUE", help="its probability in each frame, as 'max(T)>80'", **several
+    )
     _estimating(estimate)
     _tables(estimate)
 
@@ -109,7 +120,11 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     place.add_argument("--component", metavar="NAME", help="what sensors in the domain or on a boundary read")
     place.add_argument("--installed", type=Path, metavar="FILE", help="sensors to keep")
     place.add_argument("--spacing", type=float, default=0.0, metavar="D", help="the least distance between sensors")
-    place.add_argument("--rule", choices=["beta", "geim"], default="beta", help="grow β (default), or GEIM's rule")
+    place.add_argument(
+        "--rule", choices=["error", "beta", "geim"], help="least expected error; grow β (default); or GEIM's"
+    )
+    place.add_argument("--quantity", metavar="NAME", help="a quantity or peak whose error counts; implies --rule error")
+    place.add_argument("--sigma", type=float, help="the sensors' noise, in the field's unit (default: the model's)")
     place.add_argument("--modes", type=int, metavar="N", help="use only the first N modes")
     _tables(place)
 

@@ -21,6 +21,7 @@ class Template(femda.Problem):
     # The rest of the class attributes are optional. Tables that state other units are converted to these.
     fields = {"temperature": "degC"}
     length_unit = "m"
+    parameter_units = {"conductivity": "W/(m K)", "power": "W/m³", "position": "m"}
     snapshot_count = 64
     mode_count = 8
     sigma = 0.05  # the sensors' noise; without it, femda estimates the noise from the readings
@@ -57,6 +58,10 @@ class Template(femda.Problem):
         places = [(x, y) for x in (0.2, 0.4, 0.6, 0.8) for y in (0.15, 0.5, 0.75)]
         return femda.sensors.points(self.space, places, names=[f"T{i + 1}" for i in range(len(places))])
 
-    def quantities(self) -> dict[str, ufl.Form]:
-        """Linear in the state. Each is reported with its standard deviation."""
-        return {"mean temperature [degC]": ufl.TestFunction(self.space) * ufl.dx}
+    def quantities(self) -> dict[str, ufl.Form | str]:
+        """Forms that are linear in the state, and peaks. Each is reported with its error bar."""
+        return {"mean temperature [degC]": ufl.TestFunction(self.space) * ufl.dx, "hottest": "max(temperature)"}
+
+    def derived(self, temperature: fem.Function, conductivity: fem.Constant) -> dict[str, ufl.core.expr.Expr]:
+        """Fields to write beside the state. They may take any of the parameters."""
+        return {"heat flux [W/m²]": -conductivity * ufl.grad(temperature)}

@@ -15,6 +15,7 @@ from ..inference.bounds import nearest_within
 from ..inference.likeliest import Likeliest
 from ..inference.mixture import Mixture
 from ..inference.priors import update_spectra
+from ..inference.roots import settled
 from ..inference.sizes import USUAL
 from ..sensors import Sensors
 from .fitter import ByPattern, Fitter, Setting
@@ -174,7 +175,7 @@ class AveragedFitter(Fitter):
         slow, ((present, _, average),) = frame.slow[0], self.averages(frame)
         if slow is None or slow.mix is None or average is None:
             return np.empty((len(self.background) + len(self.smooth), 0)), np.empty((0, 0))
-        spread = self._amplitudes(frame, present, slow)[1]
+        spread = settled(self._amplitudes(frame, present, slow)[1])
         return -self.mixture(present).held(average, slow.observed[present] @ spread), spread
 
     def _bound(self, solution: Solution, k: int) -> None:

@@ -4,9 +4,10 @@ import numpy as np
 
 from ..algebra.basis import Basis
 from ..inference.offsets import shared_offset
+from ..inference.roots import root
 from ..sensors import Sensors
 from .averaged import AveragedFitter
-from .error_bars import ErrorBars
+from .error_bars import ErrorBars, ErrorFields
 from .signal import left_out
 from .solution import Solution, patterns
 
@@ -37,7 +38,7 @@ class AveragedErrors(ErrorBars):
                 variance[k] += (errors**2).sum(axis=1)
         if fitter.noise is not None:
             (floors, shares), channels = self._excess(solution), fitter.channels(sensors)
-            local = (channels.kinds >= 0) & update.any(axis=1)
+            local = (channels.kinds >= 0) * np.minimum(update**2 @ fitter.smooth.detail**2, 1)
             variance += local * (np.outer(floors, channels.floor**2) + np.outer(shares, channels.signal**2))
         return variance
 
@@ -58,8 +59,39 @@ class AveragedErrors(ErrorBars):
             fitter.smooth.add_to(errors, smooth[n:])
             fitter.add_atoms(errors, frame.slow[0].with_each(amplitudes))
             variance += (errors.array**2).sum(axis=1)
+        if fitter.noise is not None:
+            variance += self._detail_sizes(frame) ** 2 * fitter.smooth.detail_variance
+        return variance
+
+    def _detail_sizes(self, frame: Solution) -> np.ndarray:
+        """At this rank's unknowns, what makes the excess of the smooth basis's `detail`. It fades where they all do."""
         (floor,), (share,) = self._excess(frame)
-        return variance + ~fitter.observation.product.internal.fixed * fitter.signal.at_unknowns(floor, share)
+        return np.sqrt(self.fitter.signal.at_unknowns(floor, share) / np.maximum(self.fitter.smooth.detail_variance, 1))
+
+    def fields(self, frame: Solution) -> ErrorFields:
+        fitter, ((_, _, average),) = self.fitter, self.fitter.averages(frame)
+        background, smooth, n = fitter.background, fitter.smooth, len(fitter.background)
+        own = np.eye(n + len(smooth), n) if average is None else root(average.covariance())
+        moved, amplitudes = fitter.atom_errors(frame)
+        dropped = np.sqrt(frame.found["unresolved"][0]) * left_out(background)
+        detail = np.diag(smooth.detail)[:, (smooth.detail > 0) & (fitter.noise is not None)]
+        columns, sizes = np.hstack([own, moved]), self._detail_sizes(frame) if detail.size else None
+        ends = np.cumsum([columns.shape[1], dropped.shape[1]])
+
+        def states(weights: np.ndarray) -> Basis:
+            main, rest, fine = np.split(weights, ends)
+            errors, unknowns = Basis(background.space, weights.shape[1]), columns @ main
+            if sizes is not None and fine.any():
+                smooth.add_to(errors, detail @ fine)
+                errors.array *= sizes[:, None]
+            errors.add(background.internal.modes, fitter.prior.spread @ unknowns[:n] + dropped @ rest)
+            smooth.add_to(errors, unknowns[n:])
+            if amplitudes.size:
+                fitter.add_atoms(errors, frame.slow[0].with_each(amplitudes @ main[own.shape[1] :]))
+            return errors
+
+        modes = fitter.prior.spread @ columns[:n]
+        return ErrorFields(np.pad(modes, ((0, 0), (0, dropped.shape[1] + detail.shape[1]))), states)
 
     def found_noise(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         floor, share = (solution.found[name] * (1 + solution.found["tails"]) for name in ("floor", "share"))

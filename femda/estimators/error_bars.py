@@ -1,12 +1,28 @@
 """What an estimate can say of its own errors, whichever way it was fitted."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..algebra.basis import Basis
 from ..sensors import Sensors
 from .fitter import Fitter
 from .solution import Solution
+
+BAND = 1.96  # deviations to either side, for 95 %
+
+
+@dataclass(frozen=True)
+class ErrorFields:
+    """One frame's error as a sum of fields, whose weights are uncorrelated and have a variance of 1."""
+
+    modes: np.ndarray  # (n, fields): what each means for the modes' coefficients
+    states: Callable[[np.ndarray], Basis]  # the sums for columns of weights; collective
+
+    def weights(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        return generator.standard_normal((count, self.modes.shape[1])).T
 
 
 class ErrorBars(ABC):
@@ -24,6 +40,10 @@ class ErrorBars(ABC):
         """Of this rank's unknowns, for one frame."""
 
     @abstractmethod
+    def fields(self, frame: Solution) -> ErrorFields:
+        """They have the variance `field_variance`, and are the same on any number of ranks."""
+
+    @abstractmethod
     def leave_one_out(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         """Each reading less its prediction from all others, and that in standard deviations."""
 
@@ -34,6 +54,15 @@ class ErrorBars(ABC):
     @abstractmethod
     def found_noise(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         """The variance of the noise's floor at each fitted sensor, and its share of the squared signal."""
+
+    def likelihoods(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """`coefficient_likelihood` of each frame: (frames, n, n) and (frames, n)."""
+        n = len(self.fitter.background)
+        both = np.zeros((len(solution), n, n + 1))
+        for k, rows in enumerate(both):
+            triangle = np.linalg.qr(np.column_stack(self.coefficient_likelihood(solution[[k]])), mode="r")[:n]
+            rows[: len(triangle)] = triangle
+        return both[..., :n], both[..., n]
 
     def noise_variance(self, solution: Solution, sensors: Sensors) -> np.ndarray:
         """Other sensors have the floor of the fitted ones of their kind, or else the same floor against the signal."""

@@ -5,11 +5,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from ..algebra import spaces
+from ..runtime import inputs, limits
 from ..runtime.display import as_html, as_text
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..sensors import Sensors
+from .drawing import Drawing, Peak, chance_above
 from .fitted import Fitted, unidentified
 
 _FIELDS_AT_ONCE = 64
@@ -31,6 +34,7 @@ class Estimate:
     def __init__(self, fitted: Fitted) -> None:
         self.internal, self._solution, self._shaped = fitted, fitted.solution, fitted.shaped
         self._fitter, self._errors = fitted.pipeline.fitter, fitted.pipeline.errors
+        self._derivations = fitted.pipeline.derivations
 
     def __len__(self) -> int:
         return len(self._solution)
@@ -87,6 +91,61 @@ class Estimate:
         """The standard deviation of each unknown of frame `k`. ±1.96 of it make a 95 % band."""
         return spaces.function(self._fitter.sensors.space, np.sqrt(self._errors.field_variance(self.internal.frame(k))))
 
+    def samples(self, count: int, k: int = 0, seed: int = 0) -> list[fem.Function]:
+        """States that are drawn from one frame's posterior, alike on any number of ranks.
+
+        Args:
+            count: How many. Their mean tends to `field(k)`, and their deviation to `std(k)`.
+            k: The frame.
+            seed: Another gives other draws.
+        """
+        count, seed = inputs.count("count", count), inputs.count("seed", seed, least=0)
+        share = spaces.sizes(self._fitter.sensors.space)[1] / self._fitter.comm.size
+        limits.require_memory(count * share, f"{count} samples", "Draw fewer at a time, with other seeds.")
+        return list(Drawing(self.internal, k).samples(count, seed))
+
+    def derived(self, name: str, k: int = 0) -> fem.Function:
+        """A field that is derived from the state, in discontinuous elements. One on a boundary has a mesh of its own.
+
+        Args:
+            name: One of `model.derived`; or a formula, such as "gradient(temperature)" or "von_mises(stress)".
+            k: The frame.
+        """
+        return Drawing(self.internal, k).field(self._derivations.field(name))
+
+    def derived_std(self, name: str, k: int = 0) -> fem.Function:
+        """The standard deviation of each value of `derived(name, k)`."""
+        return Drawing(self.internal, k).deviations([self._derivations.field(name)])[0]
+
+    def peak(self, name: str, k: int = 0) -> Peak:
+        """The largest or smallest value of a field, with its band and place.
+
+        Args:
+            name: One of `model.peaks`; or a formula, such as "max(von_mises(stress))" or "min(temperature, inlet)".
+            k: The frame.
+        """
+        return Drawing(self.internal, k).summits([self._derivations.extreme(name)])[0].peak()
+
+    def exceeds(self, quantity: str | Sensors, limit: ArrayLike) -> np.ndarray:
+        """The probability that something is above a limit.
+
+        Args:
+            quantity: The name of one of the model's quantities; a peak, as for `peak`; or q sensors.
+            limit: In its unit: one number, or for sensors (q,).
+
+        Returns:
+            One number for each frame; for sensors, (q,).
+        """
+        known = self.internal.pipeline.quantities
+        if isinstance(quantity, str) and known and quantity in known.names:
+            return self.exceeds(known[known.names.index(quantity)], limit)[..., 0]
+        if isinstance(quantity, str):
+            extremes, limit = [self._derivations.extreme(quantity)], float(inputs.broadcast("limit", limit, ()))
+            summits = (Drawing(self.internal, k).summits(extremes)[0] for k in range(len(self)))
+            return self._shaped(np.array([summit.chance_above(limit) for summit in summits]))
+        values = self.predict(quantity)
+        return chance_above(values, self.predict_std(quantity), inputs.broadcast("limit", limit, (len(quantity),)))
+
     def predict(self, sensors: Sensors) -> np.ndarray:
         """What other sensors would ideally read. It builds no field.
 
@@ -117,10 +176,12 @@ class Estimate:
 
     def parameters(self, k: int = 0) -> dict[str, tuple[float, float]]:
         """The PDE's parameters in frame `k`, as `{name: (value, deviation)}`. It warns of those that it cannot tell."""
-        found, vague = self.internal.parameters(k)
-        if vague:
-            warnings.warn(unidentified(vague), FemdaWarning, stacklevel=2)
-        return found
+        found = self.internal.only(k).parameters()
+        if message := unidentified(found):
+            warnings.warn(message, FemdaWarning, stacklevel=2)
+        return dict(
+            zip(found.names, zip(found.values[0].tolist(), found.deviations[0].tolist(), strict=True), strict=True)
+        )
 
     def leave_one_out(self, standardised: bool = False) -> np.ndarray:
         """Each reading less its prediction from all others.

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..algebra.basis import Basis
+from ..inference.inversion import Inverted
 from ..runtime.errors import FemdaError, listing
 from .pipeline import Pipeline
 from .solution import Solution
@@ -46,9 +47,8 @@ class Fitted:
             self.pipeline.fitter.add_atoms(states, self.solution.slow[frames])
         return states
 
-    def parameters(self, k: int) -> tuple[dict[str, tuple[float, float]], list[str]]:
-        """Values and deviations, and the names that the sensors cannot identify."""
-        return self.pipeline.inversion(*self.pipeline.errors.coefficient_likelihood(self.frame(k)))
+    def parameters(self) -> Inverted:
+        return self.pipeline.inversion(*self.pipeline.errors.likelihoods(self.solution))
 
     def concerns(self) -> list[str]:
         """What to warn of."""
@@ -73,5 +73,9 @@ class Fitted:
         return messages
 
 
-def unidentified(names: list[str]) -> str:
-    return f"The sensors cannot identify the parameter(s) {listing(names, 6)}: they could be anywhere in range."
+def unidentified(found: Inverted) -> str:
+    """What to say of the first frame's vague parameters, if it has any."""
+    names = [name for name, vague in zip(found.names, found.vague[0], strict=True) if vague]
+    seen = (f"{name} = {value:.4g} ± {std:.2g}" for name, (value, std) in found.combinations().items())
+    why = f"they see only {text}" if (text := listing(seen, 3)) else "they could be anywhere in range"
+    return f"The sensors cannot identify the parameter(s) {listing(names, 6)}: {why}." if names else ""

@@ -7,13 +7,15 @@ import numpy as np
 
 from ..algebra.basis import Basis
 from ..algebra.random_fields import SAMPLES
+from ..inference.roots import settled
 from ..runtime.errors import FemdaError
 from ..sensors import Sensors
-from .error_bars import ErrorBars
+from .error_bars import ErrorBars, ErrorFields
 from .fixed import FixedFitter
 from .signal import left_out
 from .solution import Solution, patterns
 
+_COLUMNS = 128  # of mesh size, at a time
 _MOST_NOISE_COLUMNS = 256
 _MOST_SOLVES = 256  # for the exact prior variance of other sensors; past it, the random fields serve
 
@@ -38,7 +40,13 @@ class FixedErrors(ErrorBars):
         return self._for_each_frame(solution, lambda posterior, _: variance(posterior))
 
     def field_variance(self, frame: Solution) -> np.ndarray:
-        return _Posterior(self.fitter, frame).field_variance()
+        errors = self.fields(frame)
+        each = np.eye(errors.modes.shape[1])
+        blocks = (errors.states(each[:, start : start + _COLUMNS]) for start in range(0, len(each), _COLUMNS))
+        return np.sum([np.einsum("ij,ij->i", block.array, block.array) for block in blocks], axis=0)
+
+    def fields(self, frame: Solution) -> ErrorFields:
+        return _Posterior(self.fitter, frame).fields()
 
     def leave_one_out(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         misfit = solution.readings - self.fitter.explained(solution)
@@ -66,7 +74,7 @@ class _Posterior:
         self._xi, self._noise = fitter.xi, fitter.noise_at(frame.gain[0])
         self._fit = fitter.joint_fit(self._present, self._slow)
         self.scale = self._scale_of(frame)
-        self._spread = self._fit.posterior_spread(self.scale)
+        self._spread = settled(self._fit.posterior_spread(self.scale))
 
     def _scale_of(self, frame: Solution) -> float:
         """From the stated noise, or else from what the background leaves of the readings."""
@@ -117,20 +125,23 @@ class _Posterior:
         seen = self._fitter.observation.internal.sampled_by(self._fitter.observation.sensors)
         return self._weigh(seen + np.sqrt(self._xi * self._fitter.variances)[:, None] * _normal(len(seen), SAMPLES))
 
-    def field_variance(self) -> np.ndarray:
-        """For this rank's unknowns."""
-        observation, (coefficients, weights) = self._fitter.observation, self.columns
-        n, space = len(self._fitter.background), observation.space
-        errors = observation.internal.lift(weights) if weights.any() else Basis(space, weights.shape[1])
-        errors.add(self._fitter.background.internal.modes, coefficients[:n])
-        if len(coefficients) > n:
-            self._fitter.add_atoms(errors, self._slow.with_each(coefficients[n:]))
-        variance = np.einsum("ij,ij->i", errors.array, errors.array)
-        if self._xi < np.inf:
-            taken = observation.internal.lift(self._sampled_weights)
-            taken.array -= observation.product.internal.random_fields.array
-            variance += self.scale / SAMPLES * np.einsum("ij,ij->i", taken.array, taken.array)
-        return variance
+    def fields(self) -> ErrorFields:
+        fitter, observation, (coefficients, representers) = self._fitter, self._fitter.observation, self.columns
+        n, count, unseen = len(fitter.background), coefficients.shape[1], SAMPLES * (self._xi < np.inf)
+
+        def states(weights: np.ndarray) -> Basis:
+            own, random = weights[:count], np.sqrt(self.scale / SAMPLES) * weights[count:]
+            lifted = representers @ own + (self._sampled_weights @ random if unseen else 0)
+            errors = observation.internal.lift(lifted) if lifted.any() else Basis(observation.space, own.shape[1])
+            errors.add(fitter.background.internal.modes, coefficients[:n] @ own)
+            if len(coefficients) > n:
+                fitter.add_atoms(errors, self._slow.with_each(coefficients[n:] @ own))
+            if unseen:
+                errors.add(observation.product.internal.random_fields, -random)
+            return errors
+
+        modes = coefficients[:n] if unseen else self._spread[:n]  # what POD left out is no error of the coefficients
+        return ErrorFields(np.pad(modes, ((0, 0), (0, count + unseen - modes.shape[1]))), states)
 
     def variance(self, sensors: Sensors) -> np.ndarray:
         """Of these sensors' ideal readings."""

@@ -9,15 +9,17 @@ from dolfinx import fem
 
 from ..algebra import spaces
 from ..algebra.products import InnerProduct
+from ..derived.formulas import Declared, suffixes
 from ..inference.bias import NoiseModel, width_of
 from ..manifold.background import Background
 from ..manifold.snapshots import Snapshots
 from ..runtime.display import as_html, as_text
 from ..runtime.errors import FemdaError, listing
 from ..sensors import Sensors
+from ..sensors.collection import HEAT_FLUX, MICROSTRAIN, STRAIN
 from ..sensors.observation import ObservationSpace
 from .pbdw import BPBDW, PBDW, SPBDW
-from .pipeline import Options
+from .pipeline import Options, derivations_of
 
 
 @dataclass(eq=False, repr=False)
@@ -38,6 +40,7 @@ class Model:
         name: For the report's title.
         fields: The name and unit of each part of the space.
         length_unit: Of the mesh's coordinates.
+        parameter_units: By the parameters' names.
         training: Settings and versions, for the record.
 
     Examples:
@@ -64,6 +67,7 @@ class Model:
     name: str = field(default="model", kw_only=True)
     fields: dict[str, str] = field(default_factory=dict, kw_only=True)
     length_unit: str = field(default="", kw_only=True)
+    parameter_units: dict[str, str] = field(default_factory=dict, kw_only=True)
     training: dict[str, Any] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -72,12 +76,22 @@ class Model:
             if (part := getattr(self, name)) is not None:
                 spaces.require_same_space(self.space, part.space, f"The background and the model's `{name}`")
         self.quantity_units = list(self.quantity_units or [""] * len(self.quantities or ()))
-        self.fields = named_parts(self.space, self.fields)
+        self.fields = spaces.named_parts(self.space, self.fields)
 
     @property
     def space(self) -> fem.FunctionSpace:
         """The function space. A loaded model has its own mesh."""
         return self.background.space
+
+    @property
+    def derived(self) -> list[str]:
+        """The names of the derived fields that the problem has declared."""
+        return declared_of(self).fields
+
+    @property
+    def peaks(self) -> list[str]:
+        """The names of the peaks that the problem has declared."""
+        return list(declared_of(self).peaks)
 
     @property
     def methods(self) -> list[str]:
@@ -109,7 +123,8 @@ class Model:
             "modes": f"{len(self.background)}, from {len(self.background.coefficients)} snapshots",
             "parameters": listing(self.background.parameters),
             "sensors": len(self.sensors or ()),
-            "quantities": listing(self.quantities.names if self.quantities else ()),
+            "quantities": listing([*(self.quantities.names if self.quantities else ()), *self.peaks]),
+            "derived": listing(self.derived),
             "noise model": self.noise and type(self.noise).__name__,
             "atoms": len(self.slow or ()),
             "methods": listing(self.methods),
@@ -123,6 +138,10 @@ class Model:
         return as_html(*self._facts())
 
 
+def declared_of(model: Model) -> Declared:
+    return model.background.internal.get(Declared) or Declared()
+
+
 def options_of(model: Model, sensors: Sensors) -> Options:
     """What the model says of an estimator for these sensors."""
     return Options(bounds=model.bounded, sigma=model.sigma if sensors is model.sensors else None, noise=model.noise)
@@ -130,6 +149,13 @@ def options_of(model: Model, sensors: Sensors) -> Options:
 
 def estimator_of(model: Model, observation: ObservationSpace, method: str | None, options: Options) -> PBDW:
     """Collective."""
+    estimator = _by_method(model, observation, method, options)
+    estimator.internal.derivations = derivations_of(model.background, model.fields, model.length_unit)
+    estimator.internal.quantities = model.quantities
+    return estimator
+
+
+def _by_method(model: Model, observation: ObservationSpace, method: str | None, options: Options) -> PBDW:
     noise, given = options.noise, (model.background, observation)
     shared = {name: getattr(options, name) for name in ("regularization", "bounds", "sigma", "robust")}
     method = method or ("spbdw" if model.slow else "bpbdw" if noise else "pbdw")
@@ -164,7 +190,15 @@ def units_of(model: Model, sensors: Sensors) -> list[str]:
     reads = sensors.internal.weights_on(spaces.part_masks(model.space)) > 0
     known = (reads.sum(axis=1) == 1) & ~np.isnan(sensors.positions[:, 0])
     units = list(model.fields.values())
-    return [units[part] if sure else "" for part, sure in zip(reads.argmax(axis=1), known, strict=True)]
+    each = zip(sensors.internal.kinds, reads.argmax(axis=1), known, strict=True)
+    return [reading_unit(kind, units[part], model.length_unit) if sure else "" for kind, part, sure in each]
+
+
+def reading_unit(kind: str, field: str, length: str) -> str:
+    """Of a sensor of this kind. Without units, a displacement is taken to be in the mesh's."""
+    ratio = f"{field}/{length}" if field and length and field != length else ""
+    flux = f"W/{length}^2" if length else ""
+    return {STRAIN: ratio or "m/m", MICROSTRAIN: f"ppm*{ratio}" if ratio else "µm/m", HEAT_FLUX: flux}.get(kind, field)
 
 
 def components_of(model: Model, sensors: Sensors) -> list[str]:
@@ -173,21 +207,9 @@ def components_of(model: Model, sensors: Sensors) -> list[str]:
     reads, names, slanted = weights > 1e-9 * weights.max(axis=1, keepdims=True), [], []
     for name, part in zip(model.fields, spaces.parts(model.space), strict=True):
         count = len(list(spaces.components(part)))
-        names += [name] if count == 1 else [f"{name}_{axis}" for axis in component_suffixes(count)]
+        names += [name] if count == 1 else [f"{name}_{axis}" for axis in suffixes((count,))]
         slanted += [f"{name}, slanted"] * count
     main = weights.argmax(axis=1)
     labels = np.where(reads.sum(axis=1) == 1, np.array(names)[main], np.array(slanted)[main])
-    return np.where(np.isnan(sensors.positions[:, 0]), "forms", labels).tolist()
-
-
-def component_suffixes(count: int) -> list[str]:
-    return list("xyz"[:count]) if count <= 3 else [str(i) for i in range(count)]
-
-
-def named_parts(space: fem.FunctionSpace, fields: Mapping[str, str] | None) -> dict[str, str]:
-    count = len(spaces.parts(space))
-    if not fields:
-        return {"u": ""} if count == 1 else {f"part{i}": "" for i in range(count)}
-    if len(fields) != count:
-        raise FemdaError(f"`fields` names {len(fields)} field(s), but the space has {count} part(s). Name each once.")
-    return {str(name): str(unit or "") for name, unit in fields.items()}
+    labels = np.where(np.isnan(sensors.positions[:, 0]), "forms", labels)
+    return [kind or str(label) for kind, label in zip(sensors.internal.kinds, labels, strict=True)]

@@ -1,6 +1,7 @@
 """Joins the parts of an estimator: bias correction → wild readings → the search for atoms → a fitter."""
 
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,12 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..algebra import spaces
+from ..derived.formulas import Declared, Derivations
+from ..derived.linear import Linear
 from ..inference.bias import NoiseModel, arrays_of, width_of
+from ..inference.inversion import Inversion
+from ..inference.regression import Regression
 from ..manifold.background import Background
 from ..manifold.snapshots import Snapshots
 from ..runtime import inputs
 from ..runtime.errors import FemdaError
 from ..runtime.parallel import require_same, together
+from ..sensors import Sensors
 from ..sensors.observation import ObservationSpace
 from .atoms import Atoms
 from .averaged import AveragedFitter
@@ -23,7 +29,6 @@ from .correction import Correction, closed_form
 from .fitter import Setting
 from .fixed import FixedFitter
 from .fixed_errors import FixedErrors
-from .inversion import Inversion
 from .plausibility import Plausibility
 from .robust import Robust
 from .search import JointSearch, PaperSearch
@@ -62,6 +67,8 @@ class Pipeline:
         switches = np.array([np.nan if xi is None else xi, options.bounds, options.robust], float)
         require_same(self.comm, "estimator's options", sigma, switches)
 
+        self.derivations, self._regressions = derivations_of(background), dict[Linear, Regression]()
+        self.quantities: Sensors | None = None  # the model's, so that they can be asked for by name
         gains = self._gains(len(observation))
         setting = Setting(background, observation, bool(options.bounds), None if stated is None else sigma, gains, slow)
         self.errors = AveragedErrors(AveragedFitter(setting)) if xi is None else FixedErrors(FixedFitter(setting, xi))
@@ -106,7 +113,15 @@ class Pipeline:
 
     @cached_property
     def inversion(self) -> Inversion:
-        return Inversion(self.fitter.background)
+        return Inversion(self.fitter.background.parameters, self.fitter.background.coefficients)
+
+    def regression(self, linear: Linear) -> Regression:
+        """From the modes' coefficients to those of what the parameters add to a derived field."""
+        assert linear.dependence is not None
+        if linear not in self._regressions:
+            known = self.fitter.background.coefficients[linear.dependence.snapshots]
+            self._regressions[linear] = Regression(known, linear.dependence.coefficients)
+        return self._regressions[linear]
 
     @cached_property
     def beta(self) -> float:
@@ -117,6 +132,14 @@ class Pipeline:
         observed, spread = self.fitter.observed, self.fitter.unit_spread
         counts = mode_counts(len(spread), 16) if self.fitter.observation.internal.is_dense else []
         return {n: self.fitter.beta(observed[:, :n], spread[:n, :n]) for n in counts} or {len(spread): self.beta}
+
+
+def derivations_of(
+    background: Background, fields: Mapping[str, str] | None = None, length_unit: str = ""
+) -> Derivations:
+    declared = background.internal.get(Declared) or Declared()
+    fields = spaces.named_parts(background.space, fields or dict.fromkeys(declared.parts, ""))
+    return Derivations(background.space, declared, fields, length_unit)
 
 
 def mode_counts(most: int, steps: int = 8) -> list[int]:

@@ -1,16 +1,21 @@
 """Chooses where sensors should go."""
 
+from functools import cache
+
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from ..algebra import spaces
 from ..algebra.products import InnerProduct
+from ..inference.design import Design, first_best
 from ..manifold.background import Background
 from ..runtime import inputs
 from ..runtime.errors import FemdaError
 from ..sensors import Sensors
 from ..sensors.observation import Representers
 from .fitter import inverse_root
+from .purposes import design_of, for_field, for_quantity
 
 _SHORTLIST = 8  # candidates whose representers are solved for, at each step
 
@@ -24,6 +29,8 @@ def place(
     rule: str = "beta",
     installed: Sensors | None = None,
     spacing: float = 0.0,
+    sigma: ArrayLike | None = None,
+    quantity: Sensors | None = None,
 ) -> Sensors:
     """Choose where sensors should go. Collective.
 
@@ -32,10 +39,14 @@ def place(
         candidates: The sensors to choose from.
         product: The ambient product.
         m: How many sensors in all, the installed ones included.
-        rule: "beta" takes next the sensor that best sees the background's least visible direction. "geim" takes the
-            one that best sees what interpolation leaves of the next mode, and needs m ≤ n.
+        rule: "error" minimises the expected error. "beta" takes next the sensor that best sees the background's least
+            visible direction. "geim" takes the one that best sees what interpolation leaves of the next mode, and needs
+            m ≤ n.
         installed: Sensors to keep. They come first in the result.
         spacing: The least distance between two sensors, in the mesh's unit.
+        sigma: For the rule "error", the noise's standard deviation: one number, or one for each installed sensor and
+            each candidate. By default it is 1 % of the readings' variation.
+        quantity: For the rule "error", a sensor whose error counts instead of the whole field's.
 
     Examples:
         >>> femda.place(model.background, sensors, product, 8, spacing=0.2)
@@ -52,26 +63,92 @@ def place(
             "place takes a background, candidate sensors, the ambient product, their number, and `installed` sensors."
         )
     pool = candidates if installed is None else installed + candidates
-    return pool[choose(background, pool, product, m, rule, len(pool) - len(candidates), spacing)]
+    if rule != "error" and (sigma is not None or quantity is not None):
+        raise FemdaError(f'The rule {rule!r} knows no `sigma` and no `quantity`. Use rule="error".')
+    design = _design(background, pool, product, sigma, quantity) if rule == "error" else None
+    return pool[choose(background, pool, product, m, rule, len(pool) - len(candidates), spacing, design)]
+
+
+def expected_errors(
+    background: Background,
+    sensors: Sensors,
+    product: InnerProduct,
+    sigma: ArrayLike | None = None,
+    quantity: Sensors | None = None,
+) -> np.ndarray:
+    """What error to expect of the default estimator, before anything is measured, if the PDE is right. Collective.
+
+    Args:
+        background: The modes.
+        sensors: A layout, such as `femda.place` gives.
+        product: The ambient product.
+        sigma: As for `femda.place`.
+        quantity: A sensor whose error is wanted instead of the whole field's.
+
+    Returns:
+        (m + 1,): the root mean square error with no sensor, with the first, with the first two, and so on. It is in the
+        unit of the field or of the quantity.
+
+    Examples:
+        >>> errors = femda.expected_errors(model.background, sensors, product, sigma=0.001)
+        >>> bool(errors[-1] < errors[0] / 10)
+        True
+    """
+    design = _design(background, sensors, product, sigma, quantity)
+    return np.array([design.error(list(range(count))) for count in range(len(sensors) + 1)])
+
+
+def _design(
+    background: Background, pool: Sensors, product: InnerProduct, sigma: ArrayLike | None, quantity: Sensors | None
+) -> Design:
+    _require_one_space(background, pool, product)
+    purpose = for_field(background, product) if quantity is None else for_quantity(background, quantity)
+    return design_of(background, pool, sigma, purpose)
+
+
+def _require_one_space(background: Background, pool: Sensors, product: InnerProduct) -> None:
+    for other in (pool, product):
+        spaces.require_same_space(background.space, other.space, "The background, the candidates and the product")
 
 
 def choose(
-    background: Background, pool: Sensors, product: InnerProduct, m: int, rule: str, installed: int, spacing: float
+    background: Background,
+    pool: Sensors,
+    product: InnerProduct,
+    m: int,
+    rule: str,
+    installed: int,
+    spacing: float,
+    design: Design | None,
 ) -> list[int]:
-    """The indices of m sensors of the pool, whose first `installed` are taken."""
-    for other in (pool, product):
-        spaces.require_same_space(background.space, other.space, "The background, the candidates and the product")
+    """The indices of m sensors of the pool, whose first `installed` are taken. The rule "error" needs the design."""
+    _require_one_space(background, pool, product)
     if not installed <= inputs.count("m", m) <= len(pool):
         raise FemdaError(f"m = {m} counts all sensors: at least the {installed} installed, at most all {len(pool)}.")
-    if rule not in ("beta", "geim") or inputs.broadcast("spacing", spacing, ()) < 0:
-        raise FemdaError(f'`rule` is "beta" or "geim", and `spacing` is not negative; they are {rule!r} and {spacing}.')
+    if rule not in ("error", "beta", "geim") or inputs.broadcast("spacing", spacing, ()) < 0:
+        raise FemdaError(
+            f'`rule` is "error", "beta" or "geim", and `spacing` is not negative; they are {rule!r} and {spacing}.'
+        )
     if rule == "geim" and m > len(background):
         raise FemdaError(f"GEIM places one sensor for each mode, and there are {len(background)}. Ask for no more.")
-    greedy = _Pursuit(background, pool, product) if rule == "beta" else _Interpolation(background, pool, m)
+    greedy: _Pursuit | _Interpolation | _LeastError
+    if rule == "error" and design:
+        greedy = _LeastError(design)
+    else:
+        greedy = _Pursuit(background, pool, product) if rule == "beta" else _Interpolation(background, pool, m)
+
+    @cache
+    def barred(index: int) -> np.ndarray:
+        return np.append(
+            np.flatnonzero(np.linalg.norm(pool.positions - pool.positions[index], axis=1) < spacing), index
+        )
+
+    def allowed(taken: list[int]) -> np.ndarray:
+        return np.bincount(np.concatenate([np.empty(0, int), *map(barred, taken)]), minlength=len(pool)) == 0
+
     chosen: list[int] = []
-    allowed = np.ones(len(pool), dtype=bool)
     while len(chosen) < m:
-        best = len(chosen) if len(chosen) < installed else greedy.best(allowed)
+        best = len(chosen) if len(chosen) < installed else greedy.best(allowed(chosen))
         if best is None:
             raise FemdaError(
                 f"Only {len(chosen)} of {m} sensors could be placed: the other candidates are too near to them, or "
@@ -79,9 +156,19 @@ def choose(
             )
         greedy.take(best)
         chosen.append(best)
-        allowed &= ~(np.linalg.norm(pool.positions - pool.positions[best], axis=1) < spacing)
-        allowed[best] = False
-    return chosen
+    return design.improved(chosen, installed, allowed) if rule == "error" and design else chosen
+
+
+class _LeastError:
+    def __init__(self, design: Design) -> None:
+        self._design, self._taken = design, list[int]()
+
+    def best(self, allowed: np.ndarray) -> int | None:
+        gains = self._design.gains(self._taken) * allowed
+        return first_best(gains) if gains.any() else None
+
+    def take(self, index: int) -> None:
+        self._taken.append(index)
 
 
 def _leading(scores: np.ndarray, count: int) -> np.ndarray:

@@ -55,11 +55,12 @@ class Signal:
         constants, middle = sensors.internal.observe(self._constants), offset + observed @ self._prior.mean
         signal = np.hypot(middle - constants @ self._levels, np.linalg.norm(observed @ self._prior.spread, axis=1))
         lengths = np.linalg.norm(constants, axis=1)
-        placed = ~np.isnan(sensors.positions[:, 0]) & (lengths > 1e-6)
+        kinds = np.array(sensors.internal.kinds)
+        placed = ~np.isnan(sensors.positions[:, 0]) & (lengths > 1e-6) & (kinds == "")
         part = sensors.internal.weights_on(self.parts).argmax(axis=1)
         floor = self.sizes[part]
-        if not placed.all():
-            floor[~placed] = np.sqrt(np.mean(signal[~placed] ** 2)) or self.sizes.max()
+        for alike in (~placed & (kinds == kind) for kind in np.unique(kinds[~placed])):
+            floor[alike] = np.sqrt(np.mean(signal[alike] ** 2)) or self.sizes.max()
         places = np.where(placed[:, None], sensors.positions / self._length, np.nan)
         directions = constants / np.where(placed, lengths, np.inf)[:, None]
         return Channels(places, directions, floor, signal, np.where(placed, part, -1))

@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from .. import sensors as make
 from ..algebra import spaces
-from ..estimators.model import Model, component_suffixes
+from ..derived.formulas import suffixes
+from ..estimators.model import Model, reading_unit
 from ..runtime.errors import FemdaError, OutsideMeshError, listing
 from ..sensors import Sensors
+from ..sensors.collection import HEAT_FLUX, STRAIN
+from . import gauge_columns
+from .gauge_columns import no_gauges
 from .tables import Table
 
 AXES = ("x", "y", "z")
@@ -36,6 +40,7 @@ class Vocabulary:
     components: dict[str, Component]  # by the names that tables use for them
     vector: list[Component]  # the components that a direction mixes
     size: int
+    temperature_unit: str  # of the first scalar
 
     @classmethod
     def of(cls, model: Model) -> "Vocabulary":
@@ -47,7 +52,7 @@ class Vocabulary:
             if len(own) == 1:
                 components[name], scalars = own[0], scalars + own
             else:
-                components |= {f"{name}_{axis}": c for axis, c in zip(component_suffixes(len(own)), own, strict=True)}
+                components |= {f"{name}_{axis}": c for axis, c in zip(suffixes((len(own),)), own, strict=True)}
                 vector = vector or own
         if vector and len(scalars) == 1:
             components.setdefault("p", scalars[0])
@@ -58,7 +63,17 @@ class Vocabulary:
                 f"u{axis}": c for axis, c in zip(AXES, vector, strict=False) if f"u{axis}" not in components
             }
         size = spaces.value_size(model.space)
-        return cls(model.space.mesh.geometry.dim, model.length_unit, components, vector, size)
+        return cls(
+            model.space.mesh.geometry.dim,
+            model.length_unit,
+            components,
+            vector,
+            size,
+            scalars[0].unit if scalars else "",
+        )
+
+    def unit_of(self, kind: str) -> str:
+        return reading_unit(kind, self.vector[0].unit, self.length_unit)
 
 
 @dataclass(frozen=True)
@@ -73,6 +88,7 @@ class Layout:
     sigma: np.ndarray
     bias: np.ndarray  # alpha and offset
     units: np.ndarray
+    gauges: np.ndarray  # of GAUGE
 
     def __len__(self) -> int:
         return len(self.names)
@@ -91,39 +107,60 @@ class Layout:
         for word, extents in (("size", self.sizes), ("width", self.widths)):
             numbers |= {f"{word}_{axis}": values for axis, values in zip(axes, extents.T, strict=True)}
         numbers |= {"sigma": self.sigma, "alpha": self.bias[:, 0], "offset": self.bias[:, 1]}
-        table = {"name": self.names.tolist()}
-        if words.size > 1:
+        numbers |= {name: self.gauges[name] for name in ("angle", "length", "conductivity")}
+        table, kinds = {"name": self.names.tolist()}, self.gauges["kind"].tolist()
+        if words.size > 1 or any(kinds):
             named = {component.index: word for word, component in reversed(words.components.items())}
             plain = (self.directions == np.eye(words.size)[self.directions.argmax(axis=1)]).all(axis=1)
-            table["component"] = [
-                named[row.argmax()] if simple else "" for row, simple in zip(self.directions, plain, strict=True)
-            ]
-            beams = np.where(plain[:, None], np.nan, self.directions)
-            numbers |= {f"direction_{axis}": beams[:, c.index] for axis, c in zip(AXES, words.vector, strict=False)}
+            each = zip(kinds, self.directions, plain, strict=True)
+            table["component"] = [kind or (named[row.argmax()] if simple else "") for kind, row, simple in each]
+            beams, slanted = self.gauges["aim"].copy(), ~plain & (self.gauges["kind"] == "")
+            for column, component in zip(beams.T, words.vector, strict=False):
+                column[slanted] = self.directions[slanted, component.index]
+            numbers |= {f"direction_{axis}": column for axis, column in zip(AXES, beams.T, strict=True)}
         used = {name: values for name, values in numbers.items() if not np.isnan(values).all()}
         return table | {name: ["" if np.isnan(v) else v for v in values.tolist()] for name, values in used.items()}
 
+    def _sensors(self, space: fem.FunctionSpace, axes: np.ndarray | None, snap: float | None) -> Sensors:
+        """If all rows are of one sort."""
+        gauges, gdim, names = self.gauges, self.positions.shape[1], self.names.tolist()
+        aims = None if np.isnan(gauges["aim"][0, 0]) else gauges["aim"][:, :gdim]
+        if gauges["kind"][0] == STRAIN:
+            angles, lengths = np.nan_to_num(gauges["angle"]), np.nan_to_num(gauges["length"])
+            return make.strain_gauges(space, self.positions, angles, lengths, direction=aims, names=names, snap=snap)
+        if gauges["kind"][0] == HEAT_FLUX:
+            sizes = np.nan_to_num(self.sizes[:, 0])
+            return make.heat_flux(space, self.positions, gauges["conductivity"], aims, sizes, names=names, snap=snap)
+        if not np.isnan(self.sizes[0, 0]):
+            return make.boxes(space, self.positions, self.sizes, self.directions, axes=axes, names=names)
+        if not np.isnan(self.widths[0, 0]):
+            return make.gaussians(space, self.positions, self.widths, self.directions, names=names)
+        return make.points(space, self.positions, self.directions, names=names, snap=snap)
+
     def build(
-        self, model: Model, drop_outside: bool, source: object, axes: np.ndarray | None = None
+        self,
+        model: Model,
+        drop_outside: bool,
+        source: object,
+        axes: np.ndarray | None = None,
+        snap: float | None = None,
     ) -> tuple[Sensors, np.ndarray]:
         """The sensors, and the rows that they stand for. Collective."""
-        boxes, gaussians = ~np.isnan(self.sizes[:, 0]), ~np.isnan(self.widths[:, 0])
-        kinds = [
-            (make.points, ~boxes & ~gaussians, None),
-            (partial(make.boxes, axes=axes), boxes, self.sizes),
-            (make.gaussians, gaussians, self.widths),
-        ]
-        built, kept = [], []
-        for factory, mask, extent in kinds:
-            rows = np.flatnonzero(mask)
+        traits = [self.gauges["kind"] == STRAIN, self.gauges["kind"] == HEAT_FLUX]
+        traits += [np.isnan(column[:, 0]) for column in (self.sizes, self.widths, self.gauges["aim"])]
+        sorts, built, kept = 2 ** np.arange(len(traits)) @ traits, [], []
+        for sort in np.unique(sorts)[::-1]:
+            rows = np.flatnonzero(sorts == sort)
             while len(rows):
-                shape = [] if extent is None else [extent[rows]]
                 try:
-                    names = self.names[rows].tolist()
-                    built.append(factory(model.space, self.positions[rows], *shape, self.directions[rows], names=names))  # type: ignore[operator]
+                    built.append(self[rows]._sensors(model.space, axes, snap))
                 except OutsideMeshError as error:
                     if not drop_outside or len(error.indices) == len(self):
-                        mend = "" if len(error.indices) == len(self) else " --drop-outside does that."
+                        mend = (
+                            ""
+                            if len(error.indices) == len(self)
+                            else " --drop-outside does that; --snap D moves near ones in."
+                        )
                         raise OutsideMeshError(f"{source}: {error}{mend}", rows[error.indices].tolist()) from None
                     rows = np.delete(rows, error.indices)
                 else:
@@ -158,9 +195,8 @@ def point_layout(positions: np.ndarray, words: Vocabulary, component: str | None
     positions = np.repeat(positions, len(read) // max(len(positions), 1), axis=0)
     nothing, names = np.full((len(read), 3), np.nan), np.full(len(read), "")
     directions, extents = np.eye(words.size)[[c.index for c in read]], nothing[:, : words.gdim]
-    return Layout(
-        names, positions, directions, extents, extents, nothing[:, 0], nothing[:, :2], np.array([c.unit for c in read])
-    )
+    units, gauges = np.array([c.unit for c in read]), no_gauges(len(read))
+    return Layout(names, positions, directions, extents, extents, nothing[:, 0], nothing[:, :2], units, gauges)
 
 
 def placed_readings(
@@ -175,6 +211,12 @@ def placed_readings(
         if (name := table.find(word)) and all(name != taken for _, taken in columns):
             aimed = np.tile(np.eye(words.size)[component.index], (len(places), 1))
             columns.append((replace(places, directions=aimed, units=np.full(len(places), component.unit)), name))
+    for name, kind, angle in gauge_columns.reading_columns(table):
+        if all(name != taken for _, taken in columns):
+            kinds = np.where(np.isnan(table.numbers(name)), "", kind)  # a row without a reading needs no conductivity
+            layout = _gauged(replace(places, directions=np.ones((len(places), words.size))), table, words, kinds)
+            layout.gauges["angle"] = np.where(kinds == STRAIN, np.nan_to_num(layout.gauges["angle"]) + angle, np.nan)
+            columns.append((replace(layout, units=np.full(len(places), words.unit_of(kind))), name))
     for word in _VECTOR:
         if word not in words.components and (name := table.find(word)) and np.nan_to_num(table.numbers(name)).any():
             raise FemdaError(f"{table.path} has a column '{name}', but the field has no such component. Remove it.")
@@ -246,6 +288,7 @@ def _places(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> Layout
         nothing[:, 0],
         np.full((len(table), 2), np.nan),
         np.full(len(table), ""),
+        no_gauges(len(table)),
     )
 
 
@@ -266,25 +309,41 @@ def _extents(table: Table, word: str, axes: tuple[str, ...], unit: str, nothing:
 def _aimed(layout: Layout, table: Table, words: Vocabulary) -> Layout:
     """With each row's `component` or direction. A scalar field needs neither."""
     directions, units = np.zeros((len(table), words.size)), [words.vector[0].unit] * len(table)
-    beams = _vectors(table, "direction_", AXES[: len(words.vector)], None)
+    kinds = gauge_columns.stated_kinds(table)
+    beams = None if (kinds != "").all() else _vectors(table, "direction_", AXES[: len(words.vector)], None)
     if beams is not None:
         directions[:, [c.index for c in words.vector[: len(AXES)]]] = np.nan_to_num(beams)
     known = dict(zip(AXES, words.vector, strict=False)) | {word.casefold(): c for word, c in words.components.items()}
     for row, word in enumerate(table.text(name) if (name := table.find("component")) else ()):
+        word = "" if kinds[row] else word
         if word and word.casefold() not in known:
             raise FemdaError(
                 f"{table.path} names the component '{word}'. The field has {listing(words.components, 12)}."
             )
         if word:
             directions[row], units[row] = np.eye(words.size)[known[word.casefold()].index], known[word.casefold()].unit
-    if words.size == 1 and beams is None:
+    if words.size == 1 and (beams is None or (kinds != "").any()):
         directions[:] = 1
+    if len(words.vector) > 1 and (name := table.find("angle")):  # enough to make a row a strain gauge
+        kinds[~directions.any(axis=1) & (kinds == "") & ~np.isnan(table.numbers(name))] = STRAIN
+    directions[kinds != ""] = 1
     if not directions.any(axis=1).all():
         raise FemdaError(
             f"{table.path} does not say which component each sensor reads. Add a column 'component' with one of "
-            f"{listing(words.components, 12)}, or the columns direction_x, direction_y and so on for a beam."
+            f"{listing(words.components, 12)}, or the columns direction_x, direction_y and so on for a beam, or "
+            "'angle' for a strain gauge."
         )
-    return replace(layout, directions=directions, units=np.array(units, dtype=str))
+    units = [words.unit_of(kind) if kind else unit for kind, unit in zip(kinds.tolist(), units, strict=True)]
+    return _gauged(replace(layout, directions=directions, units=np.array(units, dtype=str)), table, words, kinds)
+
+
+def _gauged(layout: Layout, table: Table, words: Vocabulary, kinds: np.ndarray) -> Layout:
+    if (kinds == "").all():
+        return replace(layout, gauges=no_gauges(len(table)))
+    aims = _vectors(table, "direction_", AXES[: words.gdim], None)
+    return replace(
+        layout, gauges=gauge_columns.gauges_of(table, kinds, aims, words.length_unit, words.temperature_unit)
+    )
 
 
 def _with_noise(layout: Layout, table: Table, readings: str | None = None) -> Layout:

@@ -33,6 +33,7 @@ class Interpretation:
     drop_outside: bool = False
     voxel: np.ndarray | None = None
     options: TableOptions = field(default_factory=TableOptions)
+    snap: float | None = None
 
 
 @dataclass
@@ -82,7 +83,7 @@ def _by_place(source: Source, model: Model, how: Interpretation) -> Feed:
         return *_frames_of(table, words, how), layouts.voxel_axes(table, words.gdim)
 
     layout, times, values, axes = on_root(spaces.comm_of(model.space), load)
-    sensors, kept = layout.build(model, how.drop_outside, path, axes)
+    sensors, kept = layout.build(model, how.drop_outside, path, axes, how.snap)
     dropped = len(layout) - len(kept)
     return Feed(sensors, *_noise(layout[kept], path, model, sensors), dropped, lambda: iter([(times, values[:, kept])]))
 
@@ -103,10 +104,11 @@ def _frames_of(table: Table, words: Vocabulary, how: Interpretation) -> tuple[La
     traits = np.column_stack(
         [layout.positions, layout.directions, layout.sizes, layout.widths, layout.sigma, layout.bias]
     )
+    keys = (bytes(numbers) + gauge.tobytes() for numbers, gauge in zip(traits, layout.gauges, strict=True))
     columns: dict[tuple[bytes, int], int] = {}
     repeats: dict[tuple[str, bytes], int] = {}
     cells = []
-    for stamp, key in zip(stamps, map(bytes, traits), strict=True):
+    for stamp, key in zip(stamps, keys, strict=True):
         repeat = repeats[stamp, key] = repeats.get((stamp, key), -1) + 1
         cells.append((frame_of[stamp], columns.setdefault((key, repeat), len(columns))))
     frames, sensors = np.array(cells).T
@@ -141,7 +143,7 @@ def _by_time(path: Source, model: Model, how: Interpretation) -> Feed:
     )
     chosen = np.array(found)
     if source is not None:
-        sensors, kept = layout[chosen].build(model, how.drop_outside, name_of(source))
+        sensors, kept = layout[chosen].build(model, how.drop_outside, name_of(source), snap=how.snap)
         chosen = chosen[kept]
         (sigma, noise), units = _noise(layout[chosen], name_of(source), model, sensors), layout.units[chosen].tolist()
     else:

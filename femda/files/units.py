@@ -13,6 +13,8 @@ _SUPERSCRIPTS = str.maketrans("⁻¹²³⁴μº", "-1234µ°")
 _FACTOR = re.compile(r"([*/·]?)\s*([^\W\d]+|%|°[CF]?)(?:\^|\*\*)?(-?\d)?\s*")
 _TEMPERATURE = re.compile(r"(?:°|deg(?:rees?)?)[ _.]*([cfk])(?:elsius|ahrenheit)?", re.IGNORECASE)
 _ALIASES = {"Mm": "mm", "℃": "degC", "sec": "s"}  # nobody meshes in megametres
+_ALIASES |= {"°": "deg", "strain": "m/m", "ε": "m/m", "mε": "mm/m", "millistrain": "mm/m", "‰": "mm/m"}
+_ALIASES |= dict.fromkeys(["microstrain", "µε", "με", "uε", "µe", "ue", "µstrain", "μstrain", "ustrain"], "µm/m")
 
 
 def split_unit(label: str) -> tuple[str, str]:
@@ -49,6 +51,7 @@ def _registry() -> Any:
 def _parse(text: str) -> Any:
     """Factor by factor, so that no arithmetic from a file is ever evaluated."""
     text = _ALIASES.get(text, text).translate(_SUPERSCRIPTS)
+    text = re.sub(r"/\s*\(([^()/]+)\)$", lambda match: "/" + "/".join(re.split(r"[\s*·.]+", match[1].strip())), text)
     text = _TEMPERATURE.sub(lambda match: {"c": "degC", "f": "degF", "k": "K"}[match[1].lower()], text)
     factors = list(_FACTOR.finditer(text := text.removeprefix("1")))
     if len(text) > 40 or not factors or "".join(factor[0] for factor in factors) != text:

@@ -1,7 +1,7 @@
 """The background space V_n."""
 
 from dataclasses import dataclass, field, replace
-from typing import overload
+from typing import Any, TypeVar, overload
 
 import numpy as np
 from dolfinx import fem
@@ -11,6 +11,8 @@ from ..algebra.basis import Basis
 from ..runtime import inputs
 from ..runtime.errors import FemdaError
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True, eq=False)
 class Modes:
@@ -18,6 +20,10 @@ class Modes:
 
     modes: Basis
     mean: Basis | None  # if POD took it out
+    learnt: dict[type, Any] = field(default_factory=dict)  # what the floors above have made of the same snapshots
+
+    def get(self, kind: type[T]) -> T | None:
+        return self.learnt.get(kind)
 
     def state(self, coefficients: np.ndarray) -> np.ndarray:
         """This rank's share of mean + Z coefficients."""
@@ -79,7 +85,7 @@ class Background:
             raise FemdaError(f"{n} modes were asked for, but the background has {len(self)}. Train it with more.")
         if n == len(self):
             return self
-        leading = Modes(Basis.of(self.space, self.internal.modes.array[:, :n]), self.internal.mean)
+        leading = replace(self.internal, modes=Basis.of(self.space, self.internal.modes.array[:, :n]))
         return replace(self, internal=leading, coefficients=self.coefficients[:, :n])
 
     def __repr__(self) -> str:

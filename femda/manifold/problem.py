@@ -1,6 +1,7 @@
 """A parametrised PDE, as a user declares it."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from ..algebra import spaces
-from ..runtime.errors import DivergedError, FemdaError
+from ..runtime.errors import DivergedError, FemdaError, FemdaWarning
 from ..runtime.parallel import together, users_code
 from .parameters import describe
 
@@ -55,7 +56,10 @@ class Problem:
     sigma: Any = None
     noise: Any = None
     bounded: Any = False
-    quantities: Any = None  # {name: a linear form or one sensor}; "name [unit]" gives a unit
+    parameter_units: Any = None  # {name: unit}
+    quantities: Any = None  # {name: a linear form, one sensor, or a peak's formula}; "name [unit]" gives a unit
+    derived: Any = None  # {name: a UFL expression of the state, that with its boundary, or a formula}
+    regions: Any = None  # {name: a function of x that marks it}
     domain: Any = None  # from `femda.read_mesh`: its groups of facets become places for sensors
 
     # A slow family, with `solve_slow`. The state is `solve`'s plus an amplitude times `solve_slow`'s.
@@ -121,6 +125,18 @@ def member(problem: Problem, name: str, kind: Any) -> Any:
                 "Correct it, or rename it if it means something else."
             )
     return value
+
+
+def optional_member(problem: Problem, name: str, suits: Callable[[Any], bool]) -> Any:
+    """As `member`, for a name that an older problem may use for something else: then it is left out. Collective."""
+    value = getattr(problem, name)
+    if inspect.ismethod(value) and not inspect.signature(value).parameters:
+        value = member(problem, name, object)
+    if value is None or suits(value):
+        return value
+    message = f"{type(problem).__name__}.{name} is left out: it is not what femda reads this member as."
+    warnings.warn(f'{message} See the page "Problems"; or rename it, if it means something else.', FemdaWarning, 1)
+    return None
 
 
 def states(space: fem.FunctionSpace, solve: Callable[..., Any], values: Mapping[str, Any]) -> Iterator[fem.Function]:

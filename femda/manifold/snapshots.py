@@ -90,24 +90,30 @@ class Store:
             if inputs.broadcast("memory", memory, ()) < least:
                 raise FemdaError(f"A budget of {memory:.3g} bytes is too small: POD needs at least {least:.3g}.")
             self._width, self._file = min(BLOCK, int(memory // least)), tempfile.TemporaryFile()  # noqa: SIM115
-        waiting = []
+        self._waiting: list[np.ndarray] = []
+        self.runs: list[tuple[Mapping[str, Any], int]] = []  # if solves made them: the parameters, and how many states
         for column in columns:
-            self._count += 1
-            limits.require(self._count, limits.SNAPSHOTS, "The snapshots", "Take fewer, such as every tenth time step.")
-            if self._file is None:
-                waiting.append(np.array(column))
-            else:
-                self._spill(column)
-            if len(waiting) == BLOCK:
-                self._keep(waiting)
-        if waiting:
-            self._keep(waiting)
+            self.append(column)
+        self.finished()
 
-    def _keep(self, waiting: list[np.ndarray]) -> None:
-        self._blocks.append(block := Basis(self.space, len(waiting)))
-        while waiting:
-            column = waiting.pop()
-            block.array[:, len(waiting)] = column
+    def append(self, column: np.ndarray) -> None:
+        """Only before the store is `finished`, unless it is empty."""
+        self._count += 1
+        limits.require(self._count, limits.SNAPSHOTS, "The snapshots", "Take fewer, such as every tenth time step.")
+        if self._file is None:
+            self._waiting.append(np.array(column))
+        else:
+            self._spill(column)
+        if len(self._waiting) == BLOCK:
+            self.finished()
+
+    def finished(self) -> "Store":
+        if self._waiting:
+            self._blocks.append(block := Basis(self.space, len(self._waiting)))
+        while self._waiting:
+            column = self._waiting.pop()
+            block.array[:, len(self._waiting)] = column
+        return self
 
     def _spill(self, column: np.ndarray) -> None:
         assert self._file is not None

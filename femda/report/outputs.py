@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from ..manifold.problem import Problem, member, recipe_of
 from ..runtime.errors import FemdaError
 from ..runtime.journal import Journal, journal
 from ..runtime.parallel import on_root
+from ..workflow.findings import Requests
 from ..workflow.reconstruction import Reconstruction
 from ..workflow.sampling import Sampler
 from ..workflow.study import Study, Sweep, study
@@ -34,6 +35,9 @@ def write_report(
     check: Any = None,
     method: str | None = None,
     frames: Container[int] | None = None,
+    derived: Sequence[str] = (),
+    peaks: Sequence[str] = (),
+    limits: Sequence[str] = (),
     **options: Any,
 ) -> dict[str, Any]:
     """Estimate every frame of a table, and write `report.html`, tables, and fields for ParaView. Collective.
@@ -45,6 +49,9 @@ def write_report(
         check: Held-out readings of the same frames, likewise.
         method: One of `model.methods`; by default the fullest.
         frames: The frames whose fields are written; by default the first twenty.
+        derived: Formulas of fields to write beside the model's own, such as "gradient(T)". "none" drops the model's.
+        peaks: Formulas of peaks to report beside the model's own, such as "max(T)".
+        limits: Such as "max(T) > 80". Each frame gets the probability of each.
         **options: The estimator's, such as `sigma` or `robust`. They override the table's and the model's.
 
     Returns:
@@ -59,7 +66,8 @@ def write_report(
         tables = [_opened(table, model, kept) for table in (readings, check) if table is not None]
         data = tables[0].internal
         chosen = replace(options_of(model, data.sensors), **{"sigma": data.sigma, "noise": data.noise, **options})
-        job = Reconstruction(model, data, None if check is None else tables[1].internal, method, chosen)
+        requests = Requests(*([given] if isinstance(given, str) else list(given) for given in (derived, peaks, limits)))
+        job = Reconstruction(model, data, None if check is None else tables[1].internal, method, chosen, requests)
         with atomic.staging(comm, Path(folder), [path for table in tables for path in table.files]) as scratch:
             job.run(scratch, frames)
             summary = job.summary()

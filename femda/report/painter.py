@@ -1,7 +1,7 @@
 """Pictures of fields: curves in 1-D, maps in 2-D, slices in 3-D."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..algebra import spaces
-from ..estimators.model import component_suffixes, named_parts
+from ..derived.formulas import suffixes
 from ..files.results import with_unit
 from ..sensors import Sensors
 from .raster import Raster, View
@@ -34,17 +34,28 @@ class Painter:
         places = np.empty((0, space.mesh.geometry.dim)) if sensors is None else sensors.positions
         self._places = np.unique(places[~np.isnan(places[:, 0])], axis=0)
         self.raster = Raster(space, np.median(self._places, axis=0) if len(self._places) else None)
-        self._parts = list(zip(named_parts(space, fields).items(), spaces.component_ranges(space), strict=True))
+        self._parts = list(zip(spaces.named_parts(space, fields).items(), spaces.component_ranges(space), strict=True))
+        self._shapes = [tuple(part.value_shape) for part in spaces.parts(space)]
         self._length_unit = length_unit
+        self.marks: list[Sequence[float]] = []  # places to ring
 
-    def by_component(self) -> "Painter | None":
+    def of_derived(self, space: fem.FunctionSpace, name: str, unit: str) -> "Painter":
+        """One for another field, on the same mesh or on a part of its boundary. Collective."""
+        painter = copy.copy(self)
+        if space.mesh is not self.raster.mesh:
+            painter.raster = Raster(space)
+        painter._parts, painter._shapes = [((name, unit), range(spaces.value_size(space)))], [tuple(space.value_shape)]
+        painter._places = self._places[:0]
+        return painter
+
+    def by_component(self, without: Container[str] = ()) -> "Painter | None":
         """One that maps each component of the vector parts. None if there are none, or curves show them already."""
         painter = copy.copy(self)
         painter._parts = [
             ((f"{name}_{suffix}", unit), range(i, i + 1))
-            for (name, unit), own in self._parts
-            for suffix, i in zip(component_suffixes(len(own)), own, strict=True)
-            if len(own) > 1
+            for ((name, unit), own), shape in zip(self._parts, self._shapes, strict=True)
+            for suffix, i in zip(suffixes(shape), own, strict=True)
+            if len(own) > 1 and suffix not in without
         ]
         return painter if painter._parts and len(self.raster.views[0].axes) > 1 else None
 
@@ -136,6 +147,8 @@ class Painter:
             axes.scatter(
                 *places[:, view.axes].T, s=size, c="white", edgecolors="black", linewidths=size**0.5 / 7, clip_on=False
             )
+        for mark in self.marks:
+            axes.plot(*(mark[axis] for axis in view.axes), "o", ms=14, mfc="none", mec="red", mew=1.5, clip_on=False)
         axes.set(title=plain(title), xlabel=self._axis_label(view.axes[0]), ylabel=self._axis_label(view.axes[1]))
         axes.set(xlim=extent[:2], ylim=extent[2:])
 

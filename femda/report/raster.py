@@ -28,7 +28,7 @@ class Raster:
 
     def __init__(self, space: fem.FunctionSpace, focus: np.ndarray | None = None) -> None:
         require_pointwise(space)
-        self._components = len(list(spaces.components(space)))
+        self.mesh = space.mesh
         self._cells = cells = Cells(space)
         low, high = cells.mesh_low, cells.mesh_high
         focus = (low + high) / 2 if focus is None else focus
@@ -73,14 +73,13 @@ class Raster:
 
     def __call__(self, state: fem.Function) -> list[np.ndarray]:
         """For each view, an array of (*pixels, components), with NaN outside the mesh."""
-        images = []
+        images, space = [], state.function_space
+        own = self._cells if space is self._cells.space else Cells(space)
         for view, samples in zip(self.views, self._samples, strict=True):
             shape = [len(grid) for grid in view.grids]
-            sums = np.zeros((int(np.prod(shape)), 1 + self._components))
+            sums = np.zeros((int(np.prod(shape)), 1 + spaces.value_size(space)))
             for pixels, cells, reference in samples:
-                np.add.at(
-                    sums, pixels, np.column_stack([np.ones(len(cells)), self._cells.evaluate(state, cells, reference)])
-                )
+                np.add.at(sums, pixels, np.column_stack([np.ones(len(cells)), own.evaluate(state, cells, reference)]))
             sums = total(self._cells.comm, sums)
             images.append((sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], np.nan)).reshape(*shape, -1))
         return images

@@ -10,7 +10,8 @@ from ..algebra import spaces
 from ..estimators.estimate import single_frame
 from ..runtime.journal import Journal
 from ..runtime.parallel import on_root
-from ..workflow.reconstruction import Reconstruction, findings
+from ..workflow.findings import Findings, Requests
+from ..workflow.reconstruction import Reconstruction
 from ..workflow.study import Study
 from .page import Page
 from .painter import Panel
@@ -31,6 +32,7 @@ def of_reconstruction(job: Reconstruction, summary: Mapping[str, Any], kept: Jou
         lead += f" The held-out readings are predicted with an error of {percent(error)}"
         lead += "." if coverage is None else f", and {coverage:.0%} of them lie in the 95 % bands."
     sections = Sections(model, frame.estimate, frame.field, frame.std)
+    sections.add_derived(job.findings.fields, frame.derived, summary.get("peaks", {}))
     fields, curves = job.compare()
     compared = [sections.painter.panel(METHODS[method], field) for method, field in fields.items()]
 
@@ -60,8 +62,11 @@ def of_study(study: Study, summary: Mapping[str, Any], kept: Journal, folder: Pa
         f"a mean error of {percent(errors['mean'])}, which is {percent(errors['of_variation'])} of their variation. "
         f"The readings are {study.origin}. Shown is the state with the median error."
     )
-    found = findings(model, estimate, bool(study.coverage))
+    findings = Findings(model, estimate.internal.pipeline.derivations, Requests())
+    findings.has_error_bars = bool(study.coverage)
+    found = findings.of_frame(estimate)
     sections = Sections(model, estimate, study.examples[method], estimate.std() if study.coverage else None)
+    sections.add_derived(findings.fields, findings.derived(estimate, 0), found.get("peaks", {}))
     truth, *panels = (
         sections.painter.panel(METHODS.get(label, label), state) for label, state in study.examples.items()
     )

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..estimators.error_bars import BAND
 from ..files.results import with_unit
-from ..workflow.checking import BAND, Comparison
+from ..workflow.checking import Comparison
 from .style import new_figure, plain
 
 _MOST_COMPONENTS = 6

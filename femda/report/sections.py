@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from ..derived.formulas import Field, plain
+from ..estimators.error_bars import BAND
 from ..estimators.estimate import Estimate
 from ..estimators.model import Model, components_of, units_of
 from ..runtime import stack
 from ..runtime.errors import FemdaError
 from ..runtime.journal import Journal
-from ..workflow.checking import BAND, Check, Comparison
+from ..workflow.checking import Check, Comparison
+from ..workflow.findings import Derived
 from . import charts, summaries
 from .page import Page
-from .painter import Painter
+from .painter import Painter, Panel
 from .residuals import Residuals, held_out_bands, residual_map
 
 _MOST_ROWS = 12
@@ -34,7 +37,7 @@ def agreement_of(estimate: Estimate) -> tuple[Groups, np.ndarray | None]:
 
 
 class Sections:
-    """Of the frame that is shown. Only the constructor is collective."""
+    """Of the frame that is shown. Only the constructor and `add_derived` are collective."""
 
     def __init__(self, model: Model, estimate: Estimate, field: fem.Function, std: fem.Function | None) -> None:
         pipeline = estimate.internal.pipeline
@@ -47,6 +50,18 @@ class Sections:
         self._components, units = np.array(components_of(model, self._sensors)), set(units_of(model, self._sensors))
         self._unit = units.pop() if len(units) == 1 else ""
         self._modes, self._betas = len(pipeline.fitter.background), pipeline.betas()
+        self._derived: list[tuple[str, Painter, list[Panel]]] = []
+
+    def add_derived(self, fields: Mapping[str, Field], derived: Derived, peaks: Mapping[str, Any]) -> None:
+        """Collective."""
+        for name, (values, std) in derived.items():
+            painter = self.painter.of_derived(values.function_space, name, fields[name].unit)
+            painter.marks = [peak["position"] for peak in peaks.values() if plain(peak["of"]) == plain(name)]
+            panels = [painter.panel(name, values), *([] if std is None else [painter.deviation(std)])]
+            if fields[name].shape == (2, 2):
+                symmetric = all(np.array_equal(*image.T[1:3].round(12), equal_nan=True) for image in panels[0].images)
+                painter = painter.by_component(["yx"] if symmetric else []) or painter
+            self._derived.append((name, painter, panels))
 
     def opening(self, lead: str, kept: Journal, findings: Mapping[str, Any]) -> tuple[Page, bytes]:
         """A page with the answer, and its picture."""
@@ -58,7 +73,12 @@ class Sections:
         picture = page.figure(self.painter.draw(self._answer), caption)
         if components := self.painter.by_component():
             page.figure(components.draw(self._answer), "The same, for each component.")
-        add_tables(page, findings, "quantities", "jumps", "parameters")
+        add_tables(page, findings, "quantities", "peaks", "limits", "jumps", "parameters", "combinations")
+        if self._derived:
+            page.text("Derived fields", "h2")
+        for name, painter, panels in self._derived:
+            mark = " The ring marks the peak." if painter.marks else ""
+            page.figure(painter.draw(panels), f"{name}, and how sure it is.{mark} {painter.remark}")
         return page, picture
 
     def agreement(self, page: Page, held_out: Comparison | None = None) -> None:

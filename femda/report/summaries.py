@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from ..sensors.collection import format_point
 from .style import METHODS
 
 
@@ -21,7 +22,7 @@ def text(summary: Mapping[str, Any]) -> str:
 
 
 def _value(name: str, value: Any) -> str:
-    if name == "sigma":
+    if name == "sigma" and isinstance(value, Mapping):
         return f"{value['rms']:.3g}, " + ("as stated" if value["stated"] else "as found from the readings")
     if name == "beta" and value == 0:
         return "0 (the sensors are fewer than the modes; the snapshots' statistics fill in)"
@@ -92,15 +93,42 @@ def _quantity_rows(found: Mapping[str, Any], title: str = "quantity") -> list[li
     for name, entry in found.items():
         if len(found) > 8 and not entry.get("identified", True):  # the warning names them
             continue
-        note = entry.get("unit", "") or "not identified" * (not entry.get("identified", True))
+        note = ", ".join(filter(None, [entry.get("unit"), "not identified" * (not entry.get("identified", True))]))
         rows.append([name, f"{entry['value']:.5g}", "" if entry["std"] is None else f"± {entry['std']:.2g}", note])
     return rows if len(rows) > 1 else []
+
+
+def _expected_rows(expected: Mapping[str, Any]) -> list[list[str]]:
+    rows, count = [["sensors", f"expected RMS error of {expected['of']}", "of its size"]], len(expected["rms"]) - 1
+    for m in (m for m in range(count + 1) if m == count or m % -(-count // 20) == 0):
+        rows.append([str(m), f"{expected['rms'][m]:.3g} {expected['unit']}".strip(), percent(expected["relative"][m])])
+    return rows
+
+
+def _peak_rows(peaks: Mapping[str, Any]) -> list[list[str]]:
+    rows = [["peak", "value", "95 % band", "", "at"]]
+    for name, peak in peaks.items():
+        band = "{:.5g} to {:.5g}".format(*peak["band"]) if peak["band"] else ""
+        place = f"{format_point(peak['position'])} {peak['length_unit']}"
+        rows.append([name, f"{peak['value']:.5g}", band, peak["unit"], place.strip()])
+    return rows
+
+
+def _limit_rows(limits: Mapping[str, Any]) -> list[list[str]]:
+    return [["limit", "probability", "at its highest", "in frame"]] + [
+        [name, f"{entry['probability']:.1%}", f"{entry['highest']:.1%}", str(entry["frame_of_highest"])]
+        for name, entry in limits.items()
+    ]
 
 
 TABLES: dict[str, Callable[[Any], list[list[str]]]] = {
     "check": _check_rows,
     "quantities": _quantity_rows,
+    "peaks": _peak_rows,
+    "limits": _limit_rows,
     "parameters": lambda found: _quantity_rows(found, "parameter"),
+    "combinations": lambda found: _quantity_rows(found, "seen together"),
+    "expected_errors": _expected_rows,
     "jumps": _jump_rows,
     "errors": _error_rows,
     "variants": lambda variants: _error_rows(variants, "with other options"),

@@ -89,6 +89,19 @@ class Cells:
         """The same reference points in each of the cells: (cells, points, gdim)."""
         return self._map.tabulate(0, reference)[0, :, :, 0] @ self.nodes[cells]
 
+    def at(self, cells: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One reference point in each cell: its place, and the derivatives of that, (points, dim, gdim)."""
+        mapped = np.einsum("dpn,pnx->pdx", _tabulated(self._map, reference), self.nodes[cells])
+        return mapped[:, 0], mapped[:, 1:]
+
+    def jets(self, component: int, cells: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At one point in each cell, a component's functions and their gradients, (points, 1 + gdim, functions); and
+        their local unknowns."""
+        element, dofs = self._components[component]
+        table, axes = _tabulated(element, reference).swapaxes(0, 1), self.at(cells, reference)[1]
+        duals = np.linalg.inv(axes) if self.dim == self.gdim else np.linalg.pinv(axes)
+        return np.concatenate([table[:, :1], duals @ table[:, 1:]], axis=1), dofs[cells]
+
     def pull_back(self, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The reference coordinates of one point in each cell, and how far their image is from it."""
         nodes = self.nodes[cells]
@@ -173,6 +186,13 @@ def require_pointwise(space: fem.FunctionSpace) -> None:
             "This needs Lagrange elements, continuous or not, which may be vector-valued or mixed. "
             "Interpolate the states into such a space; or, for a sensor, write it as a UFL form."
         )
+
+
+def _tabulated(element: basix.finite_element.FiniteElement, reference: np.ndarray) -> np.ndarray:
+    """(1 + dim, points, functions), also for no points."""
+    if not len(reference):
+        return np.empty((1 + reference.shape[1], 0, element.dim))
+    return element.tabulate(1, np.ascontiguousarray(reference))[..., 0]
 
 
 def _solve(axes: np.ndarray, offsets: np.ndarray) -> np.ndarray:

@@ -16,13 +16,21 @@ from ..runtime import inputs
 from ..runtime.errors import FemdaError
 from ..runtime.parallel import require_same, total
 
+STRAIN, MICROSTRAIN, HEAT_FLUX = "strain", "microstrain", "heat flux"  # kinds of sensor that read no value of the field
+
 
 class Functionals:
     """Sensors as femda works with them. All calls are collective."""
 
     def __init__(
-        self, space: fem.FunctionSpace, columns: scipy.sparse.csr_matrix, positions: np.ndarray, names: list[str]
+        self,
+        space: fem.FunctionSpace,
+        columns: scipy.sparse.csr_matrix,
+        positions: np.ndarray,
+        names: list[str],
+        kinds: list[str],
     ) -> None:
+        self.kinds = kinds  # empty for most
         self.comm, self._positions, self.names = spaces.comm_of(space), positions, names  # a name may be empty
         # Lᵀ, shared out like the unknowns: a row of L can span the mesh, and no rank should hold that.
         self.columns = scipy.sparse.csr_matrix(columns)
@@ -70,12 +78,13 @@ class Sensors:
         columns: scipy.sparse.csr_matrix,
         positions: np.ndarray,
         names: Sequence[str] | None = None,
+        _kinds: list[str] | None = None,
     ) -> None:
         if names is not None and (isinstance(names, str) or len(names) != len(positions)):
             raise FemdaError(f"`names` must be a list with one name for each of the {len(positions)} sensors.")
         self.space, self.positions = space, positions
         given = [""] * len(positions) if names is None else [str(name) for name in names]
-        self.internal = Functionals(space, columns, positions, given)
+        self.internal = Functionals(space, columns, positions, given, _kinds or [""] * len(positions))
 
     @property
     def names(self) -> list[str]:
@@ -123,6 +132,7 @@ class Sensors:
             columns,
             np.vstack([self.positions, other.positions]),
             self.internal.names + other.internal.names,
+            self.internal.kinds + other.internal.kinds,
         )
 
     def __radd__(self, other: Any) -> "Sensors":
@@ -141,6 +151,7 @@ class Sensors:
             self.internal.columns[:, chosen],
             self.positions[chosen],
             [self.internal.names[i] for i in chosen],
+            [self.internal.kinds[i] for i in chosen],
         )
 
     def combined(self, weights: Any, name: str = "") -> "Sensors":

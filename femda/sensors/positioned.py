@@ -16,6 +16,7 @@ from . import directions
 from .cells import Cells, require_pointwise
 from .clipping import box_quadrature
 from .collection import Sensors, format_point
+from .surface import snapped
 
 # Sensor, cell, reference points and their weights, for each of a batch of pieces.
 Pieces = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -31,6 +32,7 @@ def points(
     *,
     part: int | None = None,
     names: Sequence[str] | None = None,
+    snap: float | None = None,
 ) -> Sensors:
     """Sensors that read the field's value. Where a discontinuous field has several, they read the mean.
 
@@ -41,13 +43,32 @@ def points(
             Without it, a vector field gets one sensor for each component, position by position.
         part: The number of a part of a mixed space.
         names: One for each position. Tables name their columns by them.
+        snap: A position that misses the mesh by at most this is read at the nearest place of its surface. By default,
+            that is as far as Float32 coordinates, or flat facets on a curved surface, can account for.
 
     Examples:
         >>> femda.sensors.points(V, [(0.25, 0.5), (0.75, 0.5)], names=["left", "right"])(state).shape
         (2,)
     """
     layout = _Layout(space, positions, direction, part)
-    return layout.sensors(point_pieces(layout.cells, layout.positions), 0.5, names)
+    cells, snap = layout.cells, checked_tolerance(snap)
+
+    def pieces() -> Iterator[Pieces]:
+        found = np.zeros(len(layout.positions), dtype=np.int32)
+        for piece in point_pieces(cells, layout.positions):
+            found[piece[0]] = 1
+            yield piece
+        if snap != 0 and len(missed := np.flatnonzero(total(cells.comm, found) == 0)):
+            for which, near, reference, weights in point_pieces(cells, snapped(cells, layout.positions[missed], snap)):
+                yield missed[which], near, reference, weights
+
+    return layout.sensors(pieces(), 0.5, names)
+
+
+def checked_tolerance(snap: Any) -> float | None:
+    if snap is not None and inputs.broadcast("snap", snap, ()) < 0:
+        raise FemdaError(f"`snap` is a distance, and cannot be {snap}.")
+    return None if snap is None else float(snap)
 
 
 def point_pieces(cells: Cells, positions: np.ndarray) -> Iterator[Pieces]:
@@ -156,7 +177,7 @@ class _Layout:
         with together(self.cells.comm):
             given = as_positions(positions, gdim)
             self.places, self.directions = directions.resolve(space, len(given), direction, part)
-            self.positions = given[self.places]
+            self.given, self.positions = given, given[self.places]
             sizes = inputs.real_array(name, sizes)
             one_each = sizes.shape == (len(given),) and len(given) != gdim
             self.sizes = inputs.broadcast(name, sizes[:, None] if one_each else sizes, given.shape, True)[self.places]
@@ -169,18 +190,23 @@ class _Layout:
         columns, measure = weighted_means(self.cells, pieces, self.directions)
         outside = np.flatnonzero(measure <= least)
         if len(outside):
-            places, first = np.unique(self.places[outside], return_index=True)
-            named = (f"{i} at {format_point(x)}" for i, x in zip(places, self.positions[outside[first]], strict=True))
-            raise OutsideMeshError(
-                f"{len(places)} of {self.places[-1] + 1} sensors lie outside the mesh: {listing(named, 4)}. The mesh "
-                f"spans {format_point(self.cells.mesh_low)} to {format_point(self.cells.mesh_high)}. "
-                "Check the units and the order of the coordinates, or leave these sensors out.",
-                places.tolist(),
-            )
+            raise outside_error(self.cells, np.unique(self.places[outside]), self.given)
         repeats = len(self.places) // (self.places[-1] + 1)
         if names is not None and repeats > 1 and len(names) * repeats == len(self.places):
             names = [f"{name}.{component}" for name in names for component in range(repeats)]
         return Sensors(self.cells.space, columns, self.positions, names)
+
+
+def outside_error(
+    cells: Cells, outside: np.ndarray, positions: np.ndarray, do: str = "lie outside"
+) -> OutsideMeshError:
+    named = (f"{i} at {format_point(positions[i])}" for i in outside)
+    return OutsideMeshError(
+        f"{len(outside)} of {len(positions)} sensors {do} the mesh: {listing(named, 4)}. The mesh "
+        f"spans {format_point(cells.mesh_low)} to {format_point(cells.mesh_high)}. "
+        "Check the units and the order of the coordinates, or leave these sensors out.",
+        outside.tolist(),
+    )
 
 
 def weighted_means(

@@ -55,7 +55,7 @@ class SaddleCovariance:
         values = np.concatenate([product.data, reads.data, reads.data, -np.ones(len(corner))])
         size = unknowns[-1] + len(variances)
         own = sparse.assemble_rows(self._comm, self._owned + len(corner), rows, others, values, size)
-        self._matrix = sparse.to_petsc(self._comm, own, square=True)
+        self._matrix = sparse.to_petsc(self._comm, own, own.shape[0])
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._solver: PETSc.KSP = None
         self._options = {**DIRECT, "pc_type": "cholesky"}

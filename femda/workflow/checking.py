@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..estimators.error_bars import BAND
 from ..estimators.estimate import Estimate
 from ..estimators.fitter import Fitter
 from ..estimators.model import Model, components_of, units_of
@@ -14,7 +15,6 @@ from ..inference.interpolation import interpolation_weights
 from ..inference.structure import Structure
 from ..runtime.errors import FemdaError
 
-BAND = 1.96  # deviations to either side, for 95 %
 _POOR = 0.8  # the coverage below which the bands cannot be trusted
 _BASELINES = ("mean", "interpolation")
 

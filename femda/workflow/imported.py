@@ -31,8 +31,9 @@ class ImportedSnapshots(Snapshots):
         self.name, self.domain, self.fields = path.resolve().stem, series.domain, dict.fromkeys(series.fields, "")
         self.files = [path, *(series.files or [path.with_suffix(".h5")]), *([table] if table else [])]
         known: dict[str, Any] = {"time": series.times} if series.times else {}
+        self.parameter_units: dict[str, str] = {}
         if table:
-            known = on_root(spaces.comm_of(series.space), lambda: _parameters(table, series))
+            known, self.parameter_units = on_root(spaces.comm_of(series.space), lambda: _parameters(table, series))
         super().__init__(map(series.state, progress(range(len(series.labels)), "snapshots")), known, memory=memory)
 
 
@@ -82,8 +83,8 @@ class Given(Problem):
         self.ambient_product = h1(space, spaces.extent(space) / 10, weight=weights, jumps=broken)
 
 
-def _parameters(path: Path, series: Series) -> dict[str, np.ndarray]:
-    """A row for each state: in their order, or named in a column `file`."""
+def _parameters(path: Path, series: Series) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """A row for each state: in their order, or named in a column `file`. And the columns' units."""
     table = read_table(path, TableOptions())
     rows = list(range(len(table)))
     if (named := table.find("file", "filename", "name")) and series.files:
@@ -110,4 +111,5 @@ def _parameters(path: Path, series: Series) -> dict[str, np.ndarray]:
     }
     if gaps := [name for name, values in columns.items() if np.isnan(values).any()]:
         raise FemdaError(f"{path} lacks values of {listing(gaps)}.")
-    return columns
+    units = {split_unit(label)[0]: table.unit_of(label) for label in table.names}
+    return columns, {name: units[name] for name in columns if units[name]}

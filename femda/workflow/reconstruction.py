@@ -4,7 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Container, Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
@@ -14,21 +14,21 @@ from dolfinx import fem
 
 from ..algebra import spaces
 from ..estimators.estimate import Estimate, single_frame
-from ..estimators.fitted import unidentified
 from ..estimators.model import Model, estimator_of
 from ..estimators.pipeline import Options, mode_counts
 from ..estimators.split import SplitEstimate
 from ..files.readings import Block, Feed
-from ..files.results import append_table, with_unit
-from ..files.states.fields import FieldWriter
+from ..files.results import append_table
+from ..files.states.fields import DerivedWriter, FieldWriter
 from ..inference.structure import Structure
-from ..manifold import parameters
 from ..runtime.errors import FemdaError, FemdaWarning, listing
 from ..runtime.parallel import on_root
 from ..sensors.observation import ObservationSpace
 from .checking import Check, Comparison
+from .findings import Derived, Findings, Requests
 
 _DEFAULT_FIELDS = range(20)
+_BANDED = 100  # the first frames, whose peaks get their bands unasked
 _MOST_COMPARED = 600  # sensors: with more, each estimate takes a while
 
 
@@ -42,6 +42,7 @@ class Frame:
     field: fem.Function
     std: fem.Function | None
     held_out: Comparison | None
+    derived: Derived
 
 
 class Reconstruction:
@@ -49,11 +50,13 @@ class Reconstruction:
 
     shown: Frame  # the first frame whose field is written, or else the first of all
 
-    def __init__(self, model: Model, data: Feed, check: Feed | None, method: str | None, options: Options) -> None:
+    def __init__(
+        self, model: Model, data: Feed, check: Feed | None, method: str | None, options: Options, requests: Requests
+    ) -> None:
         self.model, self.data, self._options = model, data, options
         self.estimator = estimator_of(model, ObservationSpace(data.sensors, model.product), method, options)
         self.method = self.estimator.internal.method.lower()
-        self.has_error_bars = True
+        self.findings = Findings(model, self.estimator.internal.derivations, requests)
         self._comm = spaces.comm_of(model.space)
         self._frames = self._written = self._iterations = 0
         self.check = Check(model, self.estimator.internal.fitter, check) if check else None
@@ -62,12 +65,17 @@ class Reconstruction:
         self._doubts: Counter[str] = Counter()
         self._first_doubted: dict[str, int] = {}
 
+    @property
+    def has_error_bars(self) -> bool:
+        return self.findings.has_error_bars
+
     def run(self, folder: Path, wanted: Container[int] | None = None) -> None:
         """Write `frames.csv`, `residuals.csv`, `check.csv`, and the fields of the wanted frames, by default twenty."""
         names = [*self.model.fields]
         with (
             FieldWriter(folder, self.model.space, names) as fields,
             FieldWriter(folder, self.model.space, [f"{name}_std" for name in names]) as deviations,
+            DerivedWriter(folder, self.findings.fields, names) as derived_files,
         ):
             for (stamps, values), held_out in self._blocks():
                 with warnings.catch_warnings():  # the tallies tell of these once, with the right frames
@@ -75,19 +83,23 @@ class Reconstruction:
                     estimate = self.estimator(values)
                 self._tally(estimate, values)
                 compared = self._compare_held_out(folder / "check.csv", stamps, estimate, held_out)
-                self._record(folder / "frames.csv", stamps, estimate)
                 chosen = [
                     k for k in range(len(stamps)) if self._frames + k in (_DEFAULT_FIELDS if wanted is None else wanted)
                 ]
+                self._record(folder / "frames.csv", stamps, estimate, {*chosen, *range(_BANDED - self._frames)})
                 shown = chosen[0] if chosen and not self._written else 0 if self._frames == 0 else None
                 built = chosen or ([] if shown is None else [shown])
                 for k, state in zip(built, estimate.fields(built), strict=True):
                     std = estimate.std(k) if self.has_error_bars else None
+                    derived = self.findings.derived(estimate, k)
                     if k == shown:
                         one = single_frame(estimate, k)
-                        self.shown = Frame(self._frames + k, stamps[k], one, state, std, compared and compared[k])
+                        self.shown = Frame(
+                            self._frames + k, stamps[k], one, state, std, compared and compared[k], derived
+                        )
                     if chosen:
                         fields.write(state, time := _time(stamps[k], self._frames + k))
+                        derived_files.write(derived, time)
                     if chosen and std is not None:
                         deviations.write(std, time)
                 self._frames, self._written = self._frames + len(stamps), self._written + len(chosen)
@@ -112,7 +124,7 @@ class Reconstruction:
         try:
             residuals, sigma = estimate.leave_one_out(), estimate.sigma
         except FemdaError as error:
-            self.has_error_bars = False
+            self.findings.has_error_bars = False
             warnings.warn(f"There are no error bars. {error}", FemdaWarning, 1)
         misfit = estimate.internal.solution.readings - estimate.predict(self.data.sensors)
         self._structure.add(misfit / np.where(sigma > 0, sigma, np.nan))
@@ -130,18 +142,9 @@ class Reconstruction:
         on_root(self._comm, lambda: append_table(table, rows))
         return compared
 
-    def _record(self, table: Path, stamps: list[str], estimate: Estimate) -> None:
+    def _record(self, table: Path, stamps: list[str], estimate: Estimate, banded: set[int]) -> None:
         columns: dict[str, Any] = {"frame": range(self._frames, self._frames + len(stamps)), "time": stamps}
-        for name, unit, values, deviations in self._quantities(estimate):
-            columns |= {with_unit(name, unit): values, with_unit(f"std of {name}", unit): deviations}
-        if isinstance(estimate, SplitEstimate):
-            columns["jumps"] = [
-                "; ".join(
-                    parameters.describe({"amplitude": j.amplitude, "atom": j.index, **j.parameters})
-                    for j in estimate.jumps(k)
-                )
-                for k in range(len(estimate))
-            ]
+        columns |= self.findings.columns(estimate, self._frames, banded)
         names = np.array(self.data.sensors.names)
         columns["wild"] = ["; ".join(names[row]) for row in estimate.outliers]
         unconverged = "are still biased, as the correction did not converge"
@@ -151,13 +154,6 @@ class Reconstruction:
             self._doubts[doubts[k]] += 1
             self._first_doubted.setdefault(doubts[k], self._frames + k)
         on_root(self._comm, lambda: append_table(table, columns))
-
-    def _quantities(self, estimate: Estimate) -> list[tuple[str, str, Any, Any]]:
-        if (quantities := self.model.quantities) is None:
-            return []
-        values = estimate.predict(quantities)
-        deviations = estimate.predict_std(quantities) if self.has_error_bars else values * np.nan
-        return list(zip(quantities.names, self.model.quantity_units, values.T, deviations.T, strict=True))
 
     def _warn(self, frames_were_asked_for: bool) -> None:
         messages = []
@@ -248,26 +244,7 @@ class Reconstruction:
             summary["sigma"] = {"rms": float(np.sqrt(self._by_sensor[4].mean() / self._frames)), "stated": stated}
         if self.check:
             summary["check"] = self.check.summary()
-        return summary | {"frame_shown": self.shown.index} | findings(self.model, estimate, self.has_error_bars)
-
-
-def findings(model: Model, estimate: Estimate, has_error_bars: bool) -> dict[str, Any]:
-    """The quantities, jumps and parameters of an estimate of one frame. Collective."""
-    found: dict[str, Any] = {}
-    if quantities := model.quantities:
-        deviations = estimate.predict_std(quantities).tolist() if has_error_bars else [None] * len(quantities)
-        rows = zip(
-            quantities.names, estimate.predict(quantities).tolist(), deviations, model.quantity_units, strict=True
-        )
-        found["quantities"] = {name: {"value": value, "std": std, "unit": unit} for name, value, std, unit in rows}
-    if isinstance(estimate, SplitEstimate):
-        found["jumps"] = [asdict(jump) for jump in estimate.jumps()]
-    with suppress(FemdaError):  # the snapshots may have come without parameters
-        values, vague = estimate.internal.parameters(0)
-        if vague:
-            warnings.warn(unidentified(vague), FemdaWarning, 1)
-        found["parameters"] = {n: {"value": v, "std": s, "identified": n not in vague} for n, (v, s) in values.items()}
-    return found
+        return summary | {"frame_shown": self.shown.index} | self.findings.of_frame(estimate)
 
 
 def _time(stamp: str, frame: int) -> float:

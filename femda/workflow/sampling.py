@@ -57,7 +57,7 @@ class Sampler:
 
     def solved(self, method: str, samples: Sequence[Mapping[str, Any]], label: str) -> Snapshots:
         """The states that the problem's `method` gives for these parameters."""
-        rows: list[Mapping[str, Any]] = []
+        runs: list[tuple[Mapping[str, Any], int]] = []
         if self._memory is None:
             share = spaces.sizes(self.problem.space)[1] / spaces.comm_of(self.problem.space).size
             limits.require_memory(
@@ -67,7 +67,7 @@ class Sampler:
         def columns() -> Iterator[np.ndarray]:
             for outcome, values in zip(self._outcomes(method, samples, label), progress(samples, label), strict=True):
                 if not isinstance(outcome, DivergedError):
-                    rows.extend([values] * len(outcome))
+                    runs.append((values, len(outcome)))
                     yield from outcome
                 elif self._skip_diverged:
                     self.skipped.append(parameters.describe(values))
@@ -76,9 +76,11 @@ class Sampler:
                     raise DivergedError(f"{outcome} To go on without it, use --skip-diverged.")
 
         snapshots = snapshots_of(Store(self.problem.space, columns(), self._memory))
-        if not rows:
+        if not runs:
             raise DivergedError(f"All {len(samples)} solves diverged. Check the problem and its parameters' ranges.")
-        snapshots.parameters = parameters.numeric_table(rows)
+        table, counts = parameters.numeric_table([values for values, _ in runs]), [count for _, count in runs]
+        snapshots.parameters = {name: np.repeat(values, counts) for name, values in table.items()}
+        snapshots.internal.runs = runs
         return snapshots
 
     def _outcomes(self, method: str, samples: Sequence[Mapping[str, Any]], label: str) -> Iterator[Outcome]:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..estimators.estimate import Estimate
 from ..estimators.model import Model, estimator_of, options_of
 from ..estimators.pbdw import PBDW
 from ..estimators.pipeline import Options, mode_counts
+from ..estimators.purposes import DEFAULT_NOISE
 from ..manifold import parameters
 from ..manifold.background import Background
 from ..manifold.decomposition import pod
@@ -28,12 +29,12 @@ from ..runtime.errors import FemdaError, FemdaWarning
 from ..runtime.parallel import total
 from ..sensors.observation import ObservationSpace
 from . import siting
+from .bands import TrueDerived, derived_coverage, exact_values
 from .sampling import TRAINING, UNSEEN, UNSEEN_SLOW, WHOLE, Sampler
 from .training import pod_product
 
 _MOST_BANDS = 64
 _MOST_MODES = 80  # of the whole manifold
-_DEFAULT_NOISE = 0.01  # of the readings' standard deviation
 
 
 @dataclass
@@ -65,6 +66,7 @@ class Study:
     readings: np.ndarray
     origin: str
     norm: InnerProduct
+    true_derived: TrueDerived
     results: dict[str, Result] = field(default_factory=dict)
     variants: dict[str, Result] = field(default_factory=dict)
     sweeps: dict[str, Sweep] = field(default_factory=dict)
@@ -122,6 +124,7 @@ class Study:
         if quantities := self.model.quantities:
             misses = np.abs(estimate.predict(quantities) - quantities(self.truths))
             self.coverage["quantities"] = float(np.mean(misses <= 1.96 * estimate.predict_std(quantities)))
+        self.coverage |= derived_coverage(self.model, estimate, self.truths, self.true_derived)
 
     @property
     def typical(self) -> int:
@@ -181,6 +184,7 @@ def study(
         message = f"{repeated} of the trials repeat a training state, so the errors flatter. Give a parameter a range."
         warnings.warn(message, FemdaWarning, 1)
     truths = sampler.solved("solve", samples, "unseen states")
+    solved = truths
     if model.slow is not None and not given:
         samples = parameters.sample(problem.slow_parameters, len(truths), seed, UNSEEN_SLOW)
         jumps = sampler.solved("solve_slow", samples, "unseen jumps")
@@ -197,8 +201,16 @@ def study(
     if options.sigma is None and model.noise is not None:  # so that plain PBDW knows it too
         options = replace(options, sigma=model.noise.sigma)
     origin = member(problem, "trial_origin", str) if given else "simulated"
+    true_derived = partial(exact_values, problem, model, solved, truths)
     trial = Study(
-        model, ObservationSpace(model.sensors, model.product), options, truths, readings, origin, pod_product(problem)
+        model,
+        ObservationSpace(model.sensors, model.product),
+        options,
+        truths,
+        readings,
+        origin,
+        pod_product(problem),
+        true_derived,
     )
     trial.spectra = {"snapshots": model.background.spectrum}
     if model.slow is not None:
@@ -219,7 +231,9 @@ def _equipped(model: Model, noise: Any) -> Model:
     model = replace(model, noise=noise(model.noise) if callable(noise) else noise)
     if model.sensors is None:
         candidates = siting.from_mesh(model, None, None)
-        model.sensors = siting.place(model, candidates, min(2 * len(model.background) + 4, len(candidates) // 2))[1]
+        model.sensors = siting.place(
+            model, candidates, min(2 * len(model.background) + 4, len(candidates) // 2)
+        ).sensors
     return model
 
 
@@ -243,7 +257,7 @@ def _simulated(model: Model, ideal: np.ndarray, generator: np.random.Generator) 
     readings = ideal if model.noise is None else model.noise.sample(ideal, generator)
     if model.noise is not None and (model.sigma is None or not np.array_equal(readings, model.noise.expected(ideal))):
         return readings
-    sigma = _DEFAULT_NOISE * (np.std(ideal) or np.abs(ideal).max()) if model.sigma is None else model.sigma
+    sigma = DEFAULT_NOISE * (np.std(ideal) or np.abs(ideal).max()) if model.sigma is None else model.sigma
     return readings + sigma * generator.standard_normal(ideal.shape)
 
 

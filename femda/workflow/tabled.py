@@ -72,6 +72,7 @@ def read_readings(
     calibration: Any = None,
     drop_outside: bool = False,
     voxel: ArrayLike | None = None,
+    snap: float | None = None,
     **options: Any,
 ) -> Readings:
     """Read a table of readings as `femda estimate` does, and convert it to the model's units. Collective.
@@ -85,6 +86,7 @@ def read_readings(
         calibration: A table with the columns `true` and `measured`, to learn the noise model from.
         drop_outside: Leave out sensors that miss the mesh, instead of refusing them.
         voxel: The readings are means over boxes with these edges, in the mesh's unit: one number, or (gdim,).
+        snap: Read sensors that miss the mesh by at most this, in its unit, at the nearest place of its surface.
         **options: As the command's options: `columns` and `units` are dicts; `names`, `ignore` and `missing` are
             lists; `encoding`, `delimiter`, `decimal`, `dates` and `sheet` are strings.
 
@@ -99,7 +101,7 @@ def read_readings(
         raise FemdaError("read_readings takes a table, and then the model from femda.train or femda.load.")
     sources = table, sensors, calibration = [_source(given) for given in (table, sensors, calibration)]
     sizes = None if voxel is None else inputs.real_array("voxel", voxel).ravel()
-    how = Interpretation(sensors, drop_outside, sizes, table_options(options))
+    how = Interpretation(sensors, drop_outside, sizes, table_options(options), snap)
     with journal() as kept:
         feed = open_feed(table, model, how)
         if calibration is not None:

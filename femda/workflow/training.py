@@ -13,7 +13,8 @@ from mpi4py import MPI
 
 from ..algebra import spaces
 from ..algebra.products import InnerProduct, h1, l2
-from ..estimators.model import Model, named_parts, with_units
+from ..derived.formulas import Declared
+from ..estimators.model import Model, with_units
 from ..files import atomic
 from ..files.meshes.domain import Domain, facet_groups
 from ..files.models import container
@@ -22,13 +23,14 @@ from ..files.units import split_unit
 from ..inference.bias import NoiseModel
 from ..manifold.background import Background
 from ..manifold.decomposition import TooFewModesError, pod
-from ..manifold.problem import Problem, member
+from ..manifold.problem import Problem, member, optional_member
 from ..manifold.snapshots import Snapshots
 from ..runtime import inputs, stack
-from ..runtime.errors import FemdaError
+from ..runtime.errors import FemdaError, listing
 from ..runtime.journal import command_line
 from ..runtime.parallel import on_root
 from ..sensors import Sensors, forms, midpoints
+from .declarations import Declarations
 from .imported import Given, ImportedSnapshots
 from .resuming import checkpoint_beside
 from .sampling import Sampler
@@ -89,6 +91,7 @@ def train(
     model = with_units(trained(sampler, Reduction(snapshots, modes, tolerance, centre))[0], units or {})
     if isinstance(problem, Given):
         model.name = imported.name if imported else "model"
+        model.parameter_units = imported.parameter_units if imported else {}
     if output is not None:
         save(model, output)
         model.training["resumed_solves"] = sampler.checkpoint.resumed if sampler.checkpoint else 0
@@ -119,10 +122,17 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
         "sigma": None if sigma is None else np.atleast_1d(np.array(sigma, dtype=float)),
         "noise": member(problem, "noise", NoiseModel),
         "bounded": bool(member(problem, "bounded", bool)),
-        "fields": named_parts(space, member(problem, "fields", Mapping)),
+        "fields": spaces.named_parts(space, member(problem, "fields", Mapping)),
         "length_unit": member(problem, "length_unit", str) or "",
     }
     declared |= _quantities(problem) | {"boundaries": _boundaries(problem)}
+    units = optional_member(problem, "parameter_units", lambda value: isinstance(value, Mapping)) or {}
+    if unknown := [name for name in units if name not in (*problem.parameters, *problem.slow_parameters)]:
+        raise FemdaError(
+            f"`parameter_units` names {listing(unknown)}, but the parameters are {listing(problem.parameters)}."
+        )
+    declared["parameter_units"] = {name: str(unit) for name, unit in units.items()}
+    declarations = Declarations(problem, declared["fields"])
     centre = member(problem, "centred", bool) if centre is None else centre
     if modes is not None:
         inputs.count("modes", modes)
@@ -132,6 +142,7 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
     if not isinstance(snapshots, Snapshots):
         snapshots = sampler.snapshots(snapshots)
     background = _reduced(snapshots, mass, modes, tolerance, centre)
+    background.internal.learnt[Declared] = declarations.learnt(snapshots, background)
     if problem.slow_parameters:
         declared["slow"] = sampler.atoms()
     record = {
@@ -153,6 +164,8 @@ def pod_product(problem: Problem) -> InnerProduct:
 def _quantities(problem: Problem) -> dict[str, Any]:
     built, units = [], []
     for label, given in (member(problem, "quantities", Mapping) or {}).items():
+        if isinstance(given, str):  # a peak
+            continue
         name, unit = split_unit(str(label))
         quantity = given if isinstance(given, Sensors) else forms(problem.space, given)
         if len(quantity) != 1:

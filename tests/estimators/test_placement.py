@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
@@ -88,3 +90,41 @@ def test_the_command_writes_what_estimate_reads(fin, folder):
     assert (folder / "out/temperature_std.pvd").is_file()
     assert "no boundary 'roof'" in refusal("place", model, "--boundary", "roof", "-o", layout)
     assert "could be placed" in refusal("place", model, "--spacing", 1, "-o", layout)
+
+
+@pytest.mark.parallel
+def test_the_least_error_is_found_and_foretold(fin):
+    model, sigma = fin.model, fin.problem.sigma
+    spaces, pool = (model.background, model.sensors, model.product), model.sensors
+    chosen = femda.place(*spaces, 3, rule="error", sigma=sigma)
+    observed = np.column_stack([pool(mode) for mode in model.background])
+    prior = np.linalg.inv(np.cov(model.background.coefficients.T))
+
+    def error(rows):
+        return np.sqrt(np.trace(np.linalg.inv(prior + observed[rows].T @ observed[rows] / sigma**2)))
+
+    best = min(error(list(rows)) for rows in itertools.combinations(range(16), 3))
+    assert error([pool.names.index(name) for name in chosen.names]) < 1.03 * best
+
+    root = model.quantities[0]
+    for_root = femda.place(*spaces, 3, rule="error", sigma=sigma, quantity=root)
+    foretold = [femda.expected_errors(model.background, s, model.product, sigma, root) for s in (for_root, chosen)]
+    assert foretold[0][-1] < foretold[1][-1] and foretold[0][0] == pytest.approx(root(fin.truths).std(), rel=0.15)
+    estimate = model.estimator(for_root, sigma=sigma)(for_root(fin.truths) + fin.scatter[:, :3])
+    assert np.sqrt(np.mean((estimate.predict(root) - root(fin.truths)) ** 2)) == pytest.approx(
+        foretold[0][-1], rel=0.35
+    )
+    with pytest.raises(femda.FemdaError, match='Use rule="error"'):
+        femda.place(*spaces, 3, sigma=sigma)
+
+
+def test_the_command_places_for_a_peak_and_says_what_to_expect(fin, folder):
+    femda.save(fin.model, folder / "fin.h5")
+    words = "place", folder / "fin.h5", "-m", 8, "-o", folder / "layout.csv"
+    expected = command(*words, "--rule", "error")["expected_errors"]
+    layout = femda.sensors.points(fin.model.space, np.loadtxt(words[-1], delimiter=",", skiprows=1, usecols=(1, 2)))
+    estimate = fin.model.estimator(layout, sigma=0.05)(layout(fin.truths) + fin.scatter[:, :8])
+    assert errors(estimate, fin.truths).mean() == pytest.approx(expected["relative"][8], rel=0.35)
+    peak = command(*words, "--quantity", "peak temperature")["expected_errors"]
+    assert peak["unit"] == "K" and peak["rms"][8] < 0.05 < peak["rms"][0] / 100
+    assert "no quantity 'lift'" in refusal(*words, "--quantity", "lift")

@@ -1,9 +1,13 @@
+import csv
+
 import numpy as np
 import pytest
 from femda.problems.plate import TRACTION, Plate
 from plate import peak_stress, study
 
-from support import DATA, WORLD, command, needs_data
+import femda
+
+from support import DATA, WORLD, command, needs_data, write_table
 
 MEASURED = DATA / "dic_plate/displacements_raw.csv"
 
@@ -29,3 +33,36 @@ def test_the_command_reads_the_original_file(tmp_path):
     summary = command("estimate", tmp_path / "plate.h5", MEASURED, "--drop-outside", "-o", tmp_path / "out")
     assert summary["sensors"] == 2 * 5224
     assert summary["parameters"]["E"]["value"] == pytest.approx(221e3, rel=0.02)
+    peak = summary["peaks"]["peak stress"]
+    assert peak["band"][0] < peak["value"] == pytest.approx(399, rel=0.15) and peak["value"] < peak["band"][1]
+    assert np.abs(np.subtract(peak["position"], (40, 10))) == pytest.approx([0, 4], abs=0.5)
+    assert 'alt="von Mises, and how sure it is. The ring marks the peak' in (tmp_path / "out/report.html").read_text()
+    print(summary["peaks"], summary["parameters"], summary["warnings"])
+
+
+@pytest.mark.slow
+def test_eight_gauges_in_a_table_recover_youngs_modulus(tmp_path):
+    problem, rng = Plate(WORLD), np.random.default_rng(0)
+    femda.train(problem, output=tmp_path / "plate.h5")
+    x, y, angle = np.array([(x, y, a) for x, y in ((10, 10), (25, 4), (40, 17), (65, 14)) for a in (0, 90)], float).T
+    truths, ends = femda.sample(problem, 40, seed=1), 1.5 * np.column_stack([angle == 0, angle == 90])
+    one, other = (
+        femda.sensors.points(problem.space, np.column_stack([x, y]) + s * ends, ends)(truths) for s in (1, -1)
+    )
+    strains = rng.normal(1e6 * (one - other) / 3, 2)
+    columns = {"x": x, "y": y, "angle": angle, "length [mm]": 0 * x + 3}
+    columns = {name: np.tile(values, 40) for name, values in columns.items()}
+    table = write_table(
+        tmp_path / "gauges.csv", time=np.repeat(range(40), 8), **columns, **{"strain [µε]": strains.ravel()}
+    )
+    summary = command("estimate", tmp_path / "plate.h5", table, "-o", tmp_path / "out", "--frames", "0")
+    assert summary["parameters"]["E"]["identified"] and not summary["parameters"]["shift_x"]["identified"]
+    rows = list(csv.DictReader((tmp_path / "out/frames.csv").read_text().splitlines()))
+    young, std = (np.array([float(row[name]) for row in rows]) for name in ("E [MPa]", "std of E [MPa]"))
+    assert np.mean(np.abs(young - truths.parameters["E"]) < 1.96 * std) >= 0.88
+    print(
+        np.median(std),
+        np.std(young - truths.parameters["E"]),
+        np.mean(np.abs(young - truths.parameters["E"]) < 1.96 * std),
+    )
+    assert np.median(std) < 0.01 * 215e3

@@ -49,6 +49,13 @@ class Domain:
         measure = ufl.Measure("ds", self.mesh, subdomain_data=self.facet_tags)
         return measure(_tags_of(self._facet_groups, groups, "facets")) if groups else measure
 
+    def indicator(self, *groups: str | int) -> dolfinx.fem.Function:
+        """1 in the cells of these `groups`, and 0 elsewhere: a factor for a material's property. Collective."""
+        marks = dolfinx.fem.Function(dolfinx.fem.functionspace(self.mesh, ("DG", 0)))
+        cells = self.cell_tags.indices[np.isin(self.cell_tags.values, _tags_of(self._cell_groups, groups, "cells"))]
+        marks.x.array[marks.function_space.dofmap.list[cells]] = 1
+        return marks
+
     def facets(self, *groups: str | int) -> np.ndarray:
         """This rank's facets in these `groups`, for `fem.locate_dofs_topological`."""
         return self.facet_tags.indices[np.isin(self.facet_tags.values, _tags_of(self._facet_groups, groups, "facets"))]
@@ -56,6 +63,14 @@ class Domain:
 
 def facet_groups(domain: Domain) -> list[str | int]:
     return list(domain._facet_groups)
+
+
+def tags_by_group(domain: Domain) -> list[dict[str | int, np.ndarray]]:
+    """This rank's cells in each group of cells, and its facets in each group of facets."""
+    return [
+        {group: tags.indices[np.isin(tags.values, list(numbers))] for group, numbers in groups.items()}
+        for tags, groups in ((domain.cell_tags, domain._cell_groups), (domain.facet_tags, domain._facet_groups))
+    ]
 
 
 def _tags_of(known: Groups, groups: tuple[str | int, ...], what: str) -> tuple[int, ...]:

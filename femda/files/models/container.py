@@ -159,9 +159,11 @@ class Reader:
         with self.guard():
             return tuple(self._dataset(name).shape)
 
-    def small(self, name: str, shape: tuple[int | None, ...] | None = None, missing: bool = False) -> np.ndarray:
+    def small(
+        self, name: str, shape: tuple[int | None, ...] | None = None, missing: bool = False, below: Any = None
+    ) -> np.ndarray:
         with self.guard():
-            return _checked(name, self._dataset(name, shape)[...], missing)
+            return _checked(name, self._dataset(name, shape)[...], missing, below)
 
     def record(self, name: str) -> Any:
         with self.guard():
@@ -173,10 +175,7 @@ class Reader:
             dataset = self._dataset(name, shape)
             leading = () if index is None else (index,)
             bounds = slabs(self.comm, dataset.shape[len(leading)])
-            slab = _checked(name, dataset[(*leading, slice(bounds[self.comm.rank], bounds[self.comm.rank + 1]))])
-            if below is not None and (slab.dtype.kind != "i" or (slab < 0).any() or (slab >= below).any()):
-                raise ValueError(f"{name} holds an index out of range")
-            return slab
+            return _checked(name, dataset[(*leading, slice(*bounds[self.comm.rank :][:2]))], below=below)
 
     def _dataset(self, name: str, shape: tuple[int | None, ...] | None = None) -> Any:
         dataset = self._file[name]
@@ -189,7 +188,9 @@ class Reader:
         return dataset
 
 
-def _checked(name: str, values: np.ndarray, missing: bool = False) -> np.ndarray:
+def _checked(name: str, values: np.ndarray, missing: bool = False, below: Any = None) -> np.ndarray:
     if not missing and not np.isfinite(values).all():
         raise ValueError(f"{name} holds NaN or infinity")
+    if below is not None and (values.dtype.kind != "i" or (values < 0).any() or (values >= below).any()):
+        raise ValueError(f"{name} holds an index out of range")
     return values

@@ -14,6 +14,7 @@ from ...algebra import spaces, sparse
 from ...algebra.basis import Basis
 from ...algebra.numbering import Numbering
 from ...algebra.products import Operator, product_of
+from ...derived.formulas import Declared
 from ...estimators.model import Model
 from ...inference import bias
 from ...manifold.background import Background, Modes
@@ -22,9 +23,9 @@ from ...runtime import compat
 from ...runtime.errors import FemdaError, FemdaWarning
 from ...runtime.parallel import private
 from ...sensors import Sensors
-from . import container, elements
+from . import container, derived_fields, elements
 
-KIND, VERSION = "femda model", 1
+KIND, VERSION = "femda model", 2
 _NOISE: dict[str, type[bias.NoiseModel]] = {
     "gain": bias.Gain,
     "calibrated": bias.Calibrated,
@@ -51,6 +52,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "bounded": bool(model.bounded),
         "training": model.training,
         "quantity_units": model.quantity_units,
+        "parameter_units": model.parameter_units,
         "boundaries": list(model.boundaries),
         "noise": _noise_kinds(model.noise),
         "element": elements.describe(space.ufl_element()),
@@ -78,6 +80,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         if model.slow is not None:
             out.vectors("slow/atoms", (block for _, block in model.slow.internal.walk()), len(model.slow))
             out.parameters("slow", model.slow.parameters)
+        if declared := background.internal.get(Declared):
+            derived_fields.write(file, numbering, declared)
         if model.sigma is not None:
             file.small("sigma", np.atleast_1d(np.asarray(model.sigma, dtype=float)))
         for index, layer in enumerate(_noise_layers(model.noise) if description["noise"] != _CODE else ()):
@@ -142,6 +146,8 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model
             coefficients,
             source.parameters("background", len(coefficients)),
         )
+        if "derived" in file:
+            background.internal.learnt[Declared] = derived_fields.read(file, source.numbering, len(coefficients))
         fixed = source.numbering.dofs.get(file.rows("product/fixed", (source.numbering.size,))).astype(bool)
         product = product_of(Operator(space, source.matrix("product", None), fixed))
         sensors = source.sensors("sensors") if "sensors" in file else None
@@ -153,6 +159,7 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model
             plain = {
                 name: description[name] for name in ("name", "length_unit", "bounded", "training", "quantity_units")
             }
+            plain["parameter_units"] = dict(description.get("parameter_units", {}))
             fields, kinds = dict(description["fields"]), list(description["noise"])
             groups = list(description["boundaries"])
         plain["boundaries"] = {
@@ -162,6 +169,11 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model
         return Model(
             background, product, sensors, sigma=sigma, slow=slow, noise=_read_noise(file, kinds), fields=fields, **plain
         )
+
+
+def version_of(path: Path, comm: MPI.Comm) -> int:
+    with container.Reader(private(comm), path, KIND, VERSION) as file:
+        return file.version
 
 
 class _Output:
@@ -191,6 +203,8 @@ class _Output:
         self.matrix(name, sensors.internal.columns)
         self.file.small(f"{name}/positions", sensors.positions)
         self.file.record(f"{name}/names", sensors.internal.names)
+        if any(sensors.internal.kinds):
+            self.file.record(f"{name}/kinds", sensors.internal.kinds)
 
     def parameters(self, name: str, table: dict[str, np.ndarray]) -> None:
         self.file.record(f"{name}/parameter_names", list(table))
@@ -236,7 +250,9 @@ class _Input:
 
     def sensors(self, name: str) -> Sensors:
         positions = self.file.small(f"{name}/positions", (None, self.gdim), missing=True)
-        return Sensors(self.space, self.matrix(name, len(positions)), positions, self.file.record(f"{name}/names"))
+        kinds = self.file.record(f"{name}/kinds") if f"{name}/kinds" in self.file else None
+        names = self.file.record(f"{name}/names")
+        return Sensors(self.space, self.matrix(name, len(positions)), positions, names, kinds)
 
     def parameters(self, name: str, count: int) -> dict[str, np.ndarray]:
         names = self.file.record(f"{name}/parameter_names")

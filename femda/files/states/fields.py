@@ -3,17 +3,18 @@
 import itertools
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import basix
 import basix.ufl
 import dolfinx
+import numpy as np
 from dolfinx import fem
 
 from ...algebra import spaces
-from ...estimators.model import named_parts
+from ...derived.formulas import Field
 from ...runtime.errors import FemdaError, listing
 from ..atomic import staging
 
@@ -26,7 +27,7 @@ class FieldWriter:
         self.paths = [folder / f"{file_name(name)}.pvd" for name in names]
         if len(set(self.paths)) < len(names):
             raise FemdaError(f"The fields {listing(names)} would share a file. Give them names that differ in letters.")
-        self._files: list[tuple[fem.Function, Any]] = []
+        self._files: list[tuple[_ForVTK, Any]] = []
 
     def __enter__(self) -> "FieldWriter":
         return self
@@ -37,11 +38,38 @@ class FieldWriter:
     def write(self, state: fem.Function, time: float) -> None:
         if not self._files:
             for part, name, path in zip(spaces.parts(self._space), self._names, self.paths, strict=True):
-                self._files.append((_for_vtk(part, name), dolfinx.io.VTKFile(self._space.mesh.comm, path, "w")))
+                self._files.append((_ForVTK(part, name), dolfinx.io.VTKFile(self._space.mesh.comm, path, "w")))
         for index, (target, file) in enumerate(self._files):
-            target.interpolate(state.sub(index) if self._space.ufl_element().is_mixed else state)
-            target.x.scatter_forward()
-            file.write_function(target, float(time))
+            file.write_function(target(state.sub(index) if self._space.ufl_element().is_mixed else state), float(time))
+
+
+class DerivedWriter:
+    """`NAME.pvd` and `NAME_std.pvd` for each derived field. All calls are collective."""
+
+    def __init__(self, folder: Path, fields: Mapping[str, Field], taken: Sequence[str]) -> None:
+        labels = {name: name.replace(")", "") for name in fields}
+        files = [file_name(label + end).casefold() for label in (*taken, *labels.values()) for end in ("", "_std")]
+        if clash := [name for name, label in labels.items() if files.count(file_name(label).casefold()) > 1]:
+            raise FemdaError(
+                f"The derived field {listing(clash)} would share its file with another field. Leave one out."
+            )
+        self._writers = {
+            name: [FieldWriter(folder, field.space, [labels[name] + end]) for end in ("", "_std")]
+            for name, field in fields.items()
+        }
+
+    def __enter__(self) -> "DerivedWriter":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for writer in itertools.chain(*self._writers.values()):
+            writer.__exit__()
+
+    def write(self, derived: Mapping[str, Sequence[fem.Function | None]], time: float) -> None:
+        for name, writers in self._writers.items():
+            for writer, function in zip(writers, derived[name], strict=True):
+                if function is not None:
+                    writer.write(function, time)
 
 
 def write_fields(
@@ -69,7 +97,7 @@ def write_fields(
     if (first := next(iterator, None)) is None:
         return []
     space = first.function_space
-    labels = list(named_parts(space, dict.fromkeys([names] if isinstance(names, str) else names or (), "")))
+    labels = list(spaces.named_parts(space, dict.fromkeys([names] if isinstance(names, str) else names or (), "")))
     with staging(spaces.comm_of(space), Path(folder)) as scratch, FieldWriter(scratch, space, labels) as writer:
         for frame, state in enumerate(itertools.chain([first], iterator)):
             writer.write(state, frame if times is None else times[frame])
@@ -80,20 +108,44 @@ def file_name(label: str) -> str:
     return re.sub(r"[^\w-]+", "_", label)
 
 
-def _for_vtk(part: fem.FunctionSpace, name: str) -> fem.Function:
-    """VTK takes the nodes of a high-order cell to be evenly spaced. DOLFINx's are not, from degree 3 on."""
-    element = part.ufl_element()
-    scalar = next(spaces.components(part)).ufl_element()
-    continuous = scalar.element_family == basix.ElementFamily.P and not scalar.discontinuous
-    degree = element.embedded_superdegree
-    if degree > 0:  # a lower degree than the mesh's would straighten its cells
-        degree = max(degree, part.mesh.ufl_domain().ufl_coordinate_element().degree)
-    evenly = basix.ufl.element(
-        "Lagrange",
-        part.mesh.basix_cell(),
-        degree,
-        lagrange_variant=basix.LagrangeVariant.equispaced,
-        discontinuous=not continuous,
-        shape=tuple(part.value_shape) or None,
-    )
-    return fem.Function(fem.functionspace(part.mesh, evenly), name=name)
+class _ForVTK:
+    """VTK takes the nodes of a high-order cell to be evenly spaced; DOLFINx's are not, from degree 3 on. Its vectors
+    have three components and its tensors 3 × 3, and DOLFINx does not pad all smaller ones rightly."""
+
+    def __init__(self, part: fem.FunctionSpace, name: str) -> None:
+        self._mesh, self._shape = part.mesh, tuple(part.value_shape)
+        scalar = next(spaces.components(part)).ufl_element()
+        self._continuous = scalar.element_family == basix.ElementFamily.P and not scalar.discontinuous
+        self._degree = part.ufl_element().embedded_superdegree
+        if self._degree > 0:  # a lower degree than the mesh's would straighten its cells
+            self._degree = max(self._degree, part.mesh.ufl_domain().ufl_coordinate_element().degree)
+        size = spaces.value_size(part)
+        fits = len(self._shape) <= 2 and max(self._shape, default=0) <= 3
+        padded = () if size == 1 else (3,) * len(self._shape) if fits else (size,)
+        self._places = np.arange(size)
+        if set(padded) == {3}:
+            self._places = np.ravel_multi_index(tuple(np.indices(self._shape)), padded).ravel()
+        self._even = self._function(self._shape, name)
+        self._padded = self._even if padded == self._shape else self._function(padded, name)
+
+    def _function(self, shape: tuple[int, ...], name: str) -> fem.Function:
+        element = basix.ufl.element(
+            "Lagrange",
+            self._mesh.basix_cell(),
+            self._degree,
+            lagrange_variant=basix.LagrangeVariant.equispaced,
+            discontinuous=not self._continuous,
+            shape=shape or None,
+        )
+        return fem.Function(fem.functionspace(self._mesh, element), name=name)
+
+    def __call__(self, state: fem.Function) -> fem.Function:
+        even, padded = self._even.function_space, self._padded.function_space
+        if state.function_space.ufl_element().is_symmetric:
+            state = fem.Expression(state, next(spaces.components(even)).ufl_element().basix_element.points)
+        self._even.interpolate(state)
+        self._even.x.scatter_forward()
+        if padded is not even:
+            values = self._even.x.array.reshape(-1, even.dofmap.bs)[even.dofmap.list]
+            self._padded.x.array.reshape(-1, padded.dofmap.bs)[padded.dofmap.list[..., None], self._places] = values
+        return self._padded

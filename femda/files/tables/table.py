@@ -170,7 +170,7 @@ class Table:
             )
         if len(infinite := np.flatnonzero(np.isinf(values))):
             raise FemdaError(f"{self._place(label, infinite[0])} is infinite. Correct it, or use --missing=inf,-inf.")
-        source = self._unit_of(label) or (self._unit_of(like) if like else "")
+        source = self.unit_of(label) or (self.unit_of(like) if like else "")
         try:
             return values if unit is None else units.convert(values, source, unit, difference)
         except FemdaError as error:
@@ -182,10 +182,12 @@ class Table:
                 f"{self.path}, column '{label}': {error if unit else f'it is in {source!r}'}. {mend}"
             ) from None
 
-    def _unit_of(self, label: str) -> str:
+    def unit_of(self, label: str) -> str:
         column, stated = self._by_label[label], {_plain(name): given for name, given in self.options.units.items()}
         inline = self._units.get(label, units.split_unit(label)[1])
-        return next((stated[key] for key in map(_plain, (column.name, label)) if key in stated), inline or column.unit)
+        named = "microstrain" * column.name.casefold().startswith("microstrain")
+        own = inline or column.unit or named
+        return next((stated[key] for key in map(_plain, (column.name, label)) if key in stated), own)
 
     def warn_of_unused(self, mend: str) -> None:
         """A column that nothing has looked for may be readings, or a time, under a name that femda does not know."""

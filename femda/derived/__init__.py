@@ -1,0 +1,1 @@
+"""Fields that are derived from the state, such as stress, and their peaks."""

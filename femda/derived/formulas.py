@@ -1,0 +1,187 @@
+"""What a model can derive, by name or by formula: "stress_xx", "max(von_mises(stress), hole)"."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ..algebra import spaces
+from ..runtime.errors import FemdaError, listing
+from ..runtime.parallel import total
+from ..sensors.cells import Cells, require_pointwise
+from . import pointwise
+from .linear import Linear
+from .operators import OPERATORS, of_part
+from .regions import Regions, region
+
+_SYNONYMS = {"grad": "gradient", "curl": "vorticity", "div": "divergence", "abs": "magnitude", "mises": "von_mises"}
+_CALL = re.compile(r"([\w -]+)\((.*)\)", re.DOTALL)
+_DEEPEST = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Declared:
+    """What a problem has declared, as a model keeps it. Formulas and peaks are pairs of a formula and a unit."""
+
+    parts: list[str] = field(default_factory=list)  # the state's, by which formulas name them
+    linear: dict[str, Linear] = field(default_factory=dict)
+    formulas: dict[str, tuple[str, str]] = field(default_factory=dict)
+    peaks: dict[str, tuple[str, str]] = field(default_factory=dict)
+    regions: Regions = field(default_factory=dict)
+
+    @property
+    def fields(self) -> list[str]:
+        return [*self.linear, *self.formulas]
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A linear field, and what is done to it at each point."""
+
+    base: Linear
+    shape: tuple[int, ...]
+    unit: str
+    steps: tuple[pointwise.Step, ...] = ()
+    is_linear: bool = True
+
+    @property
+    def space(self) -> fem.FunctionSpace:
+        return self.base.sites.space(self.shape)
+
+    def __call__(self, base: np.ndarray) -> np.ndarray:
+        """From this rank's rows of the base to those of the field. Columns are states."""
+        values = np.moveaxis(base.T.reshape(base.shape[1], len(self.base.sites), *self.base.shape), 0, -1)
+        for step in self.steps:
+            values = step(values)
+        return np.moveaxis(values, -1, 0).reshape(base.shape[1], len(values) * int(np.prod(self.shape, dtype=int))).T
+
+
+@dataclass(frozen=True, eq=False)
+class Extreme:
+    """The largest of sign · field, over some of its points."""
+
+    field: Field
+    sign: float
+    points: np.ndarray
+    unit: str
+    of: str  # the field's name or formula
+
+
+def plain(name: str) -> str:
+    return re.sub(r"[\s_-]+", "_", name.strip().casefold())
+
+
+def is_peak(formula: str) -> bool:
+    return bool(re.match(r"\s*(max|min)\s*\(", formula, re.IGNORECASE))
+
+
+def suffixes(shape: tuple[int, ...]) -> list[str]:
+    """Of each component, in the order of the flattened value."""
+    axes = "xyz" if max(shape, default=0) <= 3 else None
+    return ["".join(axes[i] if axes else str(i) for i in index) for index in np.ndindex(*shape)]
+
+
+class Derivations:
+    """Reads formulas. All calls are collective."""
+
+    def __init__(
+        self, space: fem.FunctionSpace, declared: Declared, fields: Mapping[str, str], length_unit: str
+    ) -> None:
+        self.declared, self._space, self._length_unit = declared, space, length_unit
+        self._units = list(fields.values())
+        self._parts = {name: part for names in (declared.parts, fields) for part, name in enumerate(names)}
+        self._made: dict[tuple[int, str], Linear] = {}
+
+    @cached_property
+    def geometry(self) -> Cells:
+        require_pointwise(self._space)
+        return Cells(self._space)
+
+    def field(self, text: str, depth: int = 0) -> Field:
+        if not isinstance(text, str):
+            raise FemdaError(f"A derived field is asked for by its name or formula, not by {type(text).__name__}.")
+        if depth > _DEEPEST:
+            raise FemdaError(f"The formula '{text[:80]}' refers to itself, or is nested too deeply.")
+        declared, text = self.declared, text.strip()
+        if name := _among(text, declared.linear):
+            return Field(linear := declared.linear[name], linear.shape, linear.unit)
+        if name := _among(text, declared.formulas):
+            formula, unit = declared.formulas[name]
+            return replace(found := self.field(formula, depth + 1), unit=unit or found.unit)
+        if name := _among(text, self._parts):
+            return self._of_part(self._parts[name], "")
+        if is_peak(text) or _among(text, declared.peaks):
+            raise FemdaError(f"'{text}' is one number, not a field: ask for it with peak(), or with --peak.")
+        if call := _CALL.fullmatch(text):
+            return self._called(_SYNONYMS.get(plain(call[1]), plain(call[1])), call[2].strip(), depth)
+        if (operator := _SYNONYMS.get(plain(text), plain(text))) in OPERATORS and len(self._units) == 1:
+            return self._of_part(0, operator)
+        if component := re.fullmatch(r"(.+)[_ ]([xyz]{1,3}|\d+)", text):
+            return _component(self.field(component[1], depth + 1), component[1], component[2])
+        offered = [*declared.fields, *(f"gradient({name})" for name in self._parts)]
+        raise FemdaError(
+            f"The model has no field '{text}'. It offers {listing(offered, 20)}, and formulas of them with "
+            f"{listing([*pointwise.FUNCTIONS, *OPERATORS], 12)}. A problem declares others in `derived`."
+        )
+
+    def _called(self, function: str, inner: str, depth: int) -> Field:
+        if function in OPERATORS:
+            if not (name := _among(inner, self._parts)):
+                raise FemdaError(f"{function}() takes a part of the state: {listing(self._parts)}; not '{inner}'.")
+            return self._of_part(self._parts[name], function)
+        if function not in pointwise.FUNCTIONS:
+            raise FemdaError(
+                f"There is no function {function}(). Formulas know {listing([*pointwise.FUNCTIONS, *OPERATORS], 12)}. "
+                "Compute any other from estimate.samples."
+            )
+        found = self.field(inner, depth + 1)
+        step, shape = pointwise.step(function, found.shape)
+        return replace(found, shape=shape, steps=(*found.steps, step), is_linear=False)
+
+    def _of_part(self, part: int, operator: str) -> Field:
+        if (part, operator) not in self._made:
+            self._made[part, operator] = of_part(self.geometry, part, operator)
+        linear, unit = self._made[part, operator], self._units[part]
+        if operator:
+            unit = f"{unit}/{self._length_unit}" if unit and self._length_unit else ""
+        return Field(linear, linear.shape, unit)
+
+    def extreme(self, text: str) -> Extreme:
+        name = _among(text, self.declared.peaks) if isinstance(text, str) else None
+        formula, unit = self.declared.peaks[name] if name else (str(text), "")
+        if not is_peak(formula) or not (call := _CALL.fullmatch(formula.strip())):
+            raise FemdaError(
+                f"'{formula}' is no peak. Write max(FIELD), min(FIELD) or max(FIELD, REGION)"
+                + (f", or name one of the model's: {listing(self.declared.peaks)}." if self.declared.peaks else ".")
+            )
+        inner, _, where = call[2].rpartition(",") if "," in call[2] else (call[2], "", "")
+        found = self.field(inner)
+        if int(np.prod(found.shape, dtype=int)) > 1:
+            example = f"von_mises({inner.strip()})" if len(found.shape) == 2 else f"magnitude({inner.strip()})"
+            raise FemdaError(f"'{inner.strip()}' has several components. Take the peak of one, or of {example}.")
+        sites = found.base.sites
+        points = np.ones(len(sites), dtype=bool)
+        if where := where.strip(" '\""):
+            points = sites.within(region(sites.geometry, self.declared.regions, where))
+        if not total(spaces.comm_of(self._space), points.sum()):
+            raise FemdaError(f"The field '{inner.strip()}' has no values in the region '{where}'. Choose another.")
+        return Extreme(
+            found, 1.0 if plain(call[1]) == "max" else -1.0, np.flatnonzero(points), unit or found.unit, inner.strip()
+        )
+
+
+def _among(text: str, names: Mapping[str, object]) -> str | None:
+    """An exact name wins. Otherwise letter case, spaces and underscores do not count, if that leaves one name."""
+    alike = [text] if text in names else [name for name in names if plain(name) == plain(text)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def _component(whole: Field, name: str, suffix: str) -> Field:
+    if suffix not in (known := suffixes(whole.shape)):
+        raise FemdaError(f"'{name}' has no component '{suffix}'. It has: {listing(filter(None, known), 12) or 'none'}.")
+    index: Any = (slice(None), *np.unravel_index(known.index(suffix), whole.shape))
+    return replace(whole, shape=(), steps=(*whole.steps, lambda values: values[index]))
