@@ -50,6 +50,7 @@ if _trouble is None:
     from .estimators.model import Model
     from .estimators.pbdw import BPBDW, PBDW, SPBDW
     from .estimators.placement import expected_errors, place
+    from .estimators.tracking import Tracker
     from .files.meshes.domain import Domain, read_mesh
     from .files.models.model_file import load, save
     from .files.states.fields import write_fields
@@ -91,6 +92,7 @@ __all__ = [
     "Sensors",
     "Snapshots",
     "Solver",
+    "Tracker",
     "Uniform",
     "expected_errors",
     "h1",

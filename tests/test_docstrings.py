@@ -14,7 +14,7 @@ PUBLIC = {
     for name in module.__all__
     if callable(getattr(module, name))
 }
-MADE_BY_FEMDA = (femda.Background, femda.Domain, femda.Estimate, femda.Readings, femda.Sensors)
+MADE_BY_FEMDA = (femda.Background, femda.Domain, femda.Estimate, femda.Readings, femda.Sensors, femda.Tracker)
 
 
 def run(name, text, names):

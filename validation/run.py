@@ -16,6 +16,8 @@ RUNS = [
     "vessel",
     "fin",
     "plate",
+    "ice",
+    "wake",
 ]
 here, data = Path(__file__).parent, Path(sys.argv[1])
 
@@ -45,6 +47,8 @@ scripts = {
     "placement.py": None,
     "plate.py": "dic_plate/displacements_raw.csv",
     "nozzle.py": "fda_nozzle",
+    "series.py": ".",
+    "biased.py": ".",
     "disk.py": "doppler_disk/doppler_derived.npz",
 }
 for script, needs in scripts.items():

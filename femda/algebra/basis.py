@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ..runtime import limits
+from ..runtime.parallel import total
 from . import spaces
 
 _PANEL = 14
@@ -61,6 +62,10 @@ class Basis:
         values = product.getDenseArray().copy()
         product.destroy()
         return values
+
+    def trace(self, other: "Basis") -> float:
+        """Of selfᵀ other."""
+        return float(total(self.comm, np.einsum("ij,ij->", self.array, other.array)))
 
     def gram(self, matrix: PETSc.Mat) -> np.ndarray:
         """selfᵀ matrix self for a symmetric matrix: its lower half, a narrow panel at a time."""

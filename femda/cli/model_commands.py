@@ -7,14 +7,20 @@ from typing import Any
 from mpi4py import MPI
 
 from ..estimators.model import Model, with_units
+from ..estimators.pipeline import Options
 from ..files import atomic
 from ..files.layouts import Vocabulary
 from ..files.models import model_file
+from ..files.readings import Feed
 from ..files.results import append_table
+from ..files.tables.growing import STANDARD_INPUT, Growing
 from ..report.outputs import write_report
+from ..runtime.errors import FemdaError
 from ..runtime.parallel import on_root
 from ..workflow import siting
-from ..workflow.tabled import read_readings, table_options
+from ..workflow.findings import Requests
+from ..workflow.following import Following
+from ..workflow.tabled import Readings, options_for, read_readings, table_options
 from . import options
 from .options import Summary
 
@@ -23,22 +29,31 @@ def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     model = _load(arguments, comm)
     how = {name: getattr(arguments, name) for name in ("sensors", "drop_outside", "voxel", "snap")}
     how |= _tables(arguments)
-    data = read_readings(arguments.data, model, calibration=arguments.calibration, **how)
+    requests = Requests(arguments.derived, arguments.peak, arguments.limit)
+
+    def opened(source: Any) -> tuple[Readings, dict[str, Any]]:
+        data = read_readings(source, model, calibration=arguments.calibration, **how)
+        return data, options.estimator(arguments) | {"noise": options.noise(arguments, data.noise)}
+
+    if arguments.follow:
+        if given := [f"--{name}" for name in ("check", "forecast") if getattr(arguments, name)]:
+            raise FemdaError(f"{' and '.join(given)} cannot go with --follow. Run it on the log as it stands.")
+        on_root(comm, lambda: atomic.require_apart([arguments.output / "frames.csv"], [arguments.data]))
+        log = Growing(arguments.data, table_options(_tables(arguments)))
+
+        def feed() -> tuple[Feed, Options]:
+            data, chosen = opened(log)
+            return data.internal, options_for(data, model, chosen)
+
+        following = Following(arguments.output, log, model, arguments.idle)
+        return following.run(feed, arguments.method, requests, arguments.history, arguments.frames or ())
+    if arguments.idle is not None or arguments.data == STANDARD_INPUT:
+        raise FemdaError("--idle, and - for standard input, go with --follow.")
+    data, chosen = opened(arguments.data)
     check = arguments.check and read_readings(arguments.check, model, **how)
     data.files.append(arguments.model)  # no output may replace it
-    chosen = options.estimator(arguments) | {"noise": options.noise(arguments, data.noise)}
-    return write_report(
-        arguments.output,
-        model,
-        data,
-        check=check,
-        method=arguments.method,
-        frames=arguments.frames,
-        derived=arguments.derived,
-        peaks=arguments.peak,
-        limits=arguments.limit,
-        **chosen,
-    )
+    chosen |= {name: getattr(arguments, name) for name in ("method", "frames", "history", "forecast")} | vars(requests)
+    return write_report(arguments.output, model, data, check=check, **chosen)
 
 
 def place_command(arguments: Namespace, comm: MPI.Comm) -> Summary:

@@ -4,8 +4,9 @@ from argparse import Namespace
 from typing import Any
 
 from ..algebra import spaces
-from ..estimators.model import Model
+from ..estimators.model import Model, described_dynamics
 from ..inference.bias import Aliased, Gain, NoiseModel
+from ..inference.unknown import Unknown
 from ..runtime.errors import FemdaError
 
 Summary = dict[str, Any]
@@ -13,6 +14,13 @@ Summary = dict[str, Any]
 
 def noise(arguments: Namespace, otherwise: NoiseModel | None) -> NoiseModel | None:
     """What --noise says. A Nyquist velocity alone wraps the noise model that holds otherwise."""
+    if "auto" in (arguments.noise or ()):
+        if getattr(arguments, "calibration", None):
+            raise FemdaError("--noise auto learns the bias, and --calibration gives it. Keep one.")
+        sizes = {name: v for name, v in arguments.noise.items() if name != "auto"}
+        return Unknown(**sizes, trusted=arguments.trusted, groups=arguments.group)
+    if arguments.trusted or arguments.group:
+        raise FemdaError("--trusted and --group go with --noise auto.")
     if not arguments.noise:
         return otherwise if arguments.noise is None else None
     gain = {name: value for name, value in arguments.noise.items() if name != "nyquist"}
@@ -43,6 +51,8 @@ def described(model: Model) -> Summary:
         "declared_peaks": model.peaks,
         "derived_fields": [*model.derived, *(f"gradient({name})" for name in model.fields)],
         "boundaries": [name for name in model.boundaries if not name.isdigit()] or list(model.boundaries),
+        "pod_error": background.error,
+        "dynamics": described_dynamics(model) or "none",
         "atoms": len(model.slow or ()),
         "noise_model": type(model.noise).__name__ if model.noise else "none",
     }

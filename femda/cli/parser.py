@@ -59,6 +59,14 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
         "--field", action="append", default=[], metavar="NAME", help="an array to take from imported states"
     )
     train.add_argument("--parameters", type=Path, metavar="FILE", help="a table with a row for each imported state")
+    train.add_argument("--time-step", metavar="SPAN", help="between imported states, as in 0.5 or 10min; or none")
+    train.add_argument(
+        "--input",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a column of --parameters that drives the transient",
+    )
     _model_units(train)
 
     estimate = command(
@@ -66,6 +74,8 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
         "reconstruct fields from a table of readings",
         "femda estimate nozzle.h5 piv.csv --check held_out.csv --drop-outside",
         "femda estimate fin.h5 log.csv --sensors thermometers.csv --frames 0:1000:100",
+        "femda estimate ice.h5 log.csv --forecast 24h",
+        "logger | femda estimate ice.h5 - --follow -o live",
     )
     estimate.add_argument("model", type=Path, metavar="MODEL")
     estimate.add_argument("data", type=Path, metavar="DATA", help="a row is a place, or a row is a time")
@@ -95,6 +105,15 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     )
     estimate.add_argument(
         "--limit", metavar="NAME>VALUE", help="its probability in each frame, as 'max(T)>80'", **several
+    )
+    timing = estimate.add_argument_group("a series in time")
+    timing.add_argument(
+        "--history", choices=["smoother", "filter", "none"], help="default: the smoother, given dynamics and times"
+    )
+    timing.add_argument("--forecast", metavar="SPAN", help="look so far beyond the last frame, as in 24h")
+    timing.add_argument("--follow", action="store_true", help="append to frames.csv as DATA grows; - is standard input")
+    timing.add_argument(
+        "--idle", type=float, metavar="SECONDS", help="stop following once nothing has come for so long"
     )
     _estimating(estimate)
     _tables(estimate)
@@ -172,8 +191,16 @@ def _estimating(sub: argparse.ArgumentParser) -> None:
     )
     sub.add_argument("--sigma", type=float, help="the noise's standard deviation, in the field's unit")
     sub.add_argument(
-        "--noise", type=_noise, metavar="SPEC", help="a noise model: alpha=0.1,offset=0,sigma=0.01,nyquist=0.5, or none"
+        "--noise",
+        type=_noise,
+        metavar="SPEC",
+        help="auto, to learn the bias; a known one, as alpha=0.1,offset=0,sigma=0.01,nyquist=0.5; or none",
     )
+    picks: dict[str, Any] = {"type": _words, "default": [], "metavar": "A,B"}
+    sub.add_argument(
+        "--trusted", action="extend", help="for --noise auto: sensors without bias; 'T*' is a pattern", **picks
+    )
+    sub.add_argument("--group", action="append", help="for --noise auto: sensors that share one bias", **picks)
     sub.add_argument("--corrections", type=int, metavar="K", help="steps of bias correction: 1 is the paper's form")
     sub.add_argument("--robust", action="store_true", default=None, help="find wild readings, and leave them out")
     sub.add_argument("--jumps", type=int, metavar="K", help="sPBDW: their number; by default it is found")
@@ -184,13 +211,18 @@ def _noise(text: str) -> dict[str, float]:
     try:
         spec = {
             name.strip(): float(value)
-            for name, value in (pair.split("=") for pair in text.split(",") if text != "none")
+            for name, value in (
+                pair.split("=") for pair in re.sub(r"^auto\b", "auto=1", text).split(",") if text != "none"
+            )
         }
-        if spec.keys() <= {"alpha", "offset", "sigma", "nyquist"}:
+        if spec.keys() <= ({"auto", "gain", "drift"} if "auto" in spec else {"alpha", "nyquist"}) | {"offset", "sigma"}:
             return spec
     except ValueError:
         pass
-    raise argparse.ArgumentTypeError(f"give some of alpha=A,offset=B,sigma=S,nyquist=V, or none; not '{text}'")
+    raise argparse.ArgumentTypeError(
+        "give some of alpha=A,offset=B,sigma=S,nyquist=V; none; or auto, with some of "
+        f"gain=G,offset=B,drift=D,sigma=S; not '{text}'"
+    )
 
 
 def _regularization(text: str) -> str | float:

@@ -34,10 +34,16 @@ def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     if on_root(comm, lambda: is_series(path) and not loading.is_built_in(arguments.problem)):
         _refuse(arguments, ["snapshots", "set", "groups"], "a problem module, not to imported snapshots")
         source = read_snapshots(
-            path, comm, fields=arguments.field, parameters=arguments.parameters, memory=arguments.memory
+            path,
+            comm,
+            fields=arguments.field,
+            parameters=arguments.parameters,
+            memory=arguments.memory,
+            time_step=arguments.time_step,
+            inputs=arguments.input,
         )
     else:
-        _refuse(arguments, ["field", "parameters"], "imported snapshots, not to a problem module")
+        _refuse(arguments, ["field", "parameters", "time_step", "input"], "imported snapshots, not to a problem module")
         source = _problem(arguments, comm)
     units = dict(arguments.model_unit)
     model = train(source, units=units, output=output, restart=arguments.restart, **_training(arguments))
@@ -46,7 +52,7 @@ def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
 
 
 def _refuse(arguments: Namespace, names: list[str], where: str) -> None:
-    if given := [f"--{name}" for name in names if getattr(arguments, name)]:
+    if given := [f"--{name.replace('_', '-')}" for name in names if getattr(arguments, name)]:
         raise FemdaError(f"{' and '.join(given)} can only apply to {where}.")
 
 

@@ -45,7 +45,7 @@ class AveragedFitter(Fitter):
         count = _function_count(self.sensors)
         self.smooth = smooth_basis(self.observation.product, count)
         sizes = self.signal.square_integrals(self.smooth.masks)
-        self._spectra = np.hstack(
+        self.spectra = np.hstack(
             [size * update_spectra(mu, count) for mu, size in zip(self.smooth.eigenvalues, sizes, strict=True)]
         )
         self._readings_of_update = WeakKeyDictionary[Sensors, np.ndarray]()
@@ -58,7 +58,7 @@ class AveragedFitter(Fitter):
         self.own = replace(channels, floor=pattern * (channels.floor if self.noise is None else self._unit))
 
         dropped = self.background.internal.modes.array @ left_out(self.background)
-        self._truncation = max(self.signal.relative((dropped**2).sum(axis=1)), 1e-40)
+        self.truncation = max(self.signal.relative((dropped**2).sum(axis=1)), 1e-40)
         inverses = np.concatenate([np.pad(1 / mu, (0, count - len(mu))) for mu in self.smooth.eigenvalues])
         update = self.update_at(self.sensors)
         self._representers = np.einsum("ij,ij,j->i", update, update, inverses) / self.variances  # about K's diagonal
@@ -85,7 +85,7 @@ class AveragedFitter(Fitter):
         def make(present: np.ndarray) -> Mixture:
             rows = slice(None) if present.all() else present
             return Mixture(
-                self.design[rows], self.update_at(self.sensors)[rows], self._spectra, self.own[rows], self._truncation
+                self.design[rows], self.update_at(self.sensors)[rows], self.spectra, self.own[rows], self.truncation
             )
 
         return self._mixtures.get(present, make, Mixture.numbers(len(present), len(self.background), len(self.smooth)))
@@ -133,9 +133,9 @@ class AveragedFitter(Fitter):
         found["floor"], found["share"] = np.transpose([(1 - s.share, s.share + s.gain) for s in shapes]) @ noise
         # To resolve what POD left out takes an update as large, and many more sensors than modes.
         enough = max(0.0, 1 - 2 * len(self.background) / present.sum())
-        small = average.update_below(self._truncation)
+        small = average.update_below(self.truncation)
         # Where neither noise nor update stands for it, the sensors take it for the modes, which doubles the error.
-        misread = small * (self._truncation / (self._truncation + found["floor"])) ** 2
+        misread = small * (self.truncation / (self.truncation + found["floor"])) ** 2
         found["unresolved"] = 1 - enough * (1 - small) + 3 * misread
         found["evidence"] = average.log_evidence
         solution.found[chosen] = found

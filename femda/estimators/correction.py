@@ -43,6 +43,15 @@ class Correction:
     def solve(self, readings: np.ndarray) -> Solution:
         return self._unbiased(readings) if self._aliased is None else self._unwrapped(readings, self._aliased)
 
+    def unbiased(self, readings: np.ndarray) -> np.ndarray:
+        """The readings without their bias. Unless it is affine, each frame's own estimate tells how large that is."""
+        if self._affine is not None and self._aliased is None:
+            return (readings - self._affine[1]) / self._affine[0]
+        corrected, given = readings.copy(), ~np.isnan(readings).all(axis=1)
+        if given.any():
+            corrected[given] = self.solve(readings[given]).readings
+        return corrected
+
     def _expected(self, ideal: np.ndarray) -> np.ndarray:
         with users_code(self._fitter.comm, "The noise model"), np.errstate(all="ignore"):
             expected = self._noise.expected(ideal)

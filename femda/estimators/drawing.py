@@ -65,7 +65,7 @@ class Summit:
 
     def chance_above(self, limit: float) -> float:
         sign = self.extreme.sign
-        beyond = max(np.mean(self.drawn > sign * limit), chance_above(self.value, self.there, sign * limit))
+        beyond = np.maximum(np.mean(self.drawn > sign * limit), chance_above(self.value, self.there, sign * limit))
         return float(beyond if sign > 0 else 1 - beyond)
 
 
@@ -110,7 +110,7 @@ class Drawing:
 
     @cached_property
     def _errors(self) -> ErrorFields:
-        return self._fitted.pipeline.errors.fields(self._fitted.solution[self._frame])
+        return self._fitted.errors.fields(self._fitted.solution[self._frame])
 
     def samples(self, count: int, seed: int) -> Iterator[fem.Function]:
         generator = np.random.default_rng(seed)

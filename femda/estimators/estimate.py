@@ -8,6 +8,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..algebra import spaces
+from ..inference.bias import affine_form
 from ..runtime import inputs, limits
 from ..runtime.display import as_html, as_text
 from ..runtime.errors import FemdaError, FemdaWarning
@@ -33,7 +34,7 @@ class Estimate:
 
     def __init__(self, fitted: Fitted) -> None:
         self.internal, self._solution, self._shaped = fitted, fitted.solution, fitted.shaped
-        self._fitter, self._errors = fitted.pipeline.fitter, fitted.pipeline.errors
+        self._fitter, self._errors = fitted.pipeline.fitter, fitted.errors
         self._derivations = fitted.pipeline.derivations
 
     def __len__(self) -> int:
@@ -46,7 +47,7 @@ class Estimate:
 
     @property
     def regularization(self) -> np.ndarray:
-        """Each frame's ξ. For the default, one that would share the misfit between noise and update about alike."""
+        """Each frame's ξ. For the default, one that would share the misfit about as it did; NaN with `times`."""
         return self._shaped(self._solution.xi)
 
     @property
@@ -67,13 +68,13 @@ class Estimate:
 
     @property
     def outliers(self) -> np.ndarray:
-        """True for each reading that was left out as wild: (m,) for each frame."""
+        """True for each reading that was left out, as wild or stuck: (m,) for each frame."""
         return self._shaped(self.internal.outliers)
 
     @property
     def doubts(self) -> np.ndarray:
         """For each frame, why its readings do not fit the background; an empty string if they do."""
-        return self._shaped(self.internal.pipeline.plausibility.doubts(self._solution))
+        return self._shaped(self.internal.pipeline.plausibility.doubts(self._solution, self._errors))
 
     def field(self, k: int = 0) -> fem.Function:
         """The state of frame `k`."""
@@ -114,7 +115,7 @@ class Estimate:
         return Drawing(self.internal, k).field(self._derivations.field(name))
 
     def derived_std(self, name: str, k: int = 0) -> fem.Function:
-        """The standard deviation of each value of `derived(name, k)`."""
+        """The standard deviation of each value that `derived` gives for this `name` and frame `k`."""
         return Drawing(self.internal, k).deviations([self._derivations.field(name)])[0]
 
     def peak(self, name: str, k: int = 0) -> Peak:
@@ -182,6 +183,22 @@ class Estimate:
         return dict(
             zip(found.names, zip(found.values[0].tolist(), found.deviations[0].tolist(), strict=True), strict=True)
         )
+
+    def bias(self, k: int = 0) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The bias that was removed from frame `k`: readings = (1 + alpha) · ideal + offset.
+
+        Returns:
+            `{"alpha": (values, deviations), "offset": (values, deviations)}`, each (m,). A bias that was stated has no
+            deviations. A tracker's are infinite in its first frames, before it has learnt anything.
+        """
+        frame, pipeline, zeros = self.internal.frame(k), self.internal.pipeline, np.zeros(len(self._fitter.sensors))
+        if frame.learnt[0]:
+            return frame.learnt[0].at(frame.moment[0])
+        noise = getattr(pipeline.options.noise, "inner", pipeline.options.noise)
+        if (form := affine_form(noise) if noise and not pipeline.learner else (1.0, 0.0)) is None:
+            raise FemdaError("This noise model's bias is no gain and offset. Its `expected` gives it for any readings.")
+        deviations = zeros + (np.inf if pipeline.learner else 0)
+        return {"alpha": (zeros + form[0] - 1, deviations), "offset": (zeros + form[1], deviations.copy())}
 
     def leave_one_out(self, standardised: bool = False) -> np.ndarray:
         """Each reading less its prediction from all others.

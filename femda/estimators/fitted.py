@@ -1,6 +1,7 @@
 """An estimate as femda works with it."""
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from ..algebra.basis import Basis
 from ..inference.inversion import Inverted
 from ..runtime.errors import FemdaError, listing
+from .error_bars import ErrorBars
+from .learning import caveat_of, findings_of
 from .pipeline import Pipeline
 from .solution import Solution
 
@@ -20,6 +23,7 @@ class Fitted:
     solution: Solution
     given: np.ndarray  # the readings as they came, (frames, m)
     single: bool  # whether they had no axis of frames
+    errors: ErrorBars
 
     def shaped(self, rows: np.ndarray) -> np.ndarray:
         return rows[0] if self.single else rows
@@ -34,11 +38,28 @@ class Fitted:
         return self.solution[[self.index(k)]]
 
     def only(self, k: int) -> "Fitted":
-        return replace(self, solution=self.frame(k), given=self.given[[self.index(k)]], single=True)
+        return replace(self.some(np.array([self.index(k)])), single=True)
+
+    @staticmethod
+    def joined(parts: Sequence["Fitted"]) -> "Fitted":
+        """Of one estimator, in one way."""
+        solution = type(parts[0].solution).joined([part.solution for part in parts])
+        return replace(parts[0], solution=solution, given=np.vstack([part.given for part in parts]), single=False)
+
+    def some(self, frames: np.ndarray) -> "Fitted":
+        return replace(self, solution=self.solution[frames], given=self.given[frames], single=False)
 
     @property
     def outliers(self) -> np.ndarray:
         return np.isnan(self.solution.readings) & ~np.isnan(self.given)
+
+    @property
+    def wild(self) -> np.ndarray:
+        """The outliers, but for a stuck sensor's."""
+        wild = self.outliers
+        for stuck in self.solution.learnt[-1].stuck if self.solution.learnt[-1] else ():
+            wild[:, stuck.sensor] &= self.given[:, stuck.sensor] != stuck.value
+        return wild
 
     def states(self, frames: np.ndarray) -> Basis:
         """Collective."""
@@ -48,7 +69,7 @@ class Fitted:
         return states
 
     def parameters(self) -> Inverted:
-        return self.pipeline.inversion(*self.pipeline.errors.likelihoods(self.solution))
+        return self.pipeline.inversion(*self.errors.likelihoods(self.solution))
 
     def concerns(self) -> list[str]:
         """What to warn of."""
@@ -62,14 +83,18 @@ class Fitted:
         if len(frames) > _CHECKED_AT_ONCE and fitter.xi is not None:  # the check would cost most
             sizes = np.abs(solution.coefficients[:, 0])
             frames = np.unique([*frames[:: len(frames) // _CHECKED_AT_ONCE], sizes.argmin(), sizes.argmax()])
-        doubts = self.pipeline.plausibility.doubts(solution[frames])
+        doubts = self.pipeline.plausibility.doubts(solution[frames], self.errors)
         for doubt in filter(None, dict.fromkeys(doubts)):
             which = "" if self.single else f" of frame {listing(frames[doubts == doubt])}"
             messages.append(f"The readings{which} do not fit the background: they {doubt}.")
-        if solution.readings is not self.given and len(wild := np.flatnonzero(self.outliers.any(axis=0))):
+        if solution.readings is not self.given and len(wild := np.flatnonzero(self.wild.any(axis=0))):
             messages.append(
                 f"Wild readings were left out, of sensor {listing(map(fitter.sensors.internal.describe, wild))}."
             )
+        if self.pipeline.learner and (learnt := solution.learnt[-1]):
+            if found := findings_of(learnt, self.pipeline.learner.names):
+                messages.append(f"A bias was found and removed: {listing((finding.words() for finding in found), 12)}.")
+            messages += filter(None, [caveat_of(learnt, self.pipeline.learner.has_trusted)])
         return messages
 
 

@@ -11,6 +11,7 @@ from ..algebra import spaces
 from ..algebra.products import InnerProduct
 from ..derived.formulas import Declared, suffixes
 from ..inference.bias import NoiseModel, width_of
+from ..inference.dynamics import Transients
 from ..manifold.background import Background
 from ..manifold.snapshots import Snapshots
 from ..runtime.display import as_html, as_text
@@ -20,6 +21,7 @@ from ..sensors.collection import HEAT_FLUX, MICROSTRAIN, STRAIN
 from ..sensors.observation import ObservationSpace
 from .pbdw import BPBDW, PBDW, SPBDW
 from .pipeline import Options, derivations_of
+from .timed import dynamics_of
 
 
 @dataclass(eq=False, repr=False)
@@ -94,6 +96,12 @@ class Model:
         return list(declared_of(self).peaks)
 
     @property
+    def time_step(self) -> float | None:
+        """The seconds between the snapshots, if the model has dynamics. Then its estimators take `times`."""
+        transients = self.background.internal.get(Transients)
+        return None if transients is None else transients.time_step
+
+    @property
     def methods(self) -> list[str]:
         """The methods that apply, the fullest last."""
         methods = ["pbdw"]
@@ -126,6 +134,7 @@ class Model:
             "quantities": listing([*(self.quantities.names if self.quantities else ()), *self.peaks]),
             "derived": listing(self.derived),
             "noise model": self.noise and type(self.noise).__name__,
+            "time step": self.time_step and f"{self.time_step:g} s",
             "atoms": len(self.slow or ()),
             "methods": listing(self.methods),
         }
@@ -136,6 +145,18 @@ class Model:
 
     def _repr_html_(self) -> str:
         return as_html(*self._facts())
+
+
+def described_dynamics(model: Model) -> dict[str, Any]:
+    if (transients := model.background.internal.get(Transients)) is None:
+        return {}
+    order = dynamics_of(model.background, transients, bool(transients.inputs)).order
+    return {
+        "time_step": transients.time_step,
+        "runs": len(transients.lengths),
+        "order": order,
+        "inputs": list(transients.inputs),
+    }
 
 
 def declared_of(model: Model) -> Declared:

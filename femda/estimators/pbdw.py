@@ -1,6 +1,8 @@
 """The parametrised-background data-weak method, and its bias-correcting and multiscale forms."""
 
 import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,12 @@ from ..manifold.background import Background
 from ..manifold.snapshots import Snapshots
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..sensors.observation import ObservationSpace
+from .courses import Course
 from .estimate import Estimate
-from .fitted import Fitted
 from .intake import as_rows
 from .pipeline import Options, Pipeline
 from .split import SplitEstimate
+from .tracking import Tracker, as_seconds, course_for
 
 
 class PBDW:
@@ -72,15 +75,31 @@ class PBDW:
         rest.add(modes, -np.linalg.solve(self.internal.fitter.gram, modes.dot(rest.times(product.matrix))))
         return product.norm(rest[0]) / self.beta if self.beta > 0 else np.inf
 
-    def __call__(self, readings: Any) -> Estimate:
-        """Estimate each frame by itself.
+    def tracker(self) -> Tracker:
+        """A filter for a live feed. The model must have dynamics, or the noise model be `Unknown`."""
+        return Tracker(self.internal)
+
+    def __call__(
+        self, readings: Any, times: Any = None, causal: bool = False, *, inputs: Mapping[str, ArrayLike] | None = None
+    ) -> Estimate:
+        """Estimate each frame by itself; or, with `times`, all as one history.
 
         Args:
             readings: (m,) or (frames, m), the same on every rank, with NaN where one is missing. Or a pandas frame
                 or series, whose columns are matched with the sensors' names. Or the paper's ω, a PETSc vector.
+            times: Each frame's, in seconds or as dates, rising. The model must have dynamics. Frames without any
+                reading are filled in, or forecast.
+            causal: Estimate each frame from itself and the earlier ones (the filter), not from all (the smoother).
+            inputs: By name, what is known to have driven the state up to each frame, such as a heater's power.
         """
         rows, single = as_rows(readings, self.observation)
-        fitted = Fitted(self.internal, self.internal.solve(rows), rows, single)
+        if times is None and (causal or inputs):
+            raise FemdaError("`causal` and `inputs` concern frames as one history. Give their `times` too.")
+        course = (
+            Course(self.internal, "none", False) if times is None else course_for(self.internal, bool(causal), inputs)
+        )
+        moments = np.arange(float(len(rows))) if times is None else as_seconds(times, len(rows))
+        fitted = replace(course.whole(rows, moments, inputs or None, bool(causal)), single=single)
         for message in fitted.concerns():
             warnings.warn(message, FemdaWarning, stacklevel=2)
         return SplitEstimate(fitted) if self.internal.atoms else Estimate(fitted)

@@ -13,8 +13,10 @@ from ..algebra import spaces
 from ..derived.formulas import Declared, Derivations
 from ..derived.linear import Linear
 from ..inference.bias import NoiseModel, arrays_of, width_of
+from ..inference.dynamics import Transients
 from ..inference.inversion import Inversion
 from ..inference.regression import Regression
+from ..inference.unknown import Unknown
 from ..manifold.background import Background
 from ..manifold.snapshots import Snapshots
 from ..runtime import inputs
@@ -29,10 +31,13 @@ from .correction import Correction, closed_form
 from .fitter import Setting
 from .fixed import FixedFitter
 from .fixed_errors import FixedErrors
+from .learning import Learner
 from .plausibility import Plausibility
 from .robust import Robust
 from .search import JointSearch, PaperSearch
 from .solution import Engine, Solution
+from .timed import Timed
+from .timed_errors import TimedErrors
 from .wild import HeavyTails
 
 
@@ -69,18 +74,39 @@ class Pipeline:
 
         self.derivations, self._regressions = derivations_of(background), dict[Linear, Regression]()
         self.quantities: Sensors | None = None  # the model's, so that they can be asked for by name
+        self._timed: dict[bool, tuple[Timed, TimedErrors]] = {}
         gains = self._gains(len(observation))
         setting = Setting(background, observation, bool(options.bounds), None if stated is None else sigma, gains, slow)
         self.errors = AveragedErrors(AveragedFitter(setting)) if xi is None else FixedErrors(FixedFitter(setting, xi))
         self.fitter = fitter = self.errors.fitter
-        self.plausibility = Plausibility(self.errors)
+        self.plausibility = Plausibility(fitter)
         self.atoms = None if slow is None else Atoms(slow, fitter.readout(fitter.sensors).atoms, fitter.variances)
         engine = fitter if self.atoms is None else self._search(self.atoms)
         if options.robust:
             engine = Robust(self.errors, engine)
         elif engine is fitter and xi is None and stated is None:
             engine = HeavyTails(self.errors)
-        self._outermost = Correction(fitter, engine, noise, options.corrections) if noise else engine
+        self.learner = self._learner(noise) if isinstance(getattr(noise, "inner", noise), Unknown) else None
+        self._outermost = (
+            Correction(fitter, engine, noise, options.corrections) if noise and not self.learner else engine
+        )
+
+    def _learner(self, noise: Any) -> Learner:
+        conflicts = {
+            "aliased readings: unwrap them first": not isinstance(noise, Unknown),
+            'a fixed `regularization`: use "auto"': self.fitter.xi is not None,
+            "sPBDW's atoms: choose the method bpbdw": self.atoms is not None,
+            "`corrections`: it is removed whole": self.options.corrections is not None,
+        }
+        if found := [words for words, holds in conflicts.items() if holds]:
+            raise FemdaError(f"An unknown bias cannot be learnt with {found[0]}.")
+        assert isinstance(self.fitter, AveragedFitter)
+        return Learner(self.fitter, noise)
+
+    def with_sigma(self, sigma: np.ndarray) -> "Pipeline":
+        other = Pipeline(self.fitter.background, self.fitter.observation, replace(self.options, sigma=sigma))
+        other.derivations, other.quantities = self.derivations, self.quantities
+        return other
 
     def _gains(self, m: int) -> np.ndarray:
         if (noise := self.options.noise) is None:
@@ -106,6 +132,38 @@ class Pipeline:
 
     def solve(self, readings: np.ndarray) -> Solution:
         return self._outermost.solve(readings)
+
+    def unbiased(self, readings: np.ndarray) -> np.ndarray:
+        return self._outermost.unbiased(readings) if isinstance(self._outermost, Correction) else readings
+
+    def untimed(self) -> str:
+        """Why frames cannot be taken as one history; or else nothing."""
+        if self.fitter.background.internal.get(Transients) is None:
+            return (
+                "The model has no dynamics. Train it from a problem with a `time_step`, or from a series with times; "
+                "or take each frame by itself."
+            )
+        if self.fitter.xi is not None:
+            return 'The filter and the smoother need the default regularization, "auto". Or take each frame by itself.'
+        if self.atoms:
+            return (
+                "The filter and the smoother cannot follow sPBDW's atoms. Choose another method, or take each frame "
+                "by itself."
+            )
+        return ""
+
+    def transients(self) -> Transients:
+        if reason := self.untimed():
+            raise FemdaError(reason)
+        return self.fitter.background.internal.learnt[Transients]
+
+    def timed(self, driven: bool) -> tuple[Timed, TimedErrors]:
+        if driven not in self._timed:
+            transients = self.transients()
+            assert isinstance(self.fitter, AveragedFitter)
+            timed = Timed(self.fitter, transients, driven, bool(self.options.robust))
+            self._timed[driven] = timed, TimedErrors(timed)
+        return self._timed[driven]
 
     @property
     def method(self) -> str:

@@ -4,7 +4,9 @@ import numpy as np
 
 from .averaged_errors import AveragedErrors
 from .error_bars import ErrorBars
+from .fitter import Fitter
 from .solution import Solution
+from .timed import TimedSolution
 
 _SIZE = 4.0  # times larger or smaller than any snapshot's readings
 _MISFIT = 0.4  # of the variation among the snapshots' readings
@@ -15,8 +17,7 @@ _LEADING = 0.1  # of the largest spread: weaker directions of the snapshots' rea
 class Plausibility:
     """Compares frames with the snapshots' own readings, each sensor weighted by its noise."""
 
-    def __init__(self, errors: ErrorBars) -> None:
-        self._errors, fitter = errors, errors.fitter
+    def __init__(self, fitter: Fitter) -> None:
         self._fitter, self._weights = fitter, 1 / np.sqrt(fitter.variances)
         known, observed = fitter.background.coefficients, self._weights[:, None] * fitter.observed
         orthogonal, triangle = np.linalg.qr(np.column_stack([observed, self._weights * fitter.offset, self._weights]))
@@ -34,7 +35,7 @@ class Plausibility:
         margin = (_BEYOND + 4 / len(known)) * np.ptp(along, axis=0)  # few snapshots understate their range
         self._low, self._high = along.min(axis=0) - margin, along.max(axis=0) + margin
 
-    def doubts(self, solution: Solution) -> np.ndarray:
+    def doubts(self, solution: Solution, errors: ErrorBars) -> np.ndarray:
         """For each frame, what is wrong with it, or an empty string."""
         fitter = self._fitter
         present = ~np.isnan(solution.readings)
@@ -58,12 +59,12 @@ class Plausibility:
                 | ((along < self._low - slack) | (along > self._high + slack)).any(axis=1)
             ),
             "seem to share an offset; check the sensors' zero and the unit's, and whether the PDE's level is right": (
-                self._errors.shared_offsets(solution)
-                if isinstance(self._errors, AveragedErrors)
-                else np.zeros(len(size), bool)
+                errors.shared_offsets(solution) if isinstance(errors, AveragedErrors) else np.zeros(len(size), bool)
             ),
             "are all missing, so the estimate is only the snapshots' mean": ~present.any(axis=1),
         }
+        if isinstance(solution, TimedSolution):  # there, a frame without readings is a forecast
+            findings = {doubt: found & present.any(axis=1) for doubt, found in findings.items()}
         return np.array([*findings, ""], dtype=object)[
             np.argmax([*findings.values(), np.ones(len(size), bool)], axis=0)
         ]

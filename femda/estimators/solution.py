@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from ..runtime.errors import FemdaError
+
+S = TypeVar("S", bound="Solution")
 
 _CHUNK = 2**20  # readings solved at a time
 
@@ -69,6 +71,8 @@ class Solution:
     converged: np.ndarray
     slow: np.ndarray  # of Slow or None
     strained: np.ndarray  # whether the bounds hold the estimate far from where the readings put it
+    learnt: np.ndarray  # of Learnt, the bias that was taken out of the readings; or None
+    moment: np.ndarray  # at which that holds
 
     @classmethod
     def blank(cls, readings: np.ndarray, modes: int, functions: int, xi: float, gain: float) -> "Solution":
@@ -82,7 +86,16 @@ class Solution:
             np.zeros(frames, FOUND if functions else bool),
         )
         numbers = each(xi, float), each(gain, float), each(0, int), each(True, bool)
-        return cls(readings, readings, *arrays, *numbers, each(None, object), each(False, bool))
+        return cls(
+            readings,
+            readings,
+            *arrays,
+            *numbers,
+            each(None, object),
+            each(False, bool),
+            each(None, object),
+            each(np.nan, float),
+        )
 
     def masking(self, readings: np.ndarray) -> np.ndarray:
         """Other readings of these frames, without those that were left out here."""
@@ -92,14 +105,14 @@ class Solution:
         return [[] if slow is None else slow.indices.tolist() for slow in self.slow]
 
     @classmethod
-    def joined(cls, parts: Sequence["Solution"]) -> "Solution":
+    def joined(cls: type[S], parts: Sequence["Solution"]) -> S:
         return cls(*(np.concatenate([getattr(part, column.name) for part in parts]) for column in fields(cls)))
 
     def __len__(self) -> int:
         return len(self.readings)
 
-    def __getitem__(self, frames: Any) -> "Solution":
-        return Solution(*(getattr(self, column.name)[frames] for column in fields(self)))
+    def __getitem__(self: S, frames: Any) -> S:
+        return type(self)(*(getattr(self, column.name)[frames] for column in fields(self)))
 
 
 class Engine(Protocol):

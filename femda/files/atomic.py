@@ -45,7 +45,7 @@ def staging(comm: MPI.Comm, folder: Path, inputs: Sequence[Path] = ()) -> Iterat
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[None]:
+def writing(path: Path | str) -> Iterator[None]:
     try:
         yield
     except OSError as error:

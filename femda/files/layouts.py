@@ -40,7 +40,7 @@ class Vocabulary:
     components: dict[str, Component]  # by the names that tables use for them
     vector: list[Component]  # the components that a direction mixes
     size: int
-    temperature_unit: str  # of the first scalar
+    temperature_unit: str = ""  # of the first scalar
 
     @classmethod
     def of(cls, model: Model) -> "Vocabulary":
@@ -185,6 +185,31 @@ def sensor_layout(table: Table, words: Vocabulary, voxel: np.ndarray | None = No
     layout = _with_noise(_aimed(layout, table, words), table)
     table.warn_of_unused("A table of sensors may have name, component, size, width, sigma, alpha and offset.")
     return layout
+
+
+def named_noise(table: Table, names: list[str], units: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From a table without places, which names some of these sensors: their numbers, sigma and bias."""
+    listed = table.text(label) if (label := table.find("name", "sensor", suffixes=False)) else []
+    if not listed or set(listed) - set(names) or len(set(listed)) < len(listed):
+        raise FemdaError(
+            f"{table.path} lacks a position: it needs the column x. Without one, its column 'name' must name each of "
+            f"some sensors of the model once: {listing(names) or 'it has none'}."
+        )
+    chosen, nothing = np.array([names.index(name) for name in listed]), np.full((len(listed), 2), np.nan)
+    empty = Layout(
+        np.array(listed),
+        nothing,
+        nothing,
+        nothing,
+        nothing,
+        nothing[:, 0],
+        nothing,
+        np.array(units)[chosen],
+        no_gauges(len(listed)),
+    )
+    layout = _with_noise(empty, table)
+    table.warn_of_unused("Without places, a table of sensors may have name, sigma, alpha and offset.")
+    return chosen, layout.sigma, layout.bias
 
 
 def point_layout(positions: np.ndarray, words: Vocabulary, component: str | None) -> Layout:

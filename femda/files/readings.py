@@ -2,8 +2,11 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from datetime import datetime, time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -11,13 +14,16 @@ from scipy.spatial import cKDTree
 from ..algebra import spaces
 from ..estimators.model import Model, units_of
 from ..inference.bias import Aliased, Calibrated, Gain, NoiseModel, restricted, width_of
+from ..inference.dynamics import Transients
 from ..runtime import limits
 from ..runtime.errors import FemdaError, FemdaWarning, listing
+from ..runtime.inputs import seconds_of
 from ..runtime.parallel import on_root
 from ..sensors import Sensors
 from . import layouts
 from .layouts import Layout, Vocabulary
 from .tables import Source, Table, TableOptions, name_of, read_blocks, read_table
+from .tables.growing import Growing
 from .tables.table import Column
 
 _MOST_FRAMES, _MOST_READINGS = 2000, 400_000  # at a time
@@ -44,17 +50,37 @@ class Feed:
     sigma: np.ndarray | None
     noise: NoiseModel | None
     dropped: int
-    source: Callable[[], Iterator[Block]]
+    source: Callable[[], Iterator[Block]]  # after the readings come the `inputs`
+    seconds_per_unit: float | None = None  # of its times, if it has any
+    inputs: tuple[str, ...] = ()
+    layout: Layout | None = None  # of the sensors, unless they are the model's
 
     @property
     def frames_at_once(self) -> int:
         return max(1, min(_MOST_FRAMES, _MOST_READINGS // len(self.sensors)))
 
+    def seconds(self, stamps: list[str]) -> np.ndarray:
+        if self.seconds_per_unit is None:
+            raise FemdaError("The table has no times. Name their column 'time', as with --column time=NAME.")
+        seconds = np.array([_seconds(stamp, self.seconds_per_unit) for stamp in stamps])
+        if len(unread := np.flatnonzero(~np.isfinite(seconds))):
+            raise FemdaError(
+                f"The time '{stamps[unread[0]]}' cannot be read as seconds or as a date. --unit time=UNIT states a "
+                "unit, "
+                "and --dates the order of day and month. --history none takes each frame by itself."
+            )
+        return seconds
+
+    def split(self, values: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray] | None]:
+        """A block's readings, and its inputs."""
+        readings, inputs = np.split(values, [len(self.sensors)], axis=1)
+        return np.ascontiguousarray(readings), dict(zip(self.inputs, inputs.T, strict=True)) or None
+
     def blocks(self, frames: int | None = None) -> Iterator[Block]:
         """So many frames at a time, whatever the file's own blocks."""
         frames = frames or self.frames_at_once
         times: list[str] = []
-        values = np.empty((0, len(self.sensors)))
+        values = np.empty((0, len(self.sensors) + len(self.inputs)))
         for more_times, more_values in self.source():
             times, values = times + more_times, np.vstack([values, more_values])
             while len(times) >= frames:
@@ -62,6 +88,28 @@ class Feed:
                 times, values = times[frames:], values[frames:]
         if times:
             yield times, values
+
+
+def _seconds(stamp: str, per_unit: float) -> float:
+    for read in (
+        lambda: float(stamp) * per_unit,
+        lambda: seconds_of(datetime.fromisoformat(stamp)),
+        lambda: seconds_of(time.fromisoformat(stamp)),
+    ):
+        with suppress(ValueError):
+            return float(read())
+    return np.nan
+
+
+def _input_columns(table: Table, model: Model) -> dict[str, tuple[str, str]]:
+    """The label and the model's unit of each known input, if the table has them."""
+    transients = model.background.internal.get(Transients)
+    units = transients.input_units if transients else {}
+    found = {name: (label, unit) for name, unit in units.items() if (label := table.find(name))}
+    if absent := [name for name in units if name not in found]:
+        message = f"{table.path} has no column for the input {listing(absent)}, so all inputs count as unknown."
+        warnings.warn(f"{message} --column NAME=THEIRS maps one.", FemdaWarning, 1)
+    return {} if absent else found
 
 
 def open_feed(path: Source, model: Model, how: Interpretation) -> Feed:
@@ -72,23 +120,67 @@ def open_feed(path: Source, model: Model, how: Interpretation) -> Feed:
         head.require_mapped([next(read_blocks(how.sensors, how.options))] if how.sensors is not None else [])
         return layouts.has_places(head)
 
-    return (_by_place if on_root(spaces.comm_of(model.space), by_place) else _by_time)(path, model, how)
+    if not on_root(spaces.comm_of(model.space), by_place):
+        return _by_time(path, model, how)
+    if isinstance(path, Growing):
+        raise FemdaError(
+            "--follow needs a row for each time and a column for each sensor. Give their places with --sensors."
+        )
+    return _by_place(path, model, how)
 
 
 def _by_place(source: Source, model: Model, how: Interpretation) -> Feed:
     words, path = Vocabulary.of(model), name_of(source)
 
-    def load() -> tuple[Layout, list[str], np.ndarray, np.ndarray | None]:
+    def load() -> tuple[Any, ...]:
         table = read_table(source, how.options)
-        return *_frames_of(table, words, how), layouts.voxel_axes(table, words.gdim)
+        driving = _input_columns(table, model)
+        layout, times, values, labels = _frames_of(table, words, how)
+        first = {stamp: row for row, stamp in reversed(list(enumerate(table.times(labels) if driving else ())))}
+        drive = [table.numbers(*column)[[first[stamp] for stamp in times]] for column in driving.values()]
+        if how.sensors is not None:
+            layout = _with_known_noise(
+                layout, layouts.sensor_layout(read_table(how.sensors, how.options), words, how.voxel), path
+            )
+        clock = table.seconds_per_unit(labels), tuple(driving)
+        return layout, times, values, drive, clock, layouts.voxel_axes(table, words.gdim)
 
-    layout, times, values, axes = on_root(spaces.comm_of(model.space), load)
+    layout, times, values, drive, clock, axes = on_root(spaces.comm_of(model.space), load)
     sensors, kept = layout.build(model, how.drop_outside, path, axes, how.snap)
     dropped = len(layout) - len(kept)
-    return Feed(sensors, *_noise(layout[kept], path, model, sensors), dropped, lambda: iter([(times, values[:, kept])]))
+    sigma, noise = _noise(layout.sigma[kept], layout.bias[kept], path, model, sensors)
+    block = times, np.column_stack([values[:, kept], *drive])
+    return Feed(
+        sensors,
+        sigma,
+        noise,
+        dropped,
+        lambda: iter([block]),
+        seconds_per_unit=clock[0],
+        inputs=clock[1],
+        layout=layout[kept],
+    )
 
 
-def _frames_of(table: Table, words: Vocabulary, how: Interpretation) -> tuple[Layout, list[str], np.ndarray]:
+def _with_known_noise(layout: Layout, known: Layout, path: Path) -> Layout:
+    """Readings that bring their own places get the scatter and bias of the sensors that are listed there."""
+    size = np.abs(layout.positions).max() or 1.0
+    ours, theirs = (
+        np.hstack([own.positions / size, own.directions, np.nan_to_num(own.gauges["angle"])[:, None]])
+        for own in (layout, known)
+    )
+    distances, nearest = cKDTree(theirs).query(ours)
+    if not (found := distances < 1e-9).any():
+        warnings.warn(
+            f"{path} has places of its own, and --sensors lists none of them, so it is not used.", FemdaWarning, 1
+        )
+    bias = np.where(found[:, None] & np.isnan(layout.bias), known.bias[nearest], layout.bias)
+    return replace(
+        layout, bias=bias, sigma=np.where(np.isnan(layout.sigma) & found.all(), known.sigma[nearest], layout.sigma)
+    )
+
+
+def _frames_of(table: Table, words: Vocabulary, how: Interpretation) -> tuple[Layout, list[str], np.ndarray, list[str]]:
     layout, values, rows, labels = layouts.placed_readings(table, words, how.voxel)
     present = ~np.isnan(values)
     if not present.any():
@@ -98,9 +190,9 @@ def _frames_of(table: Table, words: Vocabulary, how: Interpretation) -> tuple[La
     table.warn_of_unused("If one holds readings or the time, map it, as in --column v=NAME or time=NAME.")
     times = list(dict.fromkeys(stamps[np.argsort(rows, kind="stable")].tolist()))
     if len(times) == 1:
-        return layout, times, values[None]
+        return layout, times, values[None], labels
     # With several times, each is a frame. Rows that agree in all but time and value are one sensor.
-    frame_of = {time: frame for frame, time in enumerate(times)}
+    frame_of = {stamp: frame for frame, stamp in enumerate(times)}
     traits = np.column_stack(
         [layout.positions, layout.directions, layout.sizes, layout.widths, layout.sigma, layout.bias]
     )
@@ -123,13 +215,17 @@ def _frames_of(table: Table, words: Vocabulary, how: Interpretation) -> tuple[La
     )
     grid = np.full((len(times), len(columns)), np.nan)
     grid[frames, sensors] = values
-    return layout[np.unique(sensors, return_index=True)[1]], times, grid
+    return layout[np.unique(sensors, return_index=True)[1]], times, grid, labels
 
 
 def _by_time(path: Source, model: Model, how: Interpretation) -> Feed:
     comm, words = spaces.comm_of(model.space), Vocabulary.of(model)
-    source, own = how.sensors, model.sensors
-    if source is not None:
+    source, own, used, named = how.sensors, model.sensors, None, None
+    if source is not None and own and not on_root(comm, lambda: layouts.has_places(read_table(source, how.options))):
+        every, units = own.names, units_of(model, own)
+        listed, *columns = on_root(comm, lambda: layouts.named_noise(read_table(source, how.options), every, units))
+        own, names, named = own[listed], [every[i] for i in listed], columns
+    elif source is not None:
         layout = on_root(comm, lambda: layouts.sensor_layout(read_table(source, how.options), words, how.voxel))
         names = [name or f"s{i}" for i, name in enumerate(layout.names.tolist())]
     else:
@@ -138,14 +234,25 @@ def _by_time(path: Source, model: Model, how: Interpretation) -> Feed:
     def tables() -> Iterator[Table]:
         return (_named(table, names, how.options) for table in read_blocks(path, how.options))
 
-    found = on_root(
-        comm, lambda: _match(next(tables()), names, "the model" if source is None else str(name_of(source)))
-    )
+    def head() -> tuple[list[int], dict[str, tuple[str, str]], float | None]:
+        driving = _input_columns(table := next(tables()), model)
+        others = [label for label, _ in driving.values()]
+        found = _match(table, names, others, "the model" if source is None else str(name_of(source)))
+        return found, driving, table.seconds_per_unit([str(table.find(names[sensor])) for sensor in found])
+
+    found, driving, per_unit = on_root(comm, head)
     chosen = np.array(found)
-    if source is not None:
+    if own and named:
+        sensors = own[chosen]
+        (sigma, noise), units = (
+            _noise(named[0][chosen], named[1][chosen], name_of(source), model, sensors),
+            units_of(model, sensors),
+        )
+    elif source is not None:
         sensors, kept = layout[chosen].build(model, how.drop_outside, name_of(source), snap=how.snap)
         chosen = chosen[kept]
-        (sigma, noise), units = _noise(layout[chosen], name_of(source), model, sensors), layout.units[chosen].tolist()
+        used = layout[chosen]
+        (sigma, noise), units = _noise(used.sigma, used.bias, name_of(source), model, sensors), used.units.tolist()
     else:
         assert own is not None
         sensors = own if len(chosen) == len(own) else own[chosen]
@@ -159,12 +266,14 @@ def _by_time(path: Source, model: Model, how: Interpretation) -> Feed:
             if (table := next(remaining, None)) is None:
                 return None
             labels = [str(table.find(names[sensor])) for sensor in chosen]
-            return table.times(labels), np.column_stack(list(map(table.numbers, labels, units)))
+            return table.times(labels), np.column_stack(
+                [*map(table.numbers, labels, units), *(table.numbers(*column) for column in driving.values())]
+            )
 
         while block := on_root(comm, advance):
             yield block
 
-    return Feed(sensors, sigma, noise, len(found) - len(chosen), blocks)
+    return Feed(sensors, sigma, noise, len(found) - len(chosen), blocks, per_unit, tuple(driving), used)
 
 
 def _named(table: Table, names: list[str], options: TableOptions) -> Table:
@@ -184,7 +293,7 @@ def _named(table: Table, names: list[str], options: TableOptions) -> Table:
     return replace(table, columns=[replace(c, label=renamed.get(c.label, c.label)) for c in table.columns])
 
 
-def _match(table: Table, names: list[str], source: str) -> list[int]:
+def _match(table: Table, names: list[str], inputs: list[str], source: str) -> list[int]:
     """The sensors that have a column."""
     found = {i: label for i, name in enumerate(names) if (label := table.find(name))}
     taken, columns = set(found.values()), listing(table.names, 12)
@@ -195,7 +304,7 @@ def _match(table: Table, names: list[str], source: str) -> list[int]:
         )
     if len(taken) < len(found):
         raise FemdaError(f"Some sensors of {source} have names that only differ in case or spaces. Rename them.")
-    taken |= {*table.clock(list(taken))}
+    taken |= {*table.clock(list(taken)), *inputs}
     if others := [c for c in table.names if c not in taken and not c.casefold().startswith(("record", "index"))]:
         absent = [name for i, name in enumerate(names) if i not in found]
         also = f" These sensors have no column: {listing(absent)}." if absent else ""
@@ -205,14 +314,16 @@ def _match(table: Table, names: list[str], source: str) -> list[int]:
     return list(found)
 
 
-def _noise(layout: Layout, path: Path, model: Model, sensors: Sensors) -> tuple[np.ndarray | None, NoiseModel | None]:
+def _noise(
+    sigma: np.ndarray, bias: np.ndarray, path: Path, model: Model, sensors: Sensors
+) -> tuple[np.ndarray | None, NoiseModel | None]:
     """The table's own scatter and bias. Without the latter, the model's noise model stands."""
-    stated = not np.isnan(layout.sigma).all()
-    if stated and not (layout.sigma > 0).all():
+    stated = not np.isnan(sigma).all()
+    if stated and not (sigma > 0).all():
         raise FemdaError(f"{path}: 'sigma' must be above zero for every sensor that has a reading, or be left out.")
     noise = model.noise
-    if not np.isnan(layout.bias).all():
-        noise = Gain(*np.nan_to_num(layout.bias).T)
+    if not np.isnan(bias).all():
+        noise = Gain(*np.nan_to_num(bias).T)
         noise = Aliased(model.noise.nyquist, noise) if isinstance(model.noise, Aliased) else noise
     elif noise and width_of(noise) > 1 and model.sensors:  # it holds for sensors that stand where the model's do
         own = model.sensors.positions
@@ -220,7 +331,7 @@ def _noise(layout: Layout, path: Path, model: Model, sensors: Sensors) -> tuple[
         near = 1e-4 * spaces.extent(model.space)
         if (distances[:, 0] <= near).all() and (distances[:, 1] > near).all():
             noise = restricted(noise, nearest[:, 0])
-    return layout.sigma if stated else None, noise
+    return sigma if stated else None, noise
 
 
 def read_calibration(source: Source, model: Model, sensors: Sensors, options: TableOptions) -> Calibrated:

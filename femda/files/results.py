@@ -1,6 +1,7 @@
 """Tables that femda writes."""
 
 import csv
+import io
 import itertools
 import re
 from collections.abc import Mapping
@@ -14,12 +15,18 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 def append_table(path: Path, columns: Mapping[str, Any]) -> None:
     """Add rows to a CSV file. A new one gets the header first."""
-    header = [] if path.exists() else [list(columns)]
+    text = as_text(columns, header=not path.exists())
+    with path.open("a", newline="", encoding="utf-8") as stream:
+        stream.write(text)
+
+
+def as_text(columns: Mapping[str, Any], header: bool) -> str:
     rows = zip(
         *(values.tolist() if isinstance(values, np.ndarray) else values for values in columns.values()), strict=True
     )
-    with path.open("a", newline="", encoding="utf-8") as stream:
-        csv.writer(stream, lineterminator="\n").writerows(map(_inert, row) for row in itertools.chain(header, rows))
+    lines = (map(_inert, row) for row in itertools.chain([list(columns)] if header else [], rows))
+    csv.writer(stream := io.StringIO(), lineterminator="\n").writerows(lines)
+    return stream.getvalue()
 
 
 def _inert(cell: Any) -> Any:

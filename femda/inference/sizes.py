@@ -48,7 +48,7 @@ class Nodes:
         totals, widths = np.tile(np.exp(_TOTALS), (len(shares), 1)), np.log(np.gradient(_TOTALS))
         # Sensors that are more exact than the modes also read what POD left out, which scatters like noise.
         doubt = _UNDERSTATED + min(rough := truncation / _DROWNED / stated, rough**0.5) if stated else 1
-        log_prior = widths + _log_density(totals * (1 - shares)) + np.log(doubt)
+        log_prior = widths + log_density(totals * (1 - shares)) + np.log(doubt)
         if stated and as_stated:
             totals = np.hstack([totals, stated / (1 - shares) / np.exp(_WIDENINGS)])
             chances = np.sum([_widening_chances(*kind) for kind in _WIDENING], axis=0)
@@ -58,7 +58,7 @@ class Nodes:
         # Where the readings cannot tell an update from noise, misfit counts as noise.
         cells = np.tile(-np.gradient(_ODDS), lengths) * np.maximum(updates.distinct[1:], 0.1) ** 2
         log_prior[0] += np.log(_NO_UPDATE)
-        log_prior[1:] += np.log((1 - _NO_UPDATE) / lengths * cells[:, None]) + _log_density(update[1:])
+        log_prior[1:] += np.log((1 - _NO_UPDATE) / lengths * cells[:, None]) + log_density(update[1:])
         # What POD left out is there, so the update should be as large, unless it drowns in the noise.
         log_prior += np.log(np.minimum((update + noise / _DROWNED) / truncation, 1))
         return cls(totals, noise, update, log_prior, len(_TOTALS), stated)
@@ -100,7 +100,7 @@ def _widening_chances(freedom: float, chance: float) -> np.ndarray:
     return chance * chances / chances.sum()
 
 
-def _log_density(variances: np.ndarray) -> np.ndarray:
+def log_density(variances: np.ndarray) -> np.ndarray:
     """Of a variance's logarithm: wide around a deviation of 2 %, and falling faster past 10 %."""
     logs = np.log(variances)
     return -np.abs(logs - np.log(USUAL)) / 4 - 1.25 * np.maximum(logs - np.log(_LARGE), 0) - np.log(6.5)

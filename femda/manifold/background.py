@@ -62,6 +62,11 @@ class Background:
         return self.spectrum[: len(self)]
 
     @property
+    def error(self) -> float:
+        """What the modes leave of the snapshots, as a root mean square, over the snapshots' own (less `mean`)."""
+        return float(np.sqrt(np.sum(self.spectrum[len(self) :] ** 2) / np.sum(self.spectrum**2)))
+
+    @property
     def mean(self) -> fem.Function:
         """What the modes are added to: the snapshots' mean if POD centred them, else zero. Collective."""
         return spaces.function(self.space, self.internal.state(np.zeros(len(self))))

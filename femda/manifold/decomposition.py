@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from petsc4py import PETSc
-from slepc4py import SLEPc
 
 from ..algebra import spaces
 from ..algebra.basis import Basis
@@ -15,10 +13,10 @@ from ..runtime import inputs
 from ..runtime.errors import FemdaError
 from ..runtime.parallel import on_root
 from .background import Background, Modes
+from .eigenpairs import REACH, ROUND_OFF, orthonormal, singular_pairs
 from .snapshots import Snapshots, Store
+from .streaming import MOST_EXACT, Stream
 
-_ROUND_OFF = 1e-13  # of the largest singular value: below it a mode is noise
-_REACH = 1e-5  # of the largest singular value: one Gram matrix resolves no smaller ones well
 _SHALLOW = 1e-2  # of the largest singular value: above it one Gram matrix gives modes orthonormal to 1e-12
 _FEWEST_SKETCHED = 50_000  # unknowns
 _SKETCH = 4  # rows for each snapshot
@@ -41,7 +39,8 @@ def pod(
 ) -> Background:
     """Reduce snapshots to their leading left singular vectors. Collective.
 
-    Singular values below 1e-13 of the first are round-off, and their modes are never returned.
+    Singular values below 1e-13 of the first are round-off, and their modes are never returned. Past 512
+    snapshots the cost is linear in them; `background.error` is then a bound.
 
     Args:
         snapshots: The states.
@@ -57,17 +56,20 @@ def pod(
     """
     n, tolerance = _checked(snapshots, product, n, tolerance)
     mean, floor, rest = None, 0.0, snapshots.internal
-    if centre:
-        mean = snapshots.internal.mean()
-        floor = _ROUND_OFF * np.sqrt(len(snapshots) * product.internal.squared_norms(mean)[0])
-        rest = snapshots.internal.without(mean, np.ones((1, len(snapshots))))
-    factors = _by_sketch(rest, product, n, tolerance, floor) or _by_passes(rest, product, n, tolerance, floor)
+    if len(rest) > MOST_EXACT:
+        mean, floor, factors = _by_stream(rest, product, n, tolerance, centre)
+    else:
+        if centre:
+            mean = snapshots.internal.mean()
+            floor = ROUND_OFF * np.sqrt(len(snapshots) * product.internal.squared_norms(mean)[0])
+            rest = snapshots.internal.without(mean, np.ones((1, len(snapshots))))
+        factors = _by_sketch(rest, product, n, tolerance, floor) or _by_passes(rest, product, n, tolerance, floor)
     if factors is None:
         raise TooFewModesError(
             f"The snapshots are all {'the same' if centre else 'zero'}, so they hold no modes. Check the solver."
         )
     rotation, values = on_root(snapshots.internal.comm, lambda: _rotation(factors.coefficients))
-    values = values[values > max(floor, _ROUND_OFF * values[0])]
+    values = values[values > max(floor, ROUND_OFF * values[0])]
     spectrum = np.append(values, factors.beyond)
     count = min(_count(spectrum, n, tolerance), len(values))
     if tolerance is None and count != n:
@@ -91,6 +93,38 @@ class _Factors(NamedTuple):
     beyond: np.ndarray
 
 
+def stream_for(product: InnerProduct, n: int | None, tolerance: float | None, memory: float | None) -> Stream:
+    """A store that keeps of many states only what this POD needs."""
+    return Stream(product, n, _DEFAULT_TOLERANCE if n is None and tolerance is None else tolerance, memory)
+
+
+def _by_stream(
+    states: Store, product: InnerProduct, n: int | None, tolerance: float | None, centre: bool
+) -> tuple[Basis | None, float, _Factors | None]:
+    """The mean, the size of round-off, and the factors."""
+    if isinstance(states, Stream) and states.product is product:
+        stream = states
+    else:
+        stream = Stream(product, n, tolerance)
+        for _, block in states.walk():
+            stream.take(Basis.of(states.space, block.array))
+    if stream.basis is None:
+        return None, 0.0, None
+    coefficients = stream.coefficients().T
+    middle = coefficients.mean(axis=1, keepdims=True) * centre
+    floor, coefficients = ROUND_OFF * np.sqrt(len(states)) * float(np.linalg.norm(middle)), coefficients - middle
+    if not np.linalg.norm(coefficients) > 2 * floor:
+        return None, 0.0, None
+    # What was dropped joins the spectrum in pieces that are no larger than its last value.
+    last = max(np.linalg.svd(np.linalg.qr(coefficients.T, mode="r"), compute_uv=False)[-1], floor, 1e-300)
+    pieces = int(min(stream.dropped**0.5 / last + 1, 100) ** 2) * (
+        stream.dropped > max(floor, ROUND_OFF * np.linalg.norm(coefficients)) ** 2
+    )
+    beyond = np.full(pieces, np.sqrt(stream.dropped / max(pieces, 1)))
+    factors = _Factors(stream.basis.combined, np.eye(len(coefficients)), coefficients, beyond)
+    return stream.basis.combined(middle) if centre else None, floor, factors
+
+
 def _by_sketch(
     snapshots: Store, product: InnerProduct, n: int | None, tolerance: float | None, floor: float
 ) -> _Factors | None:
@@ -108,9 +142,9 @@ def _by_sketch(
     if not values[0] > 10 * floor:
         return None
     last = values[min(_count(values, n, tolerance), count) - 1]
-    negligible = max(_MARGIN * last, floor / 10, _ROUND_OFF / 10 * values[0])
+    negligible = max(_MARGIN * last, floor / 10, ROUND_OFF / 10 * values[0])
     rank = int(np.count_nonzero(values > negligible))
-    if rank > 0.4 * count and last > _REACH * values[0]:  # one plain pass is cheaper
+    if rank > 0.4 * count and last > REACH * values[0]:  # one plain pass is cheaper
         return None
     probes = right[rank:].T @ np.random.default_rng(0).standard_normal((count - rank, _PROBES))
     columns = snapshots.combined(np.hstack([right[:rank].T / values[:rank], probes]))
@@ -131,21 +165,21 @@ def _by_passes(
     found: Basis | None = None
     coefficients, spectrum = np.empty((0, len(rest))), np.empty(0)
     while True:
-        values, vectors = _singular_pairs(rest, product)
-        floor = max(floor, _ROUND_OFF * values[0])
-        resolved = int(np.count_nonzero(values > max(floor, _REACH * values[0])))
+        values, vectors = singular_pairs(rest.gram(product), rest.comm)
+        floor = max(floor, ROUND_OFF * values[0])
+        resolved = int(np.count_nonzero(values > max(floor, REACH * values[0])))
         visible = values[values > max(floor, 1e-7 * values[0])]
         wanted = _count(np.concatenate([spectrum, visible]), n, tolerance) - len(spectrum)
         # The count is sure if the modes are resolved and what this pass cannot see is far below the tolerance.
-        sure = tolerance is None or tolerance * np.append(spectrum, values)[0] > max(floor, _REACH * values[0])
-        done = (wanted <= resolved and (sure or wanted + len(spectrum) == n)) or _REACH * values[0] <= floor
+        sure = tolerance is None or tolerance * np.append(spectrum, values)[0] > max(floor, REACH * values[0])
+        done = (wanted <= resolved and (sure or wanted + len(spectrum) == n)) or REACH * values[0] <= floor
         take = min(wanted, resolved) if done else resolved
         if take <= 0:
             return None if found is None else _Factors(found.combined, np.eye(len(found)), coefficients, visible)
         mixing = vectors[:, :take] / values[:take]
         if done and found is None and values[take - 1] > _SHALLOW * values[0]:
             return _Factors(rest.combined, mixing, (vectors[:, :take] * values[:take]).T, visible[take:])
-        new = _orthonormal(rest.combined(mixing), found, product)
+        new = orthonormal(rest.combined(mixing), found, product)
         weighted = new.times(product.matrix)
         overlap = np.hstack([weighted.dot(block) for _, block in rest.walk()])
         found = new if found is None else Basis.of(rest.space, np.hstack([found.array, new.array]))
@@ -174,48 +208,6 @@ def _count(values: np.ndarray, n: int | None, tolerance: float | None) -> int:
     left_out = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
     enough = int(np.count_nonzero(left_out > tolerance * left_out[:1]))
     return min(enough, n or enough)
-
-
-def _singular_pairs(snapshots: Store, product: InnerProduct) -> tuple[np.ndarray, np.ndarray]:
-    """Singular values, falling, and right singular vectors, from the Gram matrix."""
-    gram = snapshots.gram(product)
-    return on_root(snapshots.comm, lambda: _eigenpairs(gram))
-
-
-def _eigenpairs(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    size = len(gram)
-    matrix = PETSc.Mat().createDense(gram.shape, array=np.asfortranarray(gram), comm=PETSc.COMM_SELF)
-    solver = SLEPc.EPS().create(PETSc.COMM_SELF)
-    solver.setOptionsPrefix("femda_pod_")
-    solver.setOperators(matrix)
-    solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
-    solver.setType(SLEPc.EPS.Type.LAPACK)
-    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-    solver.setDimensions(size)
-    solver.getDS().setMethod(2)  # divide and conquer
-    solver.setFromOptions()
-    solver.solve()
-    if solver.getConverged() < size:
-        raise FemdaError("POD's eigensolver did not converge. Check the options that begin with -femda_pod_.")
-    vector = matrix.createVecRight()
-    values, vectors = np.empty(size), np.empty((size, size))
-    for i in range(size):
-        values[i] = solver.getEigenpair(i, vector).real
-        vectors[:, i] = vector.array_r
-    for used in (solver, matrix, vector):
-        used.destroy()
-    if values[-1] < -1e-8 * values[0]:
-        raise FemdaError("POD's product is not positive: some snapshots have a negative norm. Check its weights.")
-    return np.sqrt(np.maximum(values, 0)), vectors
-
-
-def _orthonormal(new: Basis, found: Basis | None, product: InnerProduct) -> Basis:
-    """Make nearly orthonormal columns exactly so, and orthogonal to those found before."""
-    if found is not None:
-        for _ in range(2):
-            new.add(found, -found.dot(new.times(product.matrix)))
-    factor = scipy.linalg.cholesky(product.internal.gram(new))
-    return new.combined(scipy.linalg.solve_triangular(factor, np.eye(len(new))))
 
 
 def _rotation(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,6 +61,10 @@ class Problem:
     derived: Any = None  # {name: a UFL expression of the state, that with its boundary, or a formula}
     regions: Any = None  # {name: a function of x that marks it}
     domain: Any = None  # from `femda.read_mesh`: its groups of facets become places for sensors
+
+    # A transient's dynamics are learnt if it has a time step.
+    time_step: Any = None  # the seconds between the states that `solve` yields
+    inputs: Any = None  # {name: unit} of what is known to drive it; `solve` then yields (state, {name: value})
 
     # A slow family, with `solve_slow`. The state is `solve`'s plus an amplitude times `solve_slow`'s.
     slow_parameters: Mapping[str, Any] = {}
@@ -139,8 +143,35 @@ def optional_member(problem: Problem, name: str, suits: Callable[[Any], bool]) -
     return None
 
 
-def states(space: fem.FunctionSpace, solve: Callable[..., Any], values: Mapping[str, Any]) -> Iterator[fem.Function]:
-    """The checked states of one solve. Errors name the parameters, and reach all ranks."""
+def input_units(problem: Problem) -> dict[str, str]:
+    """Of the known inputs, which only a problem with a time step has. Collective."""
+
+    def suits(value: Any) -> bool:
+        return isinstance(value, Mapping) and all(isinstance(unit, str) for unit in value.values())
+
+    return dict(optional_member(problem, "inputs", suits) or {}) if problem.time_step is not None else {}
+
+
+def _inputs_of(given: Any, names: Sequence[str]) -> list[float]:
+    if given and not names:
+        raise FemdaError('it yields inputs. Declare them, as in inputs = {"power": "W"}, and a `time_step`.')
+    if set(given) != set(names) or not np.isfinite([*map(float, given.values())]).all():
+        example = ", ".join(f'"{name}": ...' for name in names)
+        raise FemdaError(f"each state needs a finite number for each of the `inputs`: yield state, {{{example}}}.")
+    return [float(given[name]) for name in names]
+
+
+def states(
+    space: fem.FunctionSpace,
+    solve: Callable[..., Any],
+    values: Mapping[str, Any],
+    names: Sequence[str] = (),
+    inputs: list[list[float]] | None = None,
+) -> Iterator[fem.Function]:
+    """The checked states of one solve. Errors name the parameters, and reach all ranks.
+
+    `inputs` gets the values that come with each state, under these `names`.
+    """
     comm, doing = spaces.comm_of(space), f"The solve for {describe(values) or 'the problem'}"
     results: Iterator[Any] | None = None
     count, end = 0, object()
@@ -152,6 +183,10 @@ def states(space: fem.FunctionSpace, solve: Callable[..., Any], values: Mapping[
                     several = isinstance(result, Iterable) and not isinstance(result, fem.Function | np.ndarray)
                     results = iter(result if several else [result])
                 state: Any = next(results, end)
+                paired = isinstance(state, tuple) and len(state) == 2 and isinstance(state[1], Mapping)
+                state, given = state if paired else (state, {})
+                if inputs is not None and isinstance(state, fem.Function):
+                    inputs.append(_inputs_of(given, names))
                 if not isinstance(state, fem.Function) and (state is not end or count == 0):
                     gave = "nothing" if state is end or state is None else type(state).__name__
                     raise FemdaError(f"it gave {gave}. Return a Function on the problem's space, or yield several.")

@@ -92,6 +92,7 @@ class Store:
             self._width, self._file = min(BLOCK, int(memory // least)), tempfile.TemporaryFile()  # noqa: SIM115
         self._waiting: list[np.ndarray] = []
         self.runs: list[tuple[Mapping[str, Any], int]] = []  # if solves made them: the parameters, and how many states
+        self.inputs: dict[str, np.ndarray] = {}  # what drove a transient up to each state
         for column in columns:
             self.append(column)
         self.finished()
@@ -104,11 +105,13 @@ class Store:
             self._waiting.append(np.array(column))
         else:
             self._spill(column)
-        if len(self._waiting) == BLOCK:
+        if len(self._waiting) == self._width:
             self.finished()
 
     def finished(self) -> "Store":
         if self._waiting:
+            kept = (len(self._blocks) + 1) * BLOCK * spaces.sizes(self.space)[1] / self.comm.size
+            limits.require_memory(kept, f"{self._count:,} snapshots", "Take fewer, more machines, or --memory.")
             self._blocks.append(block := Basis(self.space, len(self._waiting)))
         while self._waiting:
             column = self._waiting.pop()

@@ -3,14 +3,13 @@
 import json
 import os
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from ..algebra import spaces
-from ..estimators.model import Model, options_of
+from ..estimators.model import Model
 from ..files import atomic
 from ..files.models.model_file import save
 from ..files.states.fields import write_fields
@@ -19,10 +18,10 @@ from ..runtime.errors import FemdaError
 from ..runtime.journal import Journal, journal
 from ..runtime.parallel import on_root
 from ..workflow.findings import Requests
-from ..workflow.reconstruction import Reconstruction
+from ..workflow.reconstruction import Reconstruction, Timing
 from ..workflow.sampling import Sampler
 from ..workflow.study import Study, Sweep, study
-from ..workflow.tabled import Readings, read_readings
+from ..workflow.tabled import Readings, options_for, read_readings
 from ..workflow.training import Reduction, trained
 from .reports import of_reconstruction, of_study
 
@@ -38,6 +37,8 @@ def write_report(
     derived: Sequence[str] = (),
     peaks: Sequence[str] = (),
     limits: Sequence[str] = (),
+    history: str | None = None,
+    forecast: float | str | None = None,
     **options: Any,
 ) -> dict[str, Any]:
     """Estimate every frame of a table, and write `report.html`, tables, and fields for ParaView. Collective.
@@ -52,6 +53,9 @@ def write_report(
         derived: Formulas of fields to write beside the model's own, such as "gradient(T)". "none" drops the model's.
         peaks: Formulas of peaks to report beside the model's own, such as "max(T)".
         limits: Such as "max(T) > 80". Each frame gets the probability of each.
+        history: "smoother", "filter", or "none" for each frame by itself. By default it is the smoother, if the model
+            has dynamics and the table has times.
+        forecast: How far to look beyond the last frame: seconds, or text such as "24h".
         **options: The estimator's, such as `sigma` or `robust`. They override the table's and the model's.
 
     Returns:
@@ -65,9 +69,17 @@ def write_report(
     with journal() as kept:
         tables = [_opened(table, model, kept) for table in (readings, check) if table is not None]
         data = tables[0].internal
-        chosen = replace(options_of(model, data.sensors), **{"sigma": data.sigma, "noise": data.noise, **options})
+        chosen = options_for(tables[0], model, options)
         requests = Requests(*([given] if isinstance(given, str) else list(given) for given in (derived, peaks, limits)))
-        job = Reconstruction(model, data, None if check is None else tables[1].internal, method, chosen, requests)
+        job = Reconstruction(
+            model,
+            data,
+            None if check is None else tables[1].internal,
+            method,
+            chosen,
+            requests,
+            Timing(history, forecast),
+        )
         with atomic.staging(comm, Path(folder), [path for table in tables for path in table.files]) as scratch:
             job.run(scratch, frames)
             summary = job.summary()

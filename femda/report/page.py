@@ -1,6 +1,7 @@
 """One self-contained HTML page. All text that enters it is escaped."""
 
 import base64
+import hashlib
 import io
 from collections.abc import Sequence
 from html import escape
@@ -10,6 +11,7 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 72rem; margin: 2rem auto;
        padding: 0 1rem; }
 h1 { margin-bottom: 0; } h2 { margin-top: 2.5rem; border-bottom: 1px solid #d5dae1; }
+input { display: block; width: min(100%, 44rem); }
 figure { margin: 1rem 0; } img { max-width: 100%; } figcaption, .note { color: #55606e; font-size: .92rem; }
 table { border-collapse: collapse; display: inline-table; margin: .5rem 3rem 1rem 0; vertical-align: top; }
 td, th { padding: .2rem .7rem; border-bottom: 1px solid #e3e7ec; text-align: left; white-space: pre-wrap; }
@@ -17,7 +19,10 @@ td, th { padding: .2rem .7rem; border-bottom: 1px solid #e3e7ec; text-align: lef
 .warning { background: #fff4dc; border-left: 4px solid #d98e04; padding: .5rem 1rem; }
 pre { background: #f3f5f8; padding: .7rem; white-space: pre-wrap; overflow-wrap: anywhere; }
 """
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_SCRIPT = """for (const slider of document.querySelectorAll("input")) slider.oninput = () =>
+slider.parentNode.querySelectorAll("img").forEach((image, index) => image.hidden = index != slider.value);"""
+_HASH = base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()
+_POLICY = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{_HASH}'"
 
 
 class Page:
@@ -43,6 +48,24 @@ class Page:
         image = f'<img alt="{caption}" src="data:image/png;base64,{source}">'
         self._parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
         return stream.getvalue()
+
+    def slider(self, figures: Sequence[Any], caption: str) -> None:
+        """One of the figures at a time. They are small and have few colours, since they are many."""
+        from PIL import Image  # Matplotlib brings it
+
+        images = ""
+        for index, figure in enumerate(figures):
+            figure.savefig(full := io.BytesIO(), format="png", dpi=75, bbox_inches="tight")
+            Image.open(full).convert("RGB").quantize(96, dither=Image.Dither.NONE).save(
+                small := io.BytesIO(), format="png"
+            )
+            source = base64.b64encode(small.getvalue()).decode()
+            images += f'<img alt="picture {index + 1}" src="data:image/png;base64,{source}"{" hidden" * bool(index)}>'
+        control = (
+            f'<input type="range" aria-label="frame" min="0" max="{len(figures) - 1}" value="0" autocomplete="off">'
+        )
+        self._parts.append(f"<figure>{images}{control}<figcaption>{escape(caption)}</figcaption></figure>")
+        self._parts.append(f'<script type="text/javascript">{_SCRIPT}</script>')
 
     def html(self) -> str:
         head = (

@@ -74,10 +74,11 @@ class Painter:
         stretch = view.aspect * np.ptp(view.grids[0]) / np.ptp(view.grids[1])
         return f"The vertical axis is stretched {stretch:.2g} times." if abs(np.log(stretch)) > 0.1 else ""
 
-    def draw(self, panels: Sequence[Panel]) -> Any:
-        return self._curves(panels) if len(self.raster.views[0].axes) == 1 else self._maps(panels)
+    def draw(self, panels: Sequence[Panel], among: Sequence[Panel] = ()) -> Any:
+        """`among` are further panels that share the scales."""
+        return (self._curves if len(self.raster.views[0].axes) == 1 else self._maps)(panels, [*panels, *among])
 
-    def _curves(self, panels: Sequence[Panel]) -> Any:
+    def _curves(self, panels: Sequence[Panel], among: Sequence[Panel]) -> Any:
         x, rows = self.raster.views[0].grids[0], list(dict.fromkeys(panel.scale for panel in panels))
         lines = [
             (name if len(own) == 1 else f"{name} {i}", unit, c)
@@ -87,6 +88,8 @@ class Painter:
         figure, grid = new_figure(len(rows), len(lines), 10 / len(lines), 2.7)
         for (name, unit, component), column in zip(lines, grid.T, strict=True):
             last = x
+            for other in among[len(panels) :]:
+                column[0].plot(x, other.images[0][:, component], color="0.88", lw=0.8)
             for panel in panels:
                 y, width = panel.images[0][:, component], 2.6 if panel.title == "truth" else 1.2
                 column[rows.index(panel.scale)].plot(
@@ -105,7 +108,7 @@ class Painter:
                 axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
         return figure
 
-    def _maps(self, panels: Sequence[Panel]) -> Any:
+    def _maps(self, panels: Sequence[Panel], among: Sequence[Panel]) -> Any:
         views = self.raster.views
         kinds = [(part, index) for part in self._parts for index in range(len(views))]
         # Several parts or slices get a column each. One alone fills the rows.
@@ -120,7 +123,7 @@ class Painter:
         width = 11 / max(columns, 1.4)
         figure, grid = new_figure(-(-len(slots) // columns), columns, width, 0.75 + 0.7 * width * views[0].aspect)
         for axes, (panel, ((name, unit), own), index) in zip(grid.flat, slots, strict=False):
-            peers = [_shown(image, own, p.scale) for p in panels if p.scale == panel.scale for image in p.images]
+            peers = [_shown(image, own, p.scale) for p in among if p.scale == panel.scale for image in p.images]
             image = _shown(panel.images[index], own, panel.scale)
             label = f"|{name}|" if len(own) > 1 and panel.scale == "value" else name
             self._map(axes, views[index], image, _colours(peers, panel.scale), panel, with_unit(label, unit))

@@ -13,11 +13,13 @@ from ..runtime.parallel import on_root
 from ..workflow.findings import Findings, Requests
 from ..workflow.reconstruction import Reconstruction
 from ..workflow.study import Study
+from .bias_charts import add_bias
 from .page import Page
 from .painter import Panel
 from .sections import Sections, add_held_out, add_tables
 from .style import METHODS
 from .summaries import percent
+from .timelines import Timelines
 
 
 def of_reconstruction(job: Reconstruction, summary: Mapping[str, Any], kept: Journal, folder: Path) -> None:
@@ -27,17 +29,26 @@ def of_reconstruction(job: Reconstruction, summary: Mapping[str, Any], kept: Jou
     if summary["frames"] > 1:
         time = f", at {frame.time}" if frame.time else ""
         lead += f" This is frame {frame.index} of {summary['frames']}{time}; frames.csv has them all."
+    if job.passes.way != "none":
+        lead += " Each frame is estimated from " + (
+            "the readings up to it." if job.passes.way == "filter" else "the whole series."
+        )
     if check:
         error, coverage = (summary["check"][name] for name in ("relative_error", "coverage"))
         lead += f" The held-out readings are predicted with an error of {percent(error)}"
         lead += "." if coverage is None else f", and {coverage:.0%} of them lie in the 95 % bands."
     sections = Sections(model, frame.estimate, frame.field, frame.std)
     sections.add_derived(job.findings.fields, frame.derived, summary.get("peaks", {}))
+    timelines = Timelines(job.digest, sections.painter) if job.digest.points.kept else None
     fields, curves = job.compare()
     compared = [sections.painter.panel(METHODS[method], field) for method, field in fields.items()]
 
     def write() -> None:
         page, picture = sections.opening(lead, kept, summary)
+        if timelines:
+            timelines.add_to(page)
+        if learnt := job.passes.course.learnt:
+            add_bias(page, learnt, job.data.sensors.names, job.biases.units, job.passes.when)
         sections.agreement(page, frame.held_out)
         sections.residuals(page, check, frame.held_out)
         if check and frame.held_out:
@@ -62,6 +73,10 @@ def of_study(study: Study, summary: Mapping[str, Any], kept: Journal, folder: Pa
         f"a mean error of {percent(errors['mean'])}, which is {percent(errors['of_variation'])} of their variation. "
         f"The readings are {study.origin}. Shown is the state with the median error."
     )
+    if "smoother" in study.variants:
+        method, estimate = "smoother", single_frame(study.fullest.estimate, study.typical)
+        error = percent(summary["variants"][method]["mean"])
+        lead += f" With each unseen run as one history, the smoother's error is {error}."
     findings = Findings(model, estimate.internal.pipeline.derivations, Requests())
     findings.has_error_bars = bool(study.coverage)
     found = findings.of_frame(estimate)

@@ -59,7 +59,9 @@ class Sections:
             painter.marks = [peak["position"] for peak in peaks.values() if plain(peak["of"]) == plain(name)]
             panels = [painter.panel(name, values), *([] if std is None else [painter.deviation(std)])]
             if fields[name].shape == (2, 2):
-                symmetric = all(np.array_equal(*image.T[1:3].round(12), equal_nan=True) for image in panels[0].images)
+                symmetric = all(
+                    np.allclose(image.T[1], image.T[2], atol=0, equal_nan=True) for image in panels[0].images
+                )
                 painter = painter.by_component(["yx"] if symmetric else []) or painter
             self._derived.append((name, painter, panels))
 
@@ -73,7 +75,7 @@ class Sections:
         picture = page.figure(self.painter.draw(self._answer), caption)
         if components := self.painter.by_component():
             page.figure(components.draw(self._answer), "The same, for each component.")
-        add_tables(page, findings, "quantities", "peaks", "limits", "jumps", "parameters", "combinations")
+        add_tables(page, findings, "quantities", "peaks", "limits", "jumps", "parameters", "combinations", "forecast")
         if self._derived:
             page.text("Derived fields", "h2")
         for name, painter, panels in self._derived:
@@ -123,8 +125,8 @@ class Sections:
 
 def add_tables(page: Page, summary: Mapping[str, Any], *names: str) -> None:
     for name in names:
-        if summary.get(name):
-            page.table(summaries.TABLES[name](summary[name]))
+        if summary.get(name) and (rows := summaries.TABLES[name](summary[name])):
+            page.table(rows)
 
 
 def add_held_out(page: Page, check: Check, found: Comparison, summary: Mapping[str, Any]) -> None:

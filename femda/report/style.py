@@ -3,7 +3,7 @@
 from typing import Any
 
 METHODS = {"pbdw": "PBDW", "bpbdw": "bPBDW", "spbdw": "sPBDW"}
-_COLOURS = {"truth": "0.65", "estimate": "C0", "PBDW": "C3", "bPBDW": "C0", "sPBDW": "C2"}
+_COLOURS = {"truth": "0.65", "estimate": "C0", "PBDW": "C3", "bPBDW": "C0", "sPBDW": "C2", "smoother": "C2"}
 
 
 def new_figure(rows: int, columns: int, width: float, height: float) -> tuple[Any, Any]:

@@ -129,6 +129,13 @@ TABLES: dict[str, Callable[[Any], list[list[str]]]] = {
     "parameters": lambda found: _quantity_rows(found, "parameter"),
     "combinations": lambda found: _quantity_rows(found, "seen together"),
     "expected_errors": _expected_rows,
+    "forecast": lambda found: _quantity_rows(
+        found.get("quantities", {}) | found.get("peaks", {}), f"at {found['time']}"
+    ),
+    "bias": lambda bias: [
+        ["bias that was found"],
+        *([words] for words in [f["words"] for f in bias["findings"]] or ["none"]),
+    ],
     "jumps": _jump_rows,
     "errors": _error_rows,
     "variants": lambda variants: _error_rows(variants, "with other options"),

@@ -2,6 +2,7 @@
 
 import numbers
 import sys
+from datetime import date, datetime, time, timezone
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,17 @@ def is_pandas(value: Any) -> bool:
     """Whether it is a frame or a series. pandas is optional, and loaded already if a user has one."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+
+
+def seconds_of(moment: Any) -> float:
+    """Since 1970, or of a span of time. A date without a zone counts as UTC, so that no summer time comes between."""
+    if hasattr(moment, "total_seconds"):
+        return float(moment.total_seconds())
+    if not isinstance(moment, datetime):
+        moment = (
+            datetime.combine(moment, time()) if isinstance(moment, date) else datetime.combine(date(1970, 1, 1), moment)
+        )
+    return float((moment if moment.tzinfo else moment.replace(tzinfo=timezone.utc)).timestamp())
 
 
 def broadcast(name: str, values: Any, shape: tuple[int, ...], positive: bool = False) -> np.ndarray:

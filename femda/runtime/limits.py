@@ -8,7 +8,7 @@ from pathlib import Path
 from .errors import FemdaError
 
 SENSORS = 2_000_000
-SNAPSHOTS = 20_000  # their Gram matrix is dense
+SNAPSHOTS = 5_000_000  # every rank holds their coefficients
 CELLS_AT_ONCE = 50_000_000  # of a table that is read whole; a text table with a row for each time streams
 LINE = 20_000_000  # characters
 

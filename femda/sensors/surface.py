@@ -102,6 +102,9 @@ class Surface:
         # A facet of size h, whose neighbours turn by θ, lies about h θ / 8 off the curve that it stands for.
         turns = np.arcsin(np.minimum(np.linalg.norm(tangents - tangent[which], axis=(1, 2)) / np.sqrt(2), 1))
         smooth = (turns < _EDGE) & (gaps <= distances[which] + size[which, 0])
+        # The true surface bulges out where it is convex, and in where it is concave.
+        bends = ((normals - normal[which]) * (self._corners[simplices].mean(axis=1) - place[which])).sum(axis=1)
+        smooth &= bends * ((points[which] - place[which]) * normal[which]).sum(axis=1) >= 0
         turn = np.zeros(len(points))
         np.maximum.at(turn, which[smooth], turns[smooth])
         allowed = self._rounding + size[:, 0] * total(comm, turn, MPI.MAX) / 4

@@ -23,12 +23,15 @@ TrueDerived = Callable[[int], Iterator[dict[str, np.ndarray]]]
 
 
 def exact_values(
-    problem: Problem, model: Model, solved: Snapshots, truths: Snapshots, count: int
+    problem: Problem, model: Model, solved: Snapshots, truths: Snapshots, every: np.ndarray, count: int
 ) -> Iterator[dict[str, np.ndarray]]:
-    """The declared fields of the first states, from the problem's own expressions and the true parameters."""
+    """The declared fields of the first states, from the problem's own expressions and the true parameters.
+
+    `every` has the number that each of the `truths` has among those `solved`.
+    """
     if not declared_of(model).linear:
         return iter([{}] * count)
-    return Declarations(problem, model.fields).exact(solved, truths, count)
+    return Declarations(problem, model.fields).exact(solved, truths, every[:count])
 
 
 def derived_coverage(model: Model, estimate: Estimate, truths: Snapshots, exact: TrueDerived) -> dict[str, float]:

@@ -142,10 +142,10 @@ class Declarations:
         for expression in self._expressions:
             expression.require_linear()
 
-    def exact(self, solved: Snapshots, states: Snapshots, count: int) -> Iterator[dict[str, np.ndarray]]:
-        """This rank's rows of each linear field, for the first states. They have the parameters of those `solved`."""
+    def exact(self, solved: Snapshots, states: Snapshots, chosen: np.ndarray) -> Iterator[dict[str, np.ndarray]]:
+        """This rank's rows of each linear field, for the first states. Their parameters are the `chosen` ones'."""
         materials = Materials(self._problem, self._constants, list(self._expressions), solved)
-        for k in materials.replay(np.arange(count)):
+        for k, _ in enumerate(materials.replay(chosen)):
             for expression in self._expressions if k == 0 else ():
                 expression.lower_degree()
             yield {expression.name: expression.of(states[k]) for expression in self._expressions}

@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 from ..algebra import spaces
 from ..algebra.numbering import Numbering
-from ..files.states.checkpoint import Outcome
-from ..manifold.problem import Problem, recipe_of, states
+from ..files.states.runs import BLOCK, Outcome, Run, in_blocks
+from ..manifold.problem import Problem, input_units, recipe_of, states
 from ..runtime import inputs
 from ..runtime.errors import DivergedError, FemdaError
 from ..runtime.exchange import Exchange, slabs
@@ -56,23 +56,23 @@ class Groups:
                 yield self._solve(method, batch[0])
                 continue
             with together(self._comm, patient=True):
-                own = self._solve(method, batch[self._own]) if self._own < len(batch) else []
-            reports = dict(self._comm.allgather((self._own, own if isinstance(own, DivergedError) else len(own))))
+                own = self._solve(method, batch[self._own]) if self._own < len(batch) else Run((), [])
+            reports = dict(self._comm.allgather((self._own, own if isinstance(own, DivergedError) else own.inputs)))
             for group in range(len(batch)):
                 report = reports[group]
                 if isinstance(report, DivergedError):
                     yield report
                     continue
-                columns = own if group == self._own and isinstance(own, list) else [np.empty(0)] * report
-                yield [self._numbering.dofs.get(self._from[group].put(column)) for column in columns]
+                nothing = (np.empty((0, min(BLOCK, len(report) - first))) for first in range(0, len(report), BLOCK))
+                blocks = own.blocks() if group == self._own and isinstance(own, Run) else nothing
+                yield Run((self._numbering.dofs.get(self._from[group].put(block)) for block in blocks), report)
 
     def _solve(self, method: str, values: Mapping[str, Any]) -> Outcome:
-        space = self._solver.space
+        space, inputs = self._solver.space, list[list[float]]()
+        names, owned = list(input_units(self._solver)) if method == "solve" else [], spaces.sizes(space)[0]
         try:
-            return [
-                state.x.array[: spaces.sizes(space)[0]].copy()
-                for state in states(space, getattr(self._solver, method), values)
-            ]
+            solved = states(space, getattr(self._solver, method), values, names, inputs)
+            return Run(in_blocks(state.x.array[:owned] for state in solved), inputs)
         except DivergedError as error:
             return DivergedError(str(error))
 

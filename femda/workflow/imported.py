@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -20,6 +20,7 @@ from ..manifold.snapshots import Snapshots
 from ..runtime.errors import FemdaError, listing
 from ..runtime.parallel import on_root
 from ..runtime.progress import progress
+from .passes import span_of
 
 _OFFSET = 1e-6  # of a part's mean, so that the round-off of a constant part is not magnified
 
@@ -31,6 +32,8 @@ class ImportedSnapshots(Snapshots):
         self.name, self.domain, self.fields = path.resolve().stem, series.domain, dict.fromkeys(series.fields, "")
         self.files = [path, *(series.files or [path.with_suffix(".h5")]), *([table] if table else [])]
         known: dict[str, Any] = {"time": series.times} if series.times else {}
+        self.times, self.time_step = np.array(series.times) if series.times else None, cast(float | str | None, None)
+        self.inputs: dict[str, str] = {}  # their units
         self.parameter_units: dict[str, str] = {}
         if table:
             known, self.parameter_units = on_root(spaces.comm_of(series.space), lambda: _parameters(table, series))
@@ -44,6 +47,8 @@ def read_snapshots(
     fields: Sequence[str] = (),
     parameters: str | os.PathLike[str] | None = None,
     memory: float | None = None,
+    time_step: float | str | None = None,
+    inputs: Sequence[str] = (),
 ) -> Snapshots:
     """Read another solver's results, with their mesh, for `femda.train` or `femda.pod`. Collective.
 
@@ -53,6 +58,9 @@ def read_snapshots(
         fields: The names of the arrays to take; by default all real ones. Several make one mixed state.
         parameters: A table with a row for each state, in the files' order or named in a column `file`.
         memory: As for `Snapshots`.
+        time_step: Between the states, in seconds or as text such as "10min". By default their times tell, if they have
+            any. "none" says that they are no transient.
+        inputs: The columns of `parameters` that drive the transient, such as a heater's power.
 
     Examples:
         >>> _ = femda.write_fields("runs", snapshots, "temperature")
@@ -60,7 +68,17 @@ def read_snapshots(
         <24 snapshots of 289 unknowns>
     """
     series = Series(Path(path), comm, [fields] if isinstance(fields, str) else fields)
-    return ImportedSnapshots(series, Path(path), None if parameters is None else Path(parameters), memory)
+    step = time_step if time_step in (None, "none") else span_of(time_step, "The time step")  # type: ignore[arg-type]
+    snapshots = ImportedSnapshots(series, Path(path), None if parameters is None else Path(parameters), memory)
+    snapshots.time_step = step
+    for name in [inputs] if isinstance(inputs, str) else inputs:
+        if name not in snapshots.parameters:
+            raise FemdaError(
+                f"The input '{name}' is no column of the parameters: {listing(snapshots.parameters) or 'none'}."
+            )
+        snapshots.inputs[name] = snapshots.parameter_units.pop(name, "")
+        snapshots.internal.inputs[name] = snapshots.parameters.pop(name)
+    return snapshots
 
 
 class Given(Problem):

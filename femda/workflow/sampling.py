@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..algebra import spaces
-from ..files.states.checkpoint import Checkpoint, Outcome
+from ..files.states.checkpoint import Checkpoint
+from ..files.states.runs import Outcome
 from ..manifold import parameters
-from ..manifold.problem import Problem, member
+from ..manifold.problem import Problem, input_units, member
 from ..manifold.snapshots import Snapshots, Store, snapshots_of
+from ..manifold.streaming import MOST_EXACT
 from ..runtime import inputs, limits
 from ..runtime.errors import DivergedError, FemdaError, FemdaWarning
 from ..runtime.progress import progress
@@ -35,7 +37,7 @@ class Sampler:
             raise FemdaError("Expected an instance of a subclass of femda.Problem, such as Plate(MPI.COMM_WORLD).")
         spaces.require_whole(getattr(problem, "space", None))
         self.problem, self.seed = problem, inputs.count("seed", seed, least=0)
-        self._memory, self._skip_diverged = memory, skip_diverged
+        self.memory, self._skip_diverged = memory, skip_diverged
         self.checkpoint: Checkpoint | None = None
         self.skipped: list[str] = []
         if groups is None:
@@ -43,11 +45,13 @@ class Sampler:
             groups = max(1, ranks // inputs.count("ranks_per_solve", each or ranks))
         self._groups = Groups(problem, groups)
 
-    def snapshots(self, count: int | None) -> Snapshots:
+    def snapshots(self, count: int | None, store: Store | None = None) -> Snapshots:
         count = inputs.count(
             "snapshots", member(self.problem, "snapshot_count", numbers.Integral) if count is None else count
         )
-        return self.solved("solve", parameters.sample(self.problem.parameters, count, self.seed, TRAINING), "snapshots")
+        return self.solved(
+            "solve", parameters.sample(self.problem.parameters, count, self.seed, TRAINING), "snapshots", store
+        )
 
     def atoms(self) -> Snapshots:
         count = inputs.count("atom_count", member(self.problem, "atom_count", numbers.Integral))
@@ -55,32 +59,41 @@ class Sampler:
             "solve_slow", parameters.even_sample(self.problem.slow_parameters, count, self.seed, ATOMS), "atoms"
         )
 
-    def solved(self, method: str, samples: Sequence[Mapping[str, Any]], label: str) -> Snapshots:
-        """The states that the problem's `method` gives for these parameters."""
+    def solved(
+        self, method: str, samples: Sequence[Mapping[str, Any]], label: str, store: Store | None = None
+    ) -> Snapshots:
+        """The states that the problem's `method` gives for these parameters, in a new store or in this empty one."""
         runs: list[tuple[Mapping[str, Any], int]] = []
-        if self._memory is None:
+        inputs: list[np.ndarray] = []
+        if self.memory is None:
             share = spaces.sizes(self.problem.space)[1] / spaces.comm_of(self.problem.space).size
             limits.require_memory(
-                len(samples) * share, f"{len(samples)} {label}", "Take fewer, more machines, or --memory."
+                (len(samples) if store is None else min(len(samples), MOST_EXACT)) * share,
+                f"{len(samples)} {label}",
+                "Take fewer, more machines, or --memory.",
             )
 
         def columns() -> Iterator[np.ndarray]:
             for outcome, values in zip(self._outcomes(method, samples, label), progress(samples, label), strict=True):
                 if not isinstance(outcome, DivergedError):
-                    runs.append((values, len(outcome)))
-                    yield from outcome
+                    runs.append((values, outcome.count))
+                    inputs.append(np.array(outcome.inputs))
+                    yield from (column for block in outcome.blocks() for column in block.T)
                 elif self._skip_diverged:
                     self.skipped.append(parameters.describe(values))
                     warnings.warn(f"Skipped the solve for {self.skipped[-1]}, which diverged.", FemdaWarning, 1)
                 else:
                     raise DivergedError(f"{outcome} To go on without it, use --skip-diverged.")
 
-        snapshots = snapshots_of(Store(self.problem.space, columns(), self._memory))
+        store = Store(self.problem.space, (), self.memory) if store is None else store
+        for column in columns():
+            store.append(column)
+        snapshots = snapshots_of(store.finished())
         if not runs:
             raise DivergedError(f"All {len(samples)} solves diverged. Check the problem and its parameters' ranges.")
         table, counts = parameters.numeric_table([values for values, _ in runs]), [count for _, count in runs]
         snapshots.parameters = {name: np.repeat(values, counts) for name, values in table.items()}
-        snapshots.internal.runs = runs
+        store.runs, store.inputs = runs, dict(zip(input_units(self.problem), np.vstack(inputs).T, strict=False))
         return snapshots
 
     def _outcomes(self, method: str, samples: Sequence[Mapping[str, Any]], label: str) -> Iterator[Outcome]:

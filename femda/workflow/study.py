@@ -15,6 +15,7 @@ from ..algebra import spaces
 from ..algebra.basis import Basis
 from ..algebra.products import InnerProduct
 from ..estimators.estimate import Estimate
+from ..estimators.fitted import Fitted
 from ..estimators.model import Model, estimator_of, options_of
 from ..estimators.pbdw import PBDW
 from ..estimators.pipeline import Options, mode_counts
@@ -30,10 +31,11 @@ from ..runtime.parallel import total
 from ..sensors.observation import ObservationSpace
 from . import siting
 from .bands import TrueDerived, derived_coverage, exact_values
-from .sampling import TRAINING, UNSEEN, UNSEEN_SLOW, WHOLE, Sampler
+from .sampling import UNSEEN, UNSEEN_SLOW, WHOLE, Sampler
 from .training import pod_product
 
 _MOST_BANDS = 64
+_MOST_STATES = 128  # of unseen transients, that are compared
 _MOST_MODES = 80  # of the whole manifold
 
 
@@ -87,6 +89,23 @@ class Study:
             estimate = estimator(self.readings)
         return Result(estimator, estimate, *relative_errors(estimate, self.truths, self.norm))
 
+    def follow(self, truths: Snapshots, readings: np.ndarray, every: np.ndarray) -> None:
+        """Each unseen transient as one history. `every` are the states that the study has of them."""
+        estimator, store = self.results[self.model.methods[-1]].estimator, truths.internal
+        runs = np.split(np.arange(len(readings)), np.cumsum([count for _, count in store.runs])[:-1])
+        for label in ("filter", "smoother"):
+            parts = []
+            for run in runs:
+                known = {name: values[run] for name, values in store.inputs.items()}
+                times = np.arange(len(run)) * (self.model.time_step or 1.0)
+                parts.append(estimator(readings[run], times, label == "filter", inputs=known).internal)
+            estimate = Estimate(Fitted.joined(parts).some(every))
+            self.variants[label] = Result(estimator, estimate, *relative_errors(estimate, self.truths, self.norm))
+
+    @property
+    def fullest(self) -> Result:
+        return self.variants.get("smoother") or self.results[self.model.methods[-1]]
+
     def compare(self, variants: Mapping[str, Mapping[str, Any]]) -> None:
         """Try fewer modes, and other options."""
         sweep = self.sweeps["modes"] = Sweep()
@@ -107,10 +126,10 @@ class Study:
 
     def measure_coverage(self) -> None:
         """The share of true values within the fullest method's 95 % bands."""
-        estimate, inside = self.results[self.model.methods[-1]].estimate, np.zeros(2)
+        estimate, inside = self.fullest.estimate, np.zeros(2)
         space, owned = self.model.space, spaces.sizes(self.model.space)[0]
         try:
-            for k in range(min(len(self.truths), _MOST_BANDS)):
+            for k in range(0, len(self.truths), -(-len(self.truths) // _MOST_BANDS)):
                 miss, std = (
                     (estimate.field(k).x.array - self.truths[k].x.array)[:owned],
                     estimate.std(k).x.array[:owned],
@@ -136,6 +155,8 @@ class Study:
     def examples(self) -> dict[str, fem.Function]:
         """The typical state, and each method's estimate of it."""
         found = {method: result.estimate.field(self.typical) for method, result in self.results.items()}
+        if "smoother" in self.variants:
+            found["smoother"] = self.fullest.estimate.field(self.typical)
         return {"truth": self.truths[self.typical], **found}
 
     def summary(self) -> dict[str, Any]:
@@ -179,7 +200,7 @@ def study(
     given = list(member(problem, "trials", Iterable) or [])[: count and inputs.count("trials", count)]
     count = inputs.count("trials", member(problem, "trial_count", numbers.Integral) if count is None else count)
     samples = [values for values, _ in given] or parameters.sample(problem.parameters, count, seed, UNSEEN)
-    trained_on = parameters.sample(problem.parameters, len(snapshots), seed, TRAINING)
+    trained_on = [values for values, _ in snapshots.internal.runs]
     if repeated := sum(values in trained_on for values in samples):
         message = f"{repeated} of the trials repeat a training state, so the errors flatter. Give a parameter a range."
         warnings.warn(message, FemdaWarning, 1)
@@ -201,7 +222,10 @@ def study(
     if options.sigma is None and model.noise is not None:  # so that plain PBDW knows it too
         options = replace(options, sigma=model.noise.sigma)
     origin = member(problem, "trial_origin", str) if given else "simulated"
-    true_derived = partial(exact_values, problem, model, solved, truths)
+    whole_runs, every = (truths, readings), np.arange(len(truths))
+    if model.time_step and len(truths) > _MOST_STATES:
+        every = np.linspace(0, len(truths) - 1, _MOST_STATES).astype(int)
+        truths, readings = Snapshots(map(truths.__getitem__, every.tolist())), readings[every]
     trial = Study(
         model,
         ObservationSpace(model.sensors, model.product),
@@ -210,7 +234,7 @@ def study(
         readings,
         origin,
         pod_product(problem),
-        true_derived,
+        partial(exact_values, problem, model, solved, truths, every),
     )
     trial.spectra = {"snapshots": model.background.spectrum}
     if model.slow is not None:
@@ -223,6 +247,8 @@ def study(
         slow = pod(model.slow, trial.norm, 1).spectrum
         trial.spectra = {"fast": model.background.spectrum, "slow": slow, "whole": trial.whole.spectrum}
     trial.results = {method: trial.attempt(method) for method in model.methods}
+    if not trial.results[model.methods[-1]].estimator.internal.untimed():
+        trial.follow(*whole_runs, every)
     return trial
 
 

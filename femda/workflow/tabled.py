@@ -11,10 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..algebra import spaces
-from ..estimators.model import Model
+from ..estimators.model import Model, options_of
 from ..estimators.pbdw import PBDW
+from ..estimators.pipeline import Options
 from ..files.readings import Feed, Interpretation, open_feed, read_calibration
 from ..files.tables import Source, TableOptions
+from ..files.tables.growing import Growing
 from ..runtime import inputs
 from ..runtime.errors import FemdaError
 from ..runtime.journal import journal
@@ -54,7 +56,17 @@ class Readings:
     @property
     def values(self) -> np.ndarray:
         """(frames, m) in the model's units, with NaN for a missing reading. It reads the whole table."""
-        return self._whole[1]
+        return self.internal.split(self._whole[1])[0]
+
+    @property
+    def seconds(self) -> np.ndarray:
+        """Each frame's time in seconds, as an estimator's `times` takes it. Dates count from 1970."""
+        return self.internal.seconds(self.times)
+
+    @property
+    def inputs(self) -> dict[str, np.ndarray] | None:
+        """The columns of the model's known inputs, if the table has them."""
+        return self.internal.split(self._whole[1])[1]
 
     def estimator(self, method: str | None = None, **options: Any) -> PBDW:
         """The model's estimator for these sensors, with their noise. See `Model.estimator` for `method`, `options`."""
@@ -110,6 +122,11 @@ def read_readings(
     return Readings(model, feed, [source for source in sources if isinstance(source, Path)], list(kept.warnings))
 
 
+def options_for(readings: Readings, model: Model, given: Mapping[str, Any]) -> Options:
+    """Those that are given, else the table's, else the model's."""
+    return replace(options_of(model, readings.sensors), **{"sigma": readings.sigma, "noise": readings.noise, **given})
+
+
 def table_options(given: Mapping[str, Any]) -> TableOptions:
     def words(value: Any) -> Sequence[str]:
         return [str(entry) for entry in (value if isinstance(value, list | tuple) else [value])]
@@ -122,6 +139,6 @@ def table_options(given: Mapping[str, Any]) -> TableOptions:
 def _source(given: Any) -> Source:
     if isinstance(given, str | os.PathLike):
         return Path(given)
-    if given is None or (inputs.is_pandas(given) and given.ndim == 2):
+    if given is None or isinstance(given, Growing) or (inputs.is_pandas(given) and given.ndim == 2):
         return given
     raise FemdaError(f"A table is a file's path or a pandas frame, not {type(given).__name__}.")

@@ -21,8 +21,9 @@ from ..files.models import container
 from ..files.models.model_file import save
 from ..files.units import split_unit
 from ..inference.bias import NoiseModel
+from ..inference.dynamics import Transients
 from ..manifold.background import Background
-from ..manifold.decomposition import TooFewModesError, pod
+from ..manifold.decomposition import TooFewModesError, pod, stream_for
 from ..manifold.problem import Problem, member, optional_member
 from ..manifold.snapshots import Snapshots
 from ..runtime import inputs, stack
@@ -34,6 +35,7 @@ from .declarations import Declarations
 from .imported import Given, ImportedSnapshots
 from .resuming import checkpoint_beside
 from .sampling import Sampler
+from .timing import time_step_of, transients_of
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,7 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
             f"`parameter_units` names {listing(unknown)}, but the parameters are {listing(problem.parameters)}."
         )
     declared["parameter_units"] = {name: str(unit) for name, unit in units.items()}
+    time_step = time_step_of(problem)
     declarations = Declarations(problem, declared["fields"])
     centre = member(problem, "centred", bool) if centre is None else centre
     if modes is not None:
@@ -140,9 +143,11 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
         tolerance = 0.0  # the problem's count is a cap: fewer snapshots are no error
 
     if not isinstance(snapshots, Snapshots):
-        snapshots = sampler.snapshots(snapshots)
+        snapshots = sampler.snapshots(snapshots, stream_for(mass, modes, tolerance, sampler.memory))
     background = _reduced(snapshots, mass, modes, tolerance, centre)
     background.internal.learnt[Declared] = declarations.learnt(snapshots, background)
+    if transients := transients_of(problem, snapshots, background, time_step):
+        background.internal.learnt[Transients] = transients
     if problem.slow_parameters:
         declared["slow"] = sampler.atoms()
     record = {

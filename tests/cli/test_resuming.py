@@ -99,4 +99,4 @@ def test_a_changed_problem_does_not_resume(module, tmp_path):
 
 
 def test_a_hopeless_size_is_refused_before_the_first_solve(module, tmp_path):
-    assert "limit of 20,000" in refusal("train", module, "-o", tmp_path / "model.h5", "--snapshots", 10**9)
+    assert "limit of 5,000,000" in refusal("train", module, "-o", tmp_path / "model.h5", "--snapshots", 10**9)

@@ -124,7 +124,9 @@ def test_the_command_places_for_a_peak_and_says_what_to_expect(fin, folder):
     expected = command(*words, "--rule", "error")["expected_errors"]
     layout = femda.sensors.points(fin.model.space, np.loadtxt(words[-1], delimiter=",", skiprows=1, usecols=(1, 2)))
     estimate = fin.model.estimator(layout, sigma=0.05)(layout(fin.truths) + fin.scatter[:, :8])
-    assert errors(estimate, fin.truths).mean() == pytest.approx(expected["relative"][8], rel=0.35)
+    sizes = np.array(list(map(femda.l2(fin.model.space).norm, fin.truths)))
+    found = np.linalg.norm(errors(estimate, fin.truths) * sizes) / np.linalg.norm(sizes)
+    assert found == pytest.approx(expected["relative"][8], rel=0.35)
     peak = command(*words, "--quantity", "peak temperature")["expected_errors"]
     assert peak["unit"] == "K" and peak["rms"][8] < 0.05 < peak["rms"][0] / 100
     assert "no quantity 'lift'" in refusal(*words, "--quantity", "lift")

@@ -81,3 +81,34 @@ def test_bad_snapshots_are_named():
     for message, states in (cases | {"different meshes": [first, *bumps(square(), 1, seed=0)]}).items():
         with pytest.raises(femda.FemdaError, match=message):
             femda.Snapshots(states)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("centre", [False, True])
+@pytest.mark.parametrize(("decay", "n"), [(0.5, 12), (0.97, 5)])
+def test_many_states_stream_to_the_dense_svd_within_the_stated_error(centre, decay, n):
+    space, rng = square(16), np.random.default_rng(0)
+    x, y, _ = space.tabulate_dof_coordinates().T
+    shapes = np.array([np.cos(np.pi * i * x) * np.cos(np.pi * j * y) for i in range(15) for j in range(15)])
+    weights = rng.standard_normal((1500, 225)) * decay ** np.arange(225) + 300 * np.eye(225)[0]
+    weights[:700, 3] = 0  # a direction that comes late
+
+    def states(rows):
+        for state.x.array[:] in rows:
+            yield state
+
+    state, product = fem.Function(space), femda.l2(space)
+    functions = femda.Snapshots(states(shapes))
+    root = np.linalg.cholesky(functions.internal.gram(product))
+    middle = weights.mean(axis=0) * centre
+    exact = np.linalg.svd((weights - middle) @ root, compute_uv=False)
+    snapshots = femda.Snapshots(states(weights @ shapes))
+    background = femda.pod(snapshots, product, n, centre=centre)
+    np.testing.assert_allclose(background.singular_values, exact[:n], rtol=1e-6 if decay < 0.9 else 1e-3)
+    modes = list(background)
+    np.testing.assert_allclose([[product(u, v) for u in modes] for v in modes], np.eye(n), atol=1e-12)
+    overlaps = np.array([[product(mode, function) for mode in modes] for function in functions])
+    inside = np.linalg.solve(root, overlaps)  # the modes, where the product is the plain one
+    left = np.linalg.norm((weights - middle) @ (root - overlaps @ inside.T))
+    assert left / np.linalg.norm(exact) == pytest.approx(background.error, rel=1e-3)
+    np.testing.assert_allclose(background.coefficients, (weights - middle) @ overlaps, atol=0.1 * exact[n] / 1500**0.5)

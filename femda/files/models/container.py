@@ -50,7 +50,19 @@ class Writer:
                     dataset = self._create(name, (*leading, int(bounds[-1]), *slab.shape[1:]), slab.dtype, len(leading))
             self._fill(dataset, () if count is None else (index,), slab, bounds)
 
-    def _fill(self, dataset: Any, index: tuple[int, ...], slab: np.ndarray, bounds: np.ndarray) -> None:
+    def columns(self, name: str, count: int, blocks: Iterator[np.ndarray]) -> None:
+        """A stack of vectors, which come several at a time, as the columns of slabs."""
+        dataset, start = None, 0
+        for block in blocks:
+            bounds = bounds_of(self._comm, len(block))
+            with self._guard():
+                if self._comm.rank == 0 and start == 0:
+                    dataset = self._create(name, (count, int(bounds[-1])), block.dtype, int(bounds[-1] * 64 > _CHUNK))
+            self._fill(dataset, (slice(start, start + block.shape[1]),), block, bounds)
+            start += block.shape[1]
+
+    def _fill(self, dataset: Any, index: tuple[Any, ...], slab: np.ndarray, bounds: np.ndarray) -> None:
+        turned = any(isinstance(part, slice) for part in index)
         step = max(1, _PIECE // int(np.prod(slab.shape[1:])))
         with self._guard():
             if self._comm.rank > 0:
@@ -62,7 +74,7 @@ class Writer:
                 for start in range(bounds[rank], bounds[rank + 1], step):
                     piece = slab[start : start + step] if rank == 0 else self._comm.recv(source=rank)
                     try:  # the senders have to be heard out, even once the disk is full
-                        dataset[(*index, slice(start, start + len(piece)))] = piece
+                        dataset[(*index, slice(start, start + len(piece)))] = piece.T if turned else piece
                     except (OSError, RuntimeError) as error:
                         failure = error
             if failure:
@@ -169,7 +181,9 @@ class Reader:
         with self.guard():
             return json.loads(self._dataset(name)[...].tobytes())
 
-    def rows(self, name: str, shape: tuple[int | None, ...], index: int | None = None, below: Any = None) -> np.ndarray:
+    def rows(
+        self, name: str, shape: tuple[int | None, ...], index: int | slice | None = None, below: Any = None
+    ) -> np.ndarray:
         """This rank's even slab of an array, or of one in a stack. With `below`, they are indices under that limit."""
         with self.guard():
             dataset = self._dataset(name, shape)

@@ -17,6 +17,8 @@ from ...algebra.products import Operator, product_of
 from ...derived.formulas import Declared
 from ...estimators.model import Model
 from ...inference import bias
+from ...inference.dynamics import Transients
+from ...inference.unknown import Unknown, arguments_of
 from ...manifold.background import Background, Modes
 from ...manifold.snapshots import Snapshots, Store, snapshots_of
 from ...runtime import compat
@@ -55,6 +57,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "parameter_units": model.parameter_units,
         "boundaries": list(model.boundaries),
         "noise": _noise_kinds(model.noise),
+        **({"unknown_bias": arguments_of(model.noise)} if isinstance(model.noise, Unknown) else {}),
         "element": elements.describe(space.ufl_element()),
         "coordinate_element": elements.describe(space.mesh.ufl_domain().ufl_coordinate_element()),
     }
@@ -82,6 +85,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
             out.parameters("slow", model.slow.parameters)
         if declared := background.internal.get(Declared):
             derived_fields.write(file, numbering, declared)
+        if transients := background.internal.get(Transients):
+            _write_transients(file, transients)
         if model.sigma is not None:
             file.small("sigma", np.atleast_1d(np.asarray(model.sigma, dtype=float)))
         for index, layer in enumerate(_noise_layers(model.noise) if description["noise"] != _CODE else ()):
@@ -89,8 +94,36 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
                 file.small(f"noise/{index}/{name}", values)
 
 
+def _write_transients(file: container.Writer, transients: Transients) -> None:
+    file.record(
+        "dynamics/description", {"time_step": transients.time_step, "inputs": list(transients.input_units.items())}
+    )
+    file.small("dynamics/lengths", transients.lengths)
+    if transients.times is not None:
+        file.small("dynamics/times", transients.times)
+    if transients.inputs:
+        file.small("dynamics/inputs", [transients.inputs[name] for name in transients.input_units])
+
+
+def _read_transients(file: container.Reader, count: int) -> Transients:
+    record, lengths = file.record("dynamics/description"), file.small("dynamics/lengths", (None,), below=count + 1)
+    times = file.small("dynamics/times", (count,)) if "dynamics/times" in file else None
+    with file.guard():
+        step, units = float(record["time_step"]), dict(record["inputs"])
+        if not 0 < step < np.inf or lengths.sum() != count:
+            raise ValueError("the dynamics do not suit the snapshots")
+    inputs = file.small("dynamics/inputs", (len(units), count)) if units else np.empty(0)
+    return Transients(step, lengths, times, dict(zip(units, inputs, strict=True)), units)
+
+
 def _noise_layers(model: bias.NoiseModel | None) -> list[bias.NoiseModel]:
-    return [] if model is None else [model, model.inner] if isinstance(model, bias.Aliased) else [model]
+    return (
+        []
+        if model is None or isinstance(model, Unknown)
+        else [model, model.inner]
+        if isinstance(model, bias.Aliased)
+        else [model]
+    )
 
 
 def _noise_kinds(model: bias.NoiseModel | None) -> list[str]:
@@ -148,6 +181,8 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model
         )
         if "derived" in file:
             background.internal.learnt[Declared] = derived_fields.read(file, source.numbering, len(coefficients))
+        if "dynamics" in file:
+            background.internal.learnt[Transients] = _read_transients(file, len(coefficients))
         fixed = source.numbering.dofs.get(file.rows("product/fixed", (source.numbering.size,))).astype(bool)
         product = product_of(Operator(space, source.matrix("product", None), fixed))
         sensors = source.sensors("sensors") if "sensors" in file else None
@@ -161,13 +196,21 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model
             }
             plain["parameter_units"] = dict(description.get("parameter_units", {}))
             fields, kinds = dict(description["fields"]), list(description["noise"])
+            unknown = Unknown(**description["unknown_bias"]) if "unknown_bias" in description else None
             groups = list(description["boundaries"])
         plain["boundaries"] = {
             name: file.small(f"boundaries/{i}", (None, source.gdim)) for i, name in enumerate(groups)
         }
         plain["quantities"] = source.sensors("quantities") if "quantities" in file else None
         return Model(
-            background, product, sensors, sigma=sigma, slow=slow, noise=_read_noise(file, kinds), fields=fields, **plain
+            background,
+            product,
+            sensors,
+            sigma=sigma,
+            slow=slow,
+            noise=unknown or _read_noise(file, kinds),
+            fields=fields,
+            **plain,
         )
 
 

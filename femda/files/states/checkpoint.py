@@ -14,12 +14,11 @@ from ...algebra.numbering import Numbering
 from ...runtime.errors import DivergedError, FemdaError, listing
 from ...runtime.parallel import on_root
 from ..models import container
+from .runs import BLOCK, Outcome, Run
 
 _KIND, _VERSION = "femda checkpoint", 1
 _THRIFT = 10  # quick solves are written in batches, so that writing takes at most a tenth of the time
-_MOST_WAITING = 64
-
-Outcome = list[np.ndarray] | DivergedError  # of one solve: this rank's share of each state
+_MOST_WAITING = 64  # states
 
 
 class Checkpoint:
@@ -55,16 +54,25 @@ class Checkpoint:
                 with container.Reader(self._comm, path, _KIND, _VERSION) as file:
                     reports = file.record("outcomes")
                     count = sum(report for report in reports if isinstance(report, int))
-                    slabs = iter([file.rows("states", (count, self._numbering.size), i) for i in range(count)])
+                    inputs = file.record("inputs") if "inputs" in file else [[]] * count
+                    outcomes, start = list[Outcome](), 0
+                    for report in reports:
+                        if isinstance(report, str):
+                            outcomes.append(DivergedError(report))
+                            continue
+                        outcomes.append(
+                            Run(self._blocks(file, count, start, start + report), inputs[start : start + report])
+                        )
+                        start += report
             except FemdaError:  # damaged: solving again mends that
                 return
-            for report in reports:
-                yield (
-                    DivergedError(report)
-                    if isinstance(report, str)
-                    else [self._numbering.dofs.get(next(slabs)) for _ in range(report)]
-                )
+            yield from outcomes
             first, self.resumed = first + len(reports), self.resumed + len(reports)
+
+    def _blocks(self, file: container.Reader, count: int, start: int, stop: int) -> Iterator[np.ndarray]:
+        for first in range(start, stop, BLOCK):
+            slab = file.rows("states", (count, self._numbering.size), slice(first, min(first + BLOCK, stop)))
+            yield self._numbering.dofs.get(slab.T)
 
     def keeping(self, label: str, first: int, outcomes: Iterator[Outcome]) -> Iterator[Outcome]:
         """The same outcomes, written as they come."""
@@ -73,7 +81,10 @@ class Checkpoint:
         for outcome in outcomes:
             waiting.append(outcome)
             # A diverged solve may end the run. If it is the first, there is nothing to keep.
-            late = self._comm.bcast(time.monotonic() >= due) or len(waiting) >= _MOST_WAITING
+            late = (
+                self._comm.bcast(time.monotonic() >= due)
+                or sum(getattr(o, "count", 1) for o in waiting) >= _MOST_WAITING
+            )
             if self._begun if isinstance(outcome, DivergedError) else late:
                 start = time.monotonic()
                 first, waiting = first + self._write(label, first, waiting), []
@@ -82,7 +93,7 @@ class Checkpoint:
         self._write(label, first, waiting)
 
     def _write(self, label: str, first: int, outcomes: list[Outcome]) -> int:
-        columns = [column for outcome in outcomes if isinstance(outcome, list) for column in outcome]
+        runs = [outcome for outcome in outcomes if isinstance(outcome, Run)]
         if not outcomes:
             return 0
         if not self._begun:
@@ -92,9 +103,11 @@ class Checkpoint:
             self._begun = True
         with container.create(self._comm, self._path(label, first), _KIND, _VERSION) as file:
             file.record(
-                "outcomes", [len(outcome) if isinstance(outcome, list) else str(outcome) for outcome in outcomes]
+                "outcomes", [outcome.count if isinstance(outcome, Run) else str(outcome) for outcome in outcomes]
             )
-            file.stack("states", len(columns), map(self._numbering.dofs.put, columns))
+            file.record("inputs", [row for run in runs for row in run.inputs])
+            blocks = (self._numbering.dofs.put(block) for run in runs for block in run.blocks())
+            file.columns("states", sum(run.count for run in runs), blocks)
         return len(outcomes)
 
     def remove(self) -> None:

@@ -15,6 +15,7 @@ from dolfinx import fem
 
 from ...algebra import spaces
 from ...derived.formulas import Field
+from ...estimators.model import Model
 from ...runtime.errors import FemdaError, listing
 from ..atomic import staging
 
@@ -43,33 +44,36 @@ class FieldWriter:
             file.write_function(target(state.sub(index) if self._space.ufl_element().is_mixed else state), float(time))
 
 
-class DerivedWriter:
-    """`NAME.pvd` and `NAME_std.pvd` for each derived field. All calls are collective."""
+class FrameWriter:
+    """`NAME.pvd` and `NAME_std.pvd` for each part of the state, and each derived field. All calls are collective."""
 
-    def __init__(self, folder: Path, fields: Mapping[str, Field], taken: Sequence[str]) -> None:
-        labels = {name: name.replace(")", "") for name in fields}
-        files = [file_name(label + end).casefold() for label in (*taken, *labels.values()) for end in ("", "_std")]
-        if clash := [name for name, label in labels.items() if files.count(file_name(label).casefold()) > 1]:
-            raise FemdaError(
-                f"The derived field {listing(clash)} would share its file with another field. Leave one out."
-            )
-        self._writers = {
-            name: [FieldWriter(folder, field.space, [labels[name] + end]) for end in ("", "_std")]
-            for name, field in fields.items()
-        }
+    def __init__(self, folder: Path, model: Model, derived: Mapping[str, Field], prefix: str = "") -> None:
+        groups = [
+            (model.space, list(model.fields)),
+            *((field.space, [name.replace(")", "")]) for name, field in derived.items()),
+        ]
+        self._writers = [
+            FieldWriter(folder, space, [prefix + name + end for name in names])
+            for space, names in groups
+            for end in ("", "_std")
+        ]
+        files = [path.name for writer in self._writers for path in writer.paths]
+        if clash := {name for name in files if files.count(name) > 1}:
+            raise FemdaError(f"Two fields would share the file {listing(sorted(clash))}. Leave one out, or rename it.")
 
-    def __enter__(self) -> "DerivedWriter":
+    def __enter__(self) -> "FrameWriter":
         return self
 
     def __exit__(self, *exception: object) -> None:
-        for writer in itertools.chain(*self._writers.values()):
+        for writer in self._writers:
             writer.__exit__()
 
-    def write(self, derived: Mapping[str, Sequence[fem.Function | None]], time: float) -> None:
-        for name, writers in self._writers.items():
-            for writer, function in zip(writers, derived[name], strict=True):
-                if function is not None:
-                    writer.write(function, time)
+    def write(
+        self, state: fem.Function, std: fem.Function | None, derived: Mapping[str, Sequence[Any]], time: float
+    ) -> None:
+        for writer, function in zip(self._writers, itertools.chain((state, std), *derived.values()), strict=True):
+            if function is not None:
+                writer.write(function, time)
 
 
 def write_fields(

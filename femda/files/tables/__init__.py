@@ -9,11 +9,12 @@ from ...runtime import limits
 from ...runtime.errors import FemdaError
 from ..atomic import reading, require_file
 from . import arrays, frames, images, rows, text
+from .growing import Growing
 from .table import Table, TableOptions
 
 __all__ = ["Source", "Table", "TableOptions", "name_of", "read_blocks", "read_table"]
 
-Source: TypeAlias = Path | Any  # a file, or a pandas frame
+Source: TypeAlias = Path | Any  # a file, one that is growing, or a pandas frame
 
 _ARRAYS = {".npy": arrays.read_numpy, ".npz": arrays.read_numpy, ".mat": arrays.read_matlab}
 _ARRAYS |= {".nii": images.read_nifti, ".nii.gz": images.read_nifti, ".vti": images.read_vti, ".vtk": images.read_vtk}
@@ -24,11 +25,13 @@ def read_blocks(source: Source, options: TableOptions) -> Iterator[Table]:
     """The table, a bounded number of rows at a time. There is at least one block."""
     if isinstance(source, Path):
         return _blocks_of_file(source, options)
+    if isinstance(source, Growing):
+        return iter([source.table()])
     return _in_blocks(frames.read_frame(source, options))
 
 
 def name_of(source: Source) -> Path:
-    return source if isinstance(source, Path) else frames.NAME
+    return source if isinstance(source, Path) else source.path if isinstance(source, Growing) else frames.NAME
 
 
 def _in_blocks(whole: Table) -> Iterator[Table]:

@@ -69,7 +69,7 @@ def iso(stamp: str, order: str) -> str:
     from dateutil import parser
 
     try:
-        if re.match(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d$", stamp):
+        if re.match(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?$", stamp):
             return datetime.fromisoformat(stamp).isoformat()
         day_first = order == "dmy" and bool(_DAY_OR_MONTH.match(stamp))
         moment = parser.parse(stamp[:64], dayfirst=day_first, default=datetime(1900, 1, 1), tzinfos={})

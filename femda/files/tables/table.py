@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -194,7 +195,7 @@ class Table:
         others = [
             c
             for c in self.columns
-            if c.label not in self._found and not c.label.casefold().startswith(("record", "index"))
+            if c.label not in self._found and not c.label.casefold().startswith(("record", "index", "std of "))
         ]
         if varying := [c.label for c in others if len(set(c.cells)) > 1 or (len(self) == 1 and self.axes is None)]:
             message = (
@@ -250,6 +251,15 @@ class Table:
         found = [label for name in TIME if (label := self.find(name, suffixes=name == "time")) and label not in taken]
         date = self.find("date", suffixes=False)
         return [date, found[0]] if date in found[1:] else found[:1]  # type: ignore[list-item]
+
+    def seconds_per_unit(self, taken: Sequence[str] = ()) -> float | None:
+        """Of the times that are plain numbers. None if the table has no times, or only counts its frames."""
+        labels = self.clock(taken)
+        if not labels or _plain(self._by_label[labels[-1]].name) == "frame":
+            return None
+        with suppress(FemdaError):
+            return float(units.convert(np.ones(1), self.unit_of(labels[-1]), "s", True)[0])
+        return float("nan")
 
     def times(self, taken: Sequence[str] = ()) -> list[str]:
         """Each row's time: a plain number, an ISO 8601 stamp, or an empty string."""

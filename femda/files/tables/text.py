@@ -26,7 +26,12 @@ _WORD = re.compile(rf'"([^"]*)"|({_MOMENT}|[^\s\[(]+ ?[\[(][^\[\]()]{{0,40}}[\])
 
 
 def read(path: Path, options: TableOptions) -> Sheet:
-    lines = _lines(path, options.encoding or _encoding(path))
+    with path.open("rb") as stream:
+        encoding = options.encoding or encoding_of(stream.read(2**22), path)
+    return from_lines(_lines(path, encoding), path, options)
+
+
+def from_lines(lines: Iterator[Line], path: Path, options: TableOptions) -> Sheet:
     head = take_head(lines)
     if not head:
         raise FemdaError(f"{path} is empty.")
@@ -51,23 +56,22 @@ def read(path: Path, options: TableOptions) -> Sheet:
     return sheet
 
 
-def _encoding(path: Path) -> str:
-    with path.open("rb") as stream:
-        start = stream.read(4096)
-        if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
-            return marked
-        for name, zeros in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-            if zeros and zeros.count(0) > 0.7 * len(zeros) and start.count(0) < 0.6 * len(start):
-                return name
-        if re.search(rb"[\x00-\x08\x0e-\x19]", start.rstrip(b"\x00")):
-            raise FemdaError(f"{path} is not text. If it is xlsx, npy, npz, MAT, NIfTI or VTK, give it that ending.")
-        try:
-            codecs.getincrementaldecoder("utf-8")().decode(start + stream.read(2**22))
-        except UnicodeDecodeError:
-            if re.search(rb"[\x80-\xff]{2}", start):  # the code pages agree on digits and units, but not on scripts
-                message = f"{path} is not UTF-8, and is read as cp1252. If names come out wrong, give --encoding."
-                warnings.warn(message, FemdaWarning, 1)
-            return "cp1252"
+def encoding_of(first_bytes: bytes, path: Path) -> str:
+    start = first_bytes[:4096]
+    if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
+        return marked
+    for name, zeros in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if zeros and zeros.count(0) > 0.7 * len(zeros) and start.count(0) < 0.6 * len(start):
+            return name
+    if re.search(rb"[\x00-\x08\x0e-\x19]", start.rstrip(b"\x00")):
+        raise FemdaError(f"{path} is not text. If it is xlsx, npy, npz, MAT, NIfTI or VTK, give it that ending.")
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(first_bytes)
+    except UnicodeDecodeError:
+        if re.search(rb"[\x80-\xff]{2}", start):  # the code pages agree on digits and units, but not on scripts
+            message = f"{path} is not UTF-8, and is read as cp1252. If names come out wrong, give --encoding."
+            warnings.warn(message, FemdaWarning, 1)
+        return "cp1252"
     return "utf-8"
 
 

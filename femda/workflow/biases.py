@@ -1,0 +1,93 @@
+"""What a reconstruction says of the sensors' bias: words, a summary, and a table that --sensors reads."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..estimators.averaged import AveragedFitter
+from ..estimators.courses import Course
+from ..estimators.learning import Finding, Learner, caveat_of, findings_of
+from ..estimators.model import Model, units_of
+from ..files.layouts import Vocabulary
+from ..files.readings import Feed
+from ..files.results import with_unit
+from ..inference.learnt import Learnt
+from ..inference.unknown import Unknown
+from ..runtime.errors import FemdaWarning, listing
+
+MOST_UNASKED = 64  # sensors that are looked into unasked
+_FEWEST_UNASKED, _UNASKED_FRAMES = 20, 300
+_WORTH_A_WARNING = 0.01  # of the signal, and three times the noise
+
+
+class Biases:
+    """All calls are collective."""
+
+    def __init__(self, model: Model, data: Feed, when: Callable[[float], str]) -> None:
+        self._model, self._data, self._when, self.units = model, data, when, units_of(model, data.sensors)
+
+    def _words(self, finding: Finding) -> str:
+        return finding.words(self.units[finding.sensors[0]].replace("degC", "K").replace("°C", "K"), self._when)
+
+    def look_unasked(self, course: Course, frames: np.ndarray, moments: np.ndarray, rows: np.ndarray) -> None:
+        """Warn of sensors that a sample of the series shows to be biased."""
+        pipeline, fitter = course.pipeline, course.pipeline.fitter
+        if (
+            pipeline.options.noise
+            or pipeline.atoms
+            or len(frames) < _FEWEST_UNASKED
+            or not isinstance(fitter, AveragedFitter)
+        ):
+            return
+        some = slice(None, None, -(-len(frames) // _UNASKED_FRAMES))
+        transients = course.history.timed.transients if course.history else None
+        learnt = Learner(fitter, Unknown()).from_sample(rows[some], moments[some], frames[some], transients)
+        least = np.maximum(3 * learnt.scatter, _WORTH_A_WARNING * fitter.channels(fitter.sensors).floor)
+        found = [
+            f for f in findings_of(learnt, fitter.sensors.names, least) if f.kind != "noise" and len(f.sensors) == 1
+        ]
+        if found:
+            words = listing((self._words(f).removesuffix(", and is left out there") for f in found), 6)
+            warnings.warn(
+                f"Some sensors are probably biased: {words}. --noise auto learns and removes that.", FemdaWarning, 1
+            )
+
+    def summary(self, learnt: Learnt, has_trusted: bool) -> dict[str, Any]:
+        """With warnings of the same."""
+        names, found = self._data.sensors.names, findings_of(learnt, self._data.sensors.names)
+        if found:
+            warnings.warn(f"A bias was found and removed: {listing(map(self._words, found), 12)}.", FemdaWarning, 1)
+        if caveat := caveat_of(learnt, has_trusted):
+            warnings.warn(caveat, FemdaWarning, 1)
+        return {
+            "findings": [
+                {
+                    "sensors": [names[i] for i in finding.sensors[:50]],
+                    "kind": finding.kind,
+                    "amount": float(finding.amount),
+                    "std": float(finding.std),
+                    "time": None if finding.moment is None else self._when(finding.moment),
+                    "words": self._words(finding),
+                }
+                for finding in found
+            ],
+            "caveat": caveat,
+        }
+
+    def table(self, learnt: Learnt, sigma: np.ndarray) -> dict[str, Any]:
+        """At the series' end, without the sensors that are stuck then. Those of the model need no place."""
+        layout, unit = self._data.layout, self.units[0] if len(set(self.units)) == 1 else ""
+        known = {} if layout is None else layout.columns(Vocabulary.of(self._model))
+        columns: dict[str, Any] = {name: known[name] for name in known if name not in ("sigma", "alpha", "offset")}
+        columns["name"] = self._data.sensors.names
+        for name, (values, deviations) in learnt.at(learnt.span[1]).items():
+            own = "" if name == "alpha" else unit
+            columns |= {with_unit(name, own): values, with_unit(f"std of {name}", own): deviations}
+        columns[with_unit("sigma", unit)] = sigma
+        void = {stuck.sensor for stuck in learnt.stuck if stuck.before == np.inf}
+        return {
+            name: [v for i, v in enumerate(np.array(values, object).tolist()) if i not in void]
+            for name, values in columns.items()
+        }

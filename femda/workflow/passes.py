@@ -1,0 +1,167 @@
+"""Takes a table's frames through an estimator: each by itself, or as one history. All calls are collective."""
+
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from ..estimators.courses import WAYS, Course
+from ..estimators.estimate import Estimate
+from ..estimators.histories import Inputs
+from ..estimators.pbdw import PBDW
+from ..estimators.split import SplitEstimate
+from ..files.atomic import writing
+from ..files.readings import Feed
+from ..files.units import convert
+from ..inference.dynamics import Transients
+from ..runtime.errors import FemdaError, FemdaWarning
+from ..runtime.inputs import seconds_of
+
+_FORECASTS = 200  # frames, at most
+
+
+@dataclass(frozen=True)
+class Passed:
+    """A block of frames."""
+
+    stamps: list[str]
+    held_out: np.ndarray | None
+    estimate: Estimate
+
+
+def way_for(estimator: PBDW, data: Feed, wanted: str | None, usual: str = "smoother") -> str:
+    """One of `WAYS`. Unasked, frames are a history if the model has dynamics and the table has times."""
+    pipeline = estimator.internal
+    if wanted not in (None, *WAYS):
+        raise FemdaError(f'`history` is "smoother", "filter" or "none", not {wanted!r}.')
+    if wanted is None and (
+        pipeline.fitter.background.internal.get(Transients) is None or data.seconds_per_unit is None
+    ):
+        return "none"
+    if wanted is None and (reason := pipeline.untimed()):
+        warnings.warn(f"Each frame is taken by itself, as with --history none. {reason}", FemdaWarning, 1)
+        return "none"
+    if wanted != "none":
+        pipeline.transients()
+    return wanted or usual
+
+
+class Passes:
+    def __init__(self, estimator: PBDW, data: Feed, check: Feed | None, way: str) -> None:
+        self._data, self._check, self.way = data, check, way
+        self.course, self._last, self.count = Course(estimator.internal, way, bool(data.inputs)), "", 0
+        self._is_timed = way != "none" or data.seconds_per_unit is not None
+        self._result = SplitEstimate if estimator.internal.atoms else Estimate
+
+    def _blocks(self) -> Iterator[tuple[list[str], np.ndarray, np.ndarray | None]]:
+        other_frames = FemdaError("The table of --check must have the same frames, at the same times, as the readings.")
+        size = self._data.frames_at_once if self.way == "none" else self.course.window
+        checks = self._check.blocks(size) if self._check else iter(())
+        for stamps, values in self._data.blocks(size):
+            times, held_out = next(checks, ([], None))
+            if self._check and len(times) != len(stamps):
+                raise other_frames
+            if any(
+                a and b and a != b and plain_time(a, 0) != plain_time(b, 1) for a, b in zip(stamps, times, strict=False)
+            ):
+                raise other_frames
+            yield stamps, values, self._check.split(held_out)[0] if self._check and held_out is not None else None
+        if next(checks, None):
+            raise other_frames
+
+    def moments(self, stamps: list[str], frames: Sequence[int]) -> np.ndarray:
+        """Seconds. Frames that are taken by themselves are counted, if their times are unread or out of order."""
+        self._last = stamps[-1]
+        if self.way != "none":
+            return self._data.seconds(stamps)
+        with suppress(FemdaError):
+            if self._is_timed and (np.diff(seconds := self._data.seconds(stamps)) > 0).all():
+                return seconds
+        self._is_timed = False
+        return np.array(frames, dtype=float)
+
+    def when(self, moment: float) -> str:
+        """As the table would spell it."""
+        if not self._is_timed:
+            return f"frame {moment:.0f}"
+        return _later(self._last, moment - self._data.seconds([self._last])[0], self._data.seconds_per_unit or 1.0)
+
+    def _next_moments(self, stamps: list[str]) -> np.ndarray:
+        frames, self.count = range(self.count, self.count + len(stamps)), self.count + len(stamps)
+        return self.moments(stamps, frames) if self.way != "none" or self.course.pipeline.learner else np.array(frames)
+
+    def block(self, stamps: list[str], values: np.ndarray) -> Estimate:
+        """The next frames, without the smoother."""
+        rows, inputs = self._data.split(values)
+        return self._result(self.course.block(rows, self._next_moments(stamps), inputs))
+
+    def _learn(self) -> None:
+        """The series waits on disk, so that any of its frames can be looked at."""
+        with tempfile.TemporaryFile() as file:
+            for stamps, values in self._data.blocks():
+                with writing(tempfile.gettempdir()):
+                    file.write(np.column_stack([self._next_moments(stamps), self._data.split(values)[0]]).tobytes())
+            file.flush()
+            table = np.memmap(file, float, "r", shape=(self.count, 1 + len(self._data.sensors)))
+            self._is_timed &= self.way != "none" or bool((np.diff(table[:, 0]) > 0).all())
+            self.course.learn(table[:, 1:], table[:, 0] if self._is_timed else np.arange(float(self.count)))
+        self.count = 0
+
+    def __iter__(self) -> Iterator[Passed]:
+        if self.course.pipeline.learner and self.way != "filter":
+            self._learn()
+        if self.way != "smoother":
+            yield from (
+                Passed(stamps, held_out, self.block(stamps, values)) for stamps, values, held_out in self._blocks()
+            )
+            return
+
+        def blocks() -> Iterator[tuple[tuple[list[str], np.ndarray | None], np.ndarray, np.ndarray, Inputs]]:
+            for stamps, values, held_out in self._blocks():
+                rows, inputs = self._data.split(values)
+                yield (stamps, held_out), rows, self._next_moments(stamps), inputs
+
+        yield from (Passed(*kept, Estimate(fitted)) for kept, fitted in self.course.smooth(blocks()))
+
+    def forecast(self, span: float) -> Passed:
+        """For so many seconds after the last frame, at about the frames' own spacing. Inputs stay as they were."""
+        assert self.course.history is not None
+        clock = self.course.history.clock
+        spacing = (clock.last - clock.origin) / max(
+            clock.count - 1, 1
+        ) or self.course.history.timed.transients.time_step
+        count = int(np.clip(round(span / spacing), 1, _FORECASTS))
+        times = clock.last + span * np.arange(1, count + 1) / count
+        return Passed(list(map(self.when, times.tolist())), None, Estimate(self.course.forecast(times, None)))
+
+
+def _later(stamp: str, seconds: float, per_unit: float) -> str:
+    with suppress(ValueError):
+        return f"{float(stamp) + seconds / per_unit:.12g}"
+    with suppress(ValueError):
+        return (datetime.fromisoformat(stamp) + timedelta(seconds=round(seconds, 5))).isoformat()
+    return (datetime.fromisoformat(f"1970-01-01T{stamp}") + timedelta(seconds=round(seconds, 5))).time().isoformat()
+
+
+def plain_time(stamp: str, frame: int) -> float:
+    """The number, or the seconds since 1970, or else the frame's number."""
+    with suppress(ValueError):
+        return float(stamp) if np.isfinite(float(stamp)) else frame
+    with suppress(ValueError):
+        return seconds_of(datetime.fromisoformat(stamp))
+    return frame
+
+
+def span_of(given: float | str, name: str) -> float:
+    """Seconds, from a number of them or from text such as "24h"."""
+    text = str(given).strip()
+    unit = text[len(text.rstrip("abcdefghijklmnopqrstuvwxyzµ")) :]
+    with suppress(ValueError, FemdaError):
+        seconds = float(convert(np.array(float(text.removesuffix(unit))), unit, "s", True))
+        if 0 < seconds < np.inf:
+            return seconds
+    raise FemdaError(f"{name} is a span of time above zero, such as 90, 15min, 24h or 7d; not '{given}'.")
