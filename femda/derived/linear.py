@@ -4,7 +4,7 @@ A *jet* lists 1, and then each component's value and its derivatives. A field's 
 terms (v, j). So it needs no form and no compiler, and follows the mesh if that moves.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -39,6 +39,7 @@ class Linear:
     weights: np.ndarray  # (points, terms); or (terms,) if they are the same everywhere
     unit: str = ""
     dependence: Dependence | None = None
+    _original: "Linear | None" = field(default=None, init=False)
 
     @property
     def space(self) -> fem.FunctionSpace:
@@ -87,6 +88,12 @@ class Linear:
         geometry = self.sites.geometry
         return sparse.to_petsc(geometry.comm, self.rows, spaces.sizes(geometry.space)[0])
 
+    def with_dependence(self, dependence: Dependence) -> "Linear":
+        """It shares this one's matrix."""
+        other = replace(self, dependence=dependence)
+        other._original = self._original or self
+        return other
+
     def changes(self, states: Basis) -> Basis:
         """What these changes of the state do to the field."""
-        return states.times(self._matrix, out=Basis(self.space, len(states)))
+        return states.times((self._original or self)._matrix, out=Basis(self.space, len(states)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,9 +12,12 @@ from ..algebra import spaces
 from ..algebra.basis import Basis
 from ..algebra.smooth import smooth_basis
 from ..inference.averaging import Average
+from ..inference.blending import Blend
 from ..inference.bounds import nearest_within
+from ..inference.dynamics import Transients
 from ..inference.likeliest import Likeliest
 from ..inference.mixture import Mixture
+from ..inference.neighbourhoods import Neighbourhoods, neighbourhoods
 from ..inference.priors import update_spectra
 from ..inference.roots import settled
 from ..inference.sizes import USUAL
@@ -24,6 +28,7 @@ from .solution import Slow, Solution, patterns, require_finite
 
 _FEWEST, _USUAL, _MOST = 32, 256, 768  # functions of the update, for each component
 _LARGE = 300_000  # unknowns, past which few sensors get few functions
+_JUDGED_NOISE = 0.01**2
 _FRAMES = 64  # weighed at a time: their nodes stay in the processor's cache
 
 
@@ -64,6 +69,20 @@ class AveragedFitter(Fitter):
         self._representers = np.einsum("ij,ij,j->i", update, update, inverses) / self.variances  # about K's diagonal
         self._mixtures, self._last = ByPattern[Mixture](), (b"", Average([], np.empty(0)))
 
+    @cached_property
+    def near(self) -> Neighbourhoods | None:
+        """Local backgrounds, if they help these sensors. They are judged under the stated noise, or a usual one."""
+        known, dropped = self.background.coefficients, np.linalg.norm(self.observed @ left_out(self.background), axis=1)
+        noise = np.hypot(self.own.floor * np.sqrt(self.stated(1.0) or _JUDGED_NOISE), dropped)
+        transients = self.background.internal.get(Transients)
+        lengths = np.ones(len(known), dtype=int) if transients is None else transients.lengths
+        runs = (
+            np.repeat(np.arange(len(lengths)), lengths)
+            if len(lengths) > 4
+            else np.arange(len(known)) * 20 // len(known)
+        )
+        return None if self.slow else neighbourhoods(known, self.prior, self.design / noise[:, None], runs)
+
     def update_at(self, sensors: Sensors) -> np.ndarray:
         """H = LΦ."""
         if sensors not in self._readings_of_update:
@@ -85,7 +104,12 @@ class AveragedFitter(Fitter):
         def make(present: np.ndarray) -> Mixture:
             rows = slice(None) if present.all() else present
             return Mixture(
-                self.design[rows], self.update_at(self.sensors)[rows], self.spectra, self.own[rows], self.truncation
+                self.design[rows],
+                self.update_at(self.sensors)[rows],
+                self.spectra,
+                self.own[rows],
+                self.truncation,
+                self.near,
             )
 
         return self._mixtures.get(present, make, Mixture.numbers(len(present), len(self.background), len(self.smooth)))
@@ -137,6 +161,8 @@ class AveragedFitter(Fitter):
         # Where neither noise nor update stands for it, the sensors take it for the modes, which doubles the error.
         misread = small * (self.truncation / (self.truncation + found["floor"])) ** 2
         found["unresolved"] = 1 - enough * (1 - small) + 3 * misread
+        if isinstance(average, Blend):
+            found["is_split"] = (average.chance > 0.5) & average.local.are_split(self.prior.spread)
         found["evidence"] = average.log_evidence
         solution.found[chosen] = found
         with np.errstate(divide="ignore"):
@@ -148,6 +174,9 @@ class AveragedFitter(Fitter):
         if slow is not None:
             solution.slow[0] = slow = replace(slow, amplitudes=self._amplitudes(solution, present, slow)[0])
             readings = readings - slow.readings
+        if isinstance(average, Blend):  # its centres make it affine
+            moved = readings - (solution.weighed[0] - self.expected)
+            return average.mean + self.mixture(present).held(average, moved[present, None])
         return self.mixture(present).held(average, readings[present, None])
 
     def likeliest(self, present: np.ndarray, found: np.void) -> Likeliest:

@@ -1,8 +1,11 @@
 """The default's error bars: the mixture's own, the atoms', and what neither modes nor update resolve."""
 
 import numpy as np
+import scipy.special
 
 from ..algebra.basis import Basis
+from ..inference.blending import Blend
+from ..inference.inversion import Inversion, Inverted
 from ..inference.offsets import shared_offset
 from ..inference.roots import root
 from ..sensors import Sensors
@@ -90,8 +93,29 @@ class AveragedErrors(ErrorBars):
                 fitter.add_atoms(errors, frame.slow[0].with_each(amplitudes @ main[own.shape[1] :]))
             return errors
 
+        def reshape(normal: np.ndarray) -> np.ndarray:
+            assert isinstance(average, Blend)
+            drawn = average.draws(normal[:n], scipy.special.ndtr(normal[-1])) - average.mean[:n]
+            return np.vstack([np.linalg.solve(own[:n, :n], drawn), normal[n:-1]])
+
         modes = fitter.prior.spread @ columns[:n]
-        return ErrorFields(np.pad(modes, ((0, 0), (0, dropped.shape[1] + detail.shape[1]))), states)
+        return ErrorFields(
+            np.pad(modes, ((0, 0), (0, dropped.shape[1] + detail.shape[1]))),
+            states,
+            reshape if isinstance(average, Blend) else None,
+        )
+
+    def parameters(self, solution: Solution, inversion: Inversion) -> Inverted:
+        """Under local backgrounds, theirs are mixed in."""
+        found, fitter = super().parameters(solution, inversion), self.fitter
+        table = {name: fitter.background.parameters[name] for name in found.names}
+        for _, chosen, average in fitter.averages(solution) if fitter.near else ():
+            if isinstance(average, Blend):
+                standard = np.linalg.solve(
+                    fitter.prior.spread, (fitter.background.coefficients - fitter.prior.mean).T
+                ).T
+                found.mix_in(chosen, average.chance[:, None], *average.parameters(table, standard))
+        return found
 
     def found_noise(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         floor, share = (solution.found[name] * (1 + solution.found["tails"]) for name in ("floor", "share"))

@@ -68,7 +68,12 @@ class BiasedErrors(ErrorBars):
             errors.array += more.array
             return errors
 
-        return ErrorFields(np.hstack([inner.modes, self.fitter.prior.spread @ columns[:n]]), states)
+        def reshape(normal: np.ndarray) -> np.ndarray:
+            return np.vstack([inner.reshape(normal[: count + 1]), normal[count + 1 :]]) if inner.reshape else normal
+
+        return ErrorFields(
+            np.hstack([inner.modes, self.fitter.prior.spread @ columns[:n]]), states, reshape if inner.reshape else None
+        )
 
     def leave_one_out(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         return self._inner.leave_one_out(solution)

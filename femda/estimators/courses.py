@@ -1,21 +1,25 @@
 """One series on its way through an estimator: alone or as a history, and with an unknown bias learnt on the way."""
 
+import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..inference.history import WINDOW
 from ..inference.learnt import Learnt
-from ..runtime.errors import FemdaError
-from ..runtime.parallel import together
+from ..runtime.errors import FemdaError, FemdaWarning
+from ..runtime.parallel import require_same, together
 from .biased_errors import BiasedErrors
 from .fitted import Fitted
+from .grouped_errors import GroupedErrors, groups
 from .histories import History, Inputs
 from .learning import FEWEST
+from .narrowing import as_columns
 from .pipeline import Pipeline
+from .solution import Solution
 from .timed import require_rising
 
 T = TypeVar("T")
@@ -58,17 +62,53 @@ class Course:
         fitted.solution.moment[:], fitted.solution.learnt[:] = moments, self.learnt
         return replace(fitted, given=rows, errors=BiasedErrors(fitted.errors))
 
-    def _estimated(self, rows: np.ndarray, moments: np.ndarray, inputs: Inputs) -> Fitted:
+    def _estimated(self, rows: np.ndarray, moments: np.ndarray, inputs: Inputs, known: np.ndarray | None) -> Fitted:
         readings = self._corrected(rows, moments)
         if self.history:
             return self._dressed(self.history.filter(readings, moments, inputs), rows, moments)
-        fitted = Fitted(self.pipeline, self.pipeline.solve(readings), readings, False, self.pipeline.errors)
-        return self._dressed(fitted, rows, moments)
+        if known is None:
+            return self._dressed(
+                Fitted(self.pipeline, self.pipeline.solve(readings), readings, False, self.pipeline.errors),
+                rows,
+                moments,
+            )
+        blank = Solution.blank(readings, 0, 0, np.nan, 1.0)
+        blank.known[:] = known
+        parts = [(frames, own.solve(readings[frames])) for own, frames in groups(self.pipeline, blank)]
+        solution = Solution.joined([part for _, part in parts])[
+            np.argsort(np.concatenate([frames for frames, _ in parts]))
+        ]
+        solution.known[:] = known
+        return self._dressed(
+            Fitted(self.pipeline, solution, readings, False, GroupedErrors(self.pipeline)), rows, moments
+        )
 
-    def block(self, rows: np.ndarray, moments: np.ndarray, inputs: Inputs) -> Fitted:
+    def known(self, given: Any, frames: int) -> np.ndarray | None:
+        """What is given of each frame's parameters, checked."""
+        with together(self.pipeline.comm):
+            if not (columns := as_columns({} if given is None else given, frames)):
+                return None
+            if self.history or self.pipeline.fitter.xi is not None:
+                other = (
+                    "frames as one history: take each by itself"
+                    if self.history
+                    else 'a fixed `regularization`: use "auto"'
+                )
+                raise FemdaError(f"Known parameters narrow the default's prior, and cannot go with {other}.")
+            for message in filter(
+                None, [self.pipeline.narrower.outside(name, values) for name, (values, _) in columns.items()]
+            ):
+                warnings.warn(message, FemdaWarning, stacklevel=4)
+        require_same(self.pipeline.comm, "given parameters", np.array(list(columns.values())))
+        known = np.empty(frames, dtype=object)
+        for k in range(frames):
+            known[k] = tuple((name, float(v[k]), float(s[k])) for name, (v, s) in columns.items() if not np.isnan(v[k]))
+        return known
+
+    def block(self, rows: np.ndarray, moments: np.ndarray, inputs: Inputs, known: np.ndarray | None = None) -> Fitted:
         """The next frames, without the smoother."""
         if (live := self._live) is None:
-            return self._estimated(rows, moments, inputs)
+            return self._estimated(rows, moments, inputs, known)
         with together(self.pipeline.comm):
             require_rising(moments, live.recent[-1][1] if live.recent else np.nan, live.count)
         parts = []
@@ -76,7 +116,9 @@ class Course:
             live.add(rows[k], moments[k])
             if live.is_due():
                 self._learn_again(live)
-            parts.append(fitted := self._estimated(rows[[k]], moments[[k]], each))
+            parts.append(
+                fitted := self._estimated(rows[[k]], moments[[k]], each, None if known is None else known[[k]])
+            )
             misses = np.nan_to_num(np.abs(fitted.errors.leave_one_out(fitted.solution)[1]))
             live.alarms = live.alarms + 1 if misses.max() > _ALARM else 0
         return Fitted.joined(parts)
@@ -114,11 +156,12 @@ class Course:
         for (kept, rows, times), fitted in self.history.smooth(corrected):
             yield kept, self._dressed(fitted, rows, times)
 
-    def whole(self, rows: np.ndarray, moments: np.ndarray, inputs: Inputs, causal: bool) -> Fitted:
+    def whole(self, rows: np.ndarray, moments: np.ndarray, inputs: Inputs, causal: bool, given: Any = None) -> Fitted:
+        known = self.known(given, len(rows))
         if not causal:
             self.learn(rows, moments)
         if self.history is None:
-            return self.block(rows, moments, None)
+            return self.block(rows, moments, None, known)
         starts, step = range(0, len(rows), self.window), self.window
         each = zip(starts, self._each(moments, inputs, step), strict=True)
         blocks = [(None, rows[k : k + step], moments[k : k + step], own) for k, own in each]

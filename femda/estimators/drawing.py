@@ -77,7 +77,10 @@ def base_values(fitted: Fitted, frames: np.ndarray, states: Basis, linear: Linea
     """This rank's rows of a linear field, for these frames and their states. Collective."""
     values = linear.changes(states)
     if linear.dependence:
-        values.add(linear.dependence.modes, fitted.pipeline.regression(linear)(fitted.solution.coefficients[frames]).T)
+        some, added = fitted.some(frames), np.empty((len(frames), len(linear.dependence.modes)))
+        for pipeline, own in some.groups():
+            added[own] = pipeline.regression(linear)(some.solution.coefficients[own])
+        values.add(linear.dependence.modes, added.T)
     return values.array + linear.offset[:, None]
 
 
@@ -131,7 +134,8 @@ class Drawing:
         """What blocks of these errors do to the linear fields. Each has errors of its own too, from its regression:
         they are `drawn` along, or else follow in a last block."""
         ordered = sorted(bases, key=list(self._bases).index)  # alike on all ranks
-        regressions = {base: self._fitted.pipeline.regression(base) for base in ordered if base.dependence}
+        pipeline = next(self._fitted.some(self._frame).groups())[0]
+        regressions = {base: pipeline.regression(base) for base in ordered if base.dependence}
         generators = {base: np.random.default_rng(1) for base in regressions}
         for start in range(0, weights.shape[1], _BLOCK):
             some = weights[:, start : start + _BLOCK]
@@ -150,10 +154,13 @@ class Drawing:
 
     def _draws(self, fields: Sequence[Field]) -> Iterator[list[np.ndarray]]:
         """Blocks of draws of each field."""
-        weights = self._errors.weights(np.random.default_rng(0), _PAIRS) if fields else np.empty((0, 0))
+        if not fields:
+            return
+        moves = (np.add,) if self._errors.reshape else (np.add, np.subtract)  # a mixture has no symmetry
+        weights = self._errors.weights(np.random.default_rng(0), 2 * _PAIRS // len(moves))
         means = [self._base(field.base) for field in fields]
         for misses in self._misses({field.base for field in fields}, weights, drawn=True):
-            for move in (np.add, np.subtract):
+            for move in moves:
                 yield [field(move(mean, misses[field.base])) for field, mean in zip(fields, means, strict=True)]
 
     def deviations(self, fields: Sequence[Field]) -> list[fem.Function]:

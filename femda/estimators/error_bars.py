@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..algebra.basis import Basis
+from ..inference.inversion import Inversion, Inverted
 from ..sensors import Sensors
 from .fitter import Fitter
 from .solution import Solution
@@ -20,9 +21,11 @@ class ErrorFields:
 
     modes: np.ndarray  # (n, fields): what each means for the modes' coefficients
     states: Callable[[np.ndarray], Basis]  # the sums for columns of weights; collective
+    reshape: Callable[[np.ndarray], np.ndarray] | None = None  # from standard normal weights to the posterior's own
 
     def weights(self, generator: np.random.Generator, count: int) -> np.ndarray:
-        return generator.standard_normal((count, self.modes.shape[1])).T
+        normal = generator.standard_normal((count, self.modes.shape[1] + bool(self.reshape))).T
+        return self.reshape(normal) if self.reshape else normal
 
 
 class ErrorBars(ABC):
@@ -63,6 +66,9 @@ class ErrorBars(ABC):
             triangle = np.linalg.qr(np.column_stack(self.coefficient_likelihood(solution[[k]])), mode="r")[:n]
             rows[: len(triangle)] = triangle
         return both[..., :n], both[..., n]
+
+    def parameters(self, solution: Solution, inversion: Inversion) -> Inverted:
+        return inversion(*self.likelihoods(solution))
 
     def noise_variance(self, solution: Solution, sensors: Sensors) -> np.ndarray:
         """Other sensors have the floor of the fitted ones of their kind, or else the same floor against the signal."""

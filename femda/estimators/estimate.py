@@ -74,7 +74,7 @@ class Estimate:
     @property
     def doubts(self) -> np.ndarray:
         """For each frame, why its readings do not fit the background; an empty string if they do."""
-        return self._shaped(self.internal.pipeline.plausibility.doubts(self._solution, self._errors))
+        return self._shaped(self.internal.doubts())
 
     def field(self, k: int = 0) -> fem.Function:
         """The state of frame `k`."""

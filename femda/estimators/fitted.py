@@ -1,17 +1,19 @@
 """An estimate as femda works with it."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..algebra.basis import Basis
-from ..inference.inversion import Inverted
+from ..inference.inversion import Inverted, gathered
 from ..runtime.errors import FemdaError, listing
 from .error_bars import ErrorBars
+from .grouped_errors import GroupedErrors, groups
 from .learning import caveat_of, findings_of
 from .pipeline import Pipeline
+from .plausibility import doubt_message
 from .solution import Solution
 
 _CHECKED_AT_ONCE = 32  # of a long series, the frames that are checked unasked
@@ -69,9 +71,27 @@ class Fitted:
         return states
 
     def parameters(self) -> Inverted:
-        return self.pipeline.inversion(*self.errors.likelihoods(self.solution))
+        parts = [
+            (frames, self._errors_of(own).parameters(self.solution[frames], own.inversion))
+            for own, frames in self.groups()
+        ]
+        return gathered(parts, self.solution.known.tolist())
 
-    def concerns(self) -> list[str]:
+    def groups(self) -> Iterator[tuple[Pipeline, np.ndarray]]:
+        """The estimator that each frame has had, with what is known of its parameters."""
+        return groups(self.pipeline, self.solution)
+
+    def _errors_of(self, own: Pipeline) -> ErrorBars:
+        return own.errors if isinstance(self.errors, GroupedErrors) else self.errors
+
+    def doubts(self) -> np.ndarray:
+        doubts = np.empty(len(self.solution), dtype=object)
+        for own, frames in self.groups():
+            some = self.solution if len(frames) == len(doubts) else self.solution[frames]
+            doubts[frames] = self.pipeline.plausibility.doubts(some, self._errors_of(own))
+        return doubts
+
+    def concerns(self, when: Callable[[float], str] = "{:.15g}".format) -> list[str]:
         """What to warn of."""
         solution, fitter, messages = self.solution, self.pipeline.fitter, []
         if len(failed := np.flatnonzero(~solution.converged)):
@@ -83,17 +103,19 @@ class Fitted:
         if len(frames) > _CHECKED_AT_ONCE and fitter.xi is not None:  # the check would cost most
             sizes = np.abs(solution.coefficients[:, 0])
             frames = np.unique([*frames[:: len(frames) // _CHECKED_AT_ONCE], sizes.argmin(), sizes.argmax()])
-        doubts = self.pipeline.plausibility.doubts(solution[frames], self.errors)
+        doubts = (self if len(frames) == len(solution) else self.some(frames)).doubts()
         for doubt in filter(None, dict.fromkeys(doubts)):
             which = "" if self.single else f" of frame {listing(frames[doubts == doubt])}"
-            messages.append(f"The readings{which} do not fit the background: they {doubt}.")
+            messages.append(doubt_message(which, doubt))
         if solution.readings is not self.given and len(wild := np.flatnonzero(self.wild.any(axis=0))):
             messages.append(
                 f"Wild readings were left out, of sensor {listing(map(fitter.sensors.internal.describe, wild))}."
             )
         if self.pipeline.learner and (learnt := solution.learnt[-1]):
             if found := findings_of(learnt, self.pipeline.learner.names):
-                messages.append(f"A bias was found and removed: {listing((finding.words() for finding in found), 12)}.")
+                messages.append(
+                    f"A bias was found and removed: {listing((finding.words('', when) for finding in found), 12)}."
+                )
             messages += filter(None, [caveat_of(learnt, self.pipeline.learner.has_trusted)])
         return messages
 

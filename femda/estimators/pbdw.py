@@ -80,7 +80,13 @@ class PBDW:
         return Tracker(self.internal)
 
     def __call__(
-        self, readings: Any, times: Any = None, causal: bool = False, *, inputs: Mapping[str, ArrayLike] | None = None
+        self,
+        readings: Any,
+        times: Any = None,
+        causal: bool = False,
+        *,
+        inputs: Mapping[str, ArrayLike] | None = None,
+        given: Mapping[str, Any] | None = None,
     ) -> Estimate:
         """Estimate each frame by itself; or, with `times`, all as one history.
 
@@ -91,6 +97,8 @@ class PBDW:
                 reading are filled in, or forecast.
             causal: Estimate each frame from itself and the earlier ones (the filter), not from all (the smoother).
             inputs: By name, what is known to have driven the state up to each frame, such as a heater's power.
+            given: Parameters that are known, by name: one number, or one for each frame with NaN where it is not. A
+                tuple `(value, deviation)` is known roughly. A model whose shape varies needs its shape here.
         """
         rows, single = as_rows(readings, self.observation)
         if times is None and (causal or inputs):
@@ -99,7 +107,7 @@ class PBDW:
             Course(self.internal, "none", False) if times is None else course_for(self.internal, bool(causal), inputs)
         )
         moments = np.arange(float(len(rows))) if times is None else as_seconds(times, len(rows))
-        fitted = replace(course.whole(rows, moments, inputs or None, bool(causal)), single=single)
+        fitted = replace(course.whole(rows, moments, inputs or None, bool(causal), given), single=single)
         for message in fitted.concerns():
             warnings.warn(message, FemdaWarning, stacklevel=2)
         return SplitEstimate(fitted) if self.internal.atoms else Estimate(fitted)

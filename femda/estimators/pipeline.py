@@ -32,6 +32,7 @@ from .fitter import Setting
 from .fixed import FixedFitter
 from .fixed_errors import FixedErrors
 from .learning import Learner
+from .narrowing import Known, Narrower
 from .plausibility import Plausibility
 from .robust import Robust
 from .search import JointSearch, PaperSearch
@@ -75,6 +76,7 @@ class Pipeline:
         self.derivations, self._regressions = derivations_of(background), dict[Linear, Regression]()
         self.quantities: Sensors | None = None  # the model's, so that they can be asked for by name
         self._timed: dict[bool, tuple[Timed, TimedErrors]] = {}
+        self._narrowed: dict[Known, Pipeline] = {}
         gains = self._gains(len(observation))
         setting = Setting(background, observation, bool(options.bounds), None if stated is None else sigma, gains, slow)
         self.errors = AveragedErrors(AveragedFitter(setting)) if xi is None else FixedErrors(FixedFitter(setting, xi))
@@ -102,6 +104,21 @@ class Pipeline:
             raise FemdaError(f"An unknown bias cannot be learnt with {found[0]}.")
         assert isinstance(self.fitter, AveragedFitter)
         return Learner(self.fitter, noise)
+
+    @cached_property
+    def narrower(self) -> Narrower:
+        return Narrower(self.fitter.background)
+
+    def narrowed(self, known: Known) -> "Pipeline":
+        """For these parameters. The most recent ones are kept."""
+        if not known:
+            return self
+        if (other := self._narrowed.pop(known, None)) is None:
+            other = Pipeline(self.narrower(known), self.fitter.observation, self.options, self.fitter.slow)
+        self._narrowed[known] = other
+        while len(self._narrowed) > np.clip(2e4 // len(self.fitter.sensors), 2, 80):
+            del self._narrowed[next(iter(self._narrowed))]
+        return other
 
     def with_sigma(self, sigma: np.ndarray) -> "Pipeline":
         other = Pipeline(self.fitter.background, self.fitter.observation, replace(self.options, sigma=sigma))
@@ -175,10 +192,13 @@ class Pipeline:
 
     def regression(self, linear: Linear) -> Regression:
         """From the modes' coefficients to those of what the parameters add to a derived field."""
-        assert linear.dependence is not None
         if linear not in self._regressions:
-            known = self.fitter.background.coefficients[linear.dependence.snapshots]
-            self._regressions[linear] = Regression(known, linear.dependence.coefficients)
+            fields = self.derivations.declared.linear.values()  # under known parameters, those of the moved snapshots
+            dependence = next((own for own in fields if own.sites is linear.sites), linear).dependence
+            assert dependence is not None
+            self._regressions[linear] = Regression(
+                self.fitter.background.coefficients[dependence.snapshots], dependence.coefficients
+            )
         return self._regressions[linear]
 
     @cached_property

@@ -12,6 +12,11 @@ _SIZE = 4.0  # times larger or smaller than any snapshot's readings
 _MISFIT = 0.4  # of the variation among the snapshots' readings
 _BEYOND = 0.4  # of the snapshots' range
 _LEADING = 0.1  # of the largest spread: weaker directions of the snapshots' readings are not judged
+_SPLIT = "fit two distinct states, and the estimate is a mean of both; see its samples, or add a sensor that parts them"
+
+
+def doubt_message(which: str, doubt: str) -> str:
+    return f"The readings{which} {'' if doubt == _SPLIT else 'do not fit the background: they '}{doubt}."
 
 
 class Plausibility:
@@ -61,6 +66,7 @@ class Plausibility:
             "seem to share an offset; check the sensors' zero and the unit's, and whether the PDE's level is right": (
                 errors.shared_offsets(solution) if isinstance(errors, AveragedErrors) else np.zeros(len(size), bool)
             ),
+            _SPLIT: solution.found["is_split"] if solution.found.dtype.names else np.zeros(len(size), bool),
             "are all missing, so the estimate is only the snapshots' mean": ~present.any(axis=1),
         }
         if isinstance(solution, TimedSolution):  # there, a frame without readings is a forecast

@@ -24,6 +24,7 @@ FOUND = np.dtype(
         ("tails", float),  # what wild readings add to both, as a share of them
         ("unresolved", float),  # the variance that is missing from the model, over that which POD left out
         ("evidence", float),  # the readings' log likelihood
+        ("is_split", bool),  # whether two distinct states fit them
     ]
 )
 
@@ -73,6 +74,7 @@ class Solution:
     strained: np.ndarray  # whether the bounds hold the estimate far from where the readings put it
     learnt: np.ndarray  # of Learnt, the bias that was taken out of the readings; or None
     moment: np.ndarray  # at which that holds
+    known: np.ndarray  # of the parameters that were given, or None
 
     @classmethod
     def blank(cls, readings: np.ndarray, modes: int, functions: int, xi: float, gain: float) -> "Solution":
@@ -95,6 +97,7 @@ class Solution:
             each(False, bool),
             each(None, object),
             each(np.nan, float),
+            each(None, object),
         )
 
     def masking(self, readings: np.ndarray) -> np.ndarray:

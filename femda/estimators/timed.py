@@ -13,6 +13,7 @@ from ..inference.bounds import nearest_within
 from ..inference.dynamics import Dynamics, Transients
 from ..inference.history import Filtered, Follower, Frame, smoothed
 from ..inference.kalman import Hindsight
+from ..inference.neighbourhoods import refined
 from ..inference.priors import gaussian_prior
 from ..inference.roots import root
 from ..inference.transitions import TICKS
@@ -155,6 +156,9 @@ class Timed:
         fitter, n = self.fitter, self.dynamics.n
         if self._size > len(self._shown):
             means, covariances = means[:, self._shown], covariances[:, self._shown[:, None], self._shown]
+        if fitter.near:
+            each = (refined(fitter.near, *belief) for belief in zip(means, covariances, strict=True))
+            means, covariances = map(np.array, zip(*each, strict=True))
         if self._robust:
             readings = np.where([entry.used for entry in found], readings, np.nan)
         plain = Solution.blank(readings, n, len(self.lift), np.nan, 1.0)

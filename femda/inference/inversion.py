@@ -1,7 +1,8 @@
 """Estimates the PDE's parameters from what the readings say of the modes' coefficients."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,16 @@ class Inverted:
     information: np.ndarray  # what the readings alone say: the inverse covariance, in units of `spreads`
     spreads: np.ndarray  # among the snapshots, at the values
 
+    def mix_in(self, frames: np.ndarray, chance: np.ndarray, values: np.ndarray, variances: np.ndarray) -> None:
+        """Another estimate for some frames, which holds with this chance."""
+        gaps = values - self.values[frames]
+        self.deviations[frames] = np.sqrt(
+            (1 - chance) * (self.deviations[frames] ** 2 + chance * gaps**2) + chance * variances
+        )
+        self.values[frames] += chance * gaps
+        shares = self.deviations[frames] / self.spreads[frames]
+        self.vague[frames] = (shares > 0.6) | (self.vague[frames] & (shares > 0.3))
+
     def combinations(self, k: int = 0) -> dict[str, tuple[float, float]]:
         """Products of powers, or else sums, of vague parameters that the readings do fix: values and deviations."""
         vague = np.flatnonzero(self.vague[k])
@@ -47,6 +58,22 @@ class Inverted:
                 float(abs(deviation / scale * (value if multiplies else 1))),
             )
         return found
+
+
+def gathered(parts: Sequence[tuple[np.ndarray, Inverted]], known: Sequence[Any]) -> Inverted:
+    """From groups of frames. What was given of a frame's parameters exactly stands as it was given."""
+    order = np.argsort(np.concatenate([frames for frames, _ in parts]))
+    arrays = (
+        np.concatenate(column)[order]
+        for column in list(zip(*(vars(part).values() for _, part in parts), strict=True))[1:]
+    )
+    found = Inverted(parts[0][1].names, *arrays)
+    for k, entries in enumerate(known):
+        for name, value, std in entries or ():
+            found.vague[k, column := found.names.index(name)] = False
+            if not std:
+                found.values[k, column], found.deviations[k, column] = value, 0.0
+    return found
 
 
 class Inversion:

@@ -7,9 +7,12 @@ import numpy as np
 import scipy.linalg
 
 from .averaging import Average, Term
+from .blending import Blend
 from .compression import Compression, Span
 from .levels import Levels, Seen
 from .likeliest import Likeliest
+from .local_terms import Locals
+from .neighbourhoods import Neighbourhoods
 from .scatter import Channels, Shape, shapes
 from .sizes import Nodes
 
@@ -87,7 +90,13 @@ class Mixture:
     """y = G θ + H b + noise, with θ standard normal. Frames are columns."""
 
     def __init__(
-        self, design: np.ndarray, update: np.ndarray, spectra: np.ndarray, channels: Channels, truncation: float
+        self,
+        design: np.ndarray,
+        update: np.ndarray,
+        spectra: np.ndarray,
+        channels: Channels,
+        truncation: float,
+        near: Neighbourhoods | None = None,
     ) -> None:
         """`design` is G, `update` is H, and `spectra` are the variances of b for each length. `truncation` is the
         variance that POD left out, over the signal's square."""
@@ -96,7 +105,7 @@ class Mixture:
         columns[:, :n] = design
         for place, column in enumerate(np.flatnonzero(used[n:]), n):
             columns[:, place] = update[:, column]
-        self._span = Span(columns, channels.floor)
+        self._near, self._span = near, Span(columns, channels.floor)
         self.hypotheses = [
             Hypothesis(shape, channels, self._span, used, spectra, truncation) for shape in shapes(channels)
         ]
@@ -124,7 +133,18 @@ class Mixture:
         whole = np.sum([term.weights.sum(axis=(0, 2)) for term in terms], axis=0)[:, None]
         for term in terms:
             term.weights /= whole
-        return Average(terms, (top + np.log(whole))[:, 0])
+        evidence = (top + np.log(whole))[:, 0]
+        if self._locals is None or only_white:
+            return Average(terms, evidence)
+        local = self._locals.term(terms[0].seen, white.table(stated).nodes.without_update())
+        theirs = local.normalise()
+        both = np.logaddexp(evidence, theirs)
+        return Blend(terms, both - np.log(2), local, np.exp(theirs - both))
+
+    @cached_property
+    def _locals(self) -> Locals | None:
+        white = self.hypotheses[0]
+        return Locals(self._near, white.levels, white.compression.log_determinant) if self._near else None
 
     def held(self, average: Average, columns: np.ndarray) -> np.ndarray:
         """The mean of (θ, b) for other columns of readings, under the weights of one frame. It is linear in them."""
@@ -133,7 +153,13 @@ class Mixture:
         for hypothesis, term in zip(self.hypotheses, average.terms, strict=False):
             if term.weights.any():
                 means.append(term.mean(hypothesis.see(inside, outside)))
-        return np.sum(means, axis=0)
+        mean = np.sum(means, axis=0)
+        if isinstance(average, Blend):
+            mean *= 1 - average.chance
+            mean[: len(average.local.mean)] += average.chance * average.local.response(
+                self.hypotheses[0].see(inside, outside)
+            )
+        return mean
 
     def likelihood(self, average: Average, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """T and c such that one frame's −2 log likelihood is about |T θ − c|². The misfit has the likeliest shape, and

@@ -19,7 +19,7 @@ class Surrogate:
         self._middle, self._half = np.zeros(1), np.ones(1)
         values = self.points_of(np.column_stack(list(table.values())))
         self._middle, self._half = (values.max(axis=0) + values.min(axis=0)) / 2, np.ptp(values, axis=0) / 2
-        some = np.sort(np.random.default_rng(0).permutation(len(known))[:_MOST_SNAPSHOTS])
+        self.rows = some = np.sort(np.random.default_rng(0).permutation(len(known))[:_MOST_SNAPSHOTS])
         self.points, self.known = (values[some] - self._middle) / self._half, known[some]
 
         # The states of one transient share their parameters, and are left out together.
@@ -35,8 +35,8 @@ class Surrogate:
             leverage = np.bincount(runs, np.einsum("ij,ji->i", design, inverse))[runs]
             misses = (self.known - design @ (inverse @ self.known)) / np.maximum(1 - leverage, 1e-9)[:, None]
             fits.append((np.sum(misses**2), degree, self._powers, inverse @ self.known, misses))
-        _, self.degree, self._powers, self._weights, misses = min(fits, key=lambda fit: fit[0])
-        self.error = np.linalg.qr(misses / np.sqrt(len(misses)), mode="r").T  # on snapshots that were left out
+        _, self.degree, self._powers, self._weights, self.misses = min(fits, key=lambda fit: fit[0])
+        self.error = np.linalg.qr(self.misses / np.sqrt(len(some)), mode="r").T  # on snapshots that were left out
 
     def points_of(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -110,7 +110,7 @@ class Following:
             if known and plain_time(stamp, 1) <= plain_time(self._last, 0):
                 continue
             known, estimate = 0, job.passes.block([stamp], row[None])
-            for message in estimate.internal.only(0).concerns():
+            for message in estimate.internal.only(0).concerns(job.passes.when):
                 warnings.warn(message, FemdaWarning, 1)
             job.tally(estimate)
             text += as_text(job.columns([stamp], estimate, self._count, frames), header=not self._count)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..estimators.estimate import Estimate
 from ..estimators.fitter import Fitter
+from ..estimators.plausibility import doubt_message
 from ..inference.structure import Structure
 from ..runtime.errors import FemdaError, FemdaWarning, listing
 
@@ -49,7 +50,7 @@ class Tallies:
         messages = []
         for doubt, count in self._doubts.items():
             which = f" of {count} frame(s), first of frame {self._first_doubted[doubt]}," if self.frames > 1 else ""
-            messages.append(f"The readings{which} do not fit the background: they {doubt}.")
+            messages.append(doubt_message(which, doubt))
         if len(wild := np.flatnonzero(self._by_sensor[1])):
             messages.append(
                 f"Wild readings were left out, of sensor {listing(map(self._sensors.internal.describe, wild))}."

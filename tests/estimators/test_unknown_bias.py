@@ -89,7 +89,7 @@ def test_gains_offsets_steps_and_stuck_sensors_are_named_and_removed(case):
 
 
 def test_a_noisy_sensor_and_a_drift(case):
-    model, ideal, clean = case
+    model, _, clean = case
     readings = clean + np.outer(np.random.default_rng(2).normal(0, 0.03, 150), np.eye(16)[6])
     readings[:, 10] += np.linspace(0, 0.1, 150)
     estimate, words = learnt(model, readings)

@@ -1,0 +1,132 @@
+"""A background for known parameters: the nearest snapshots, moved to where the parameters are as given."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from ..derived.formulas import Declared
+from ..derived.linear import Linear
+from ..inference.regression import Regression
+from ..inference.surrogate import Surrogate
+from ..manifold.background import Background
+from ..runtime import inputs
+from ..runtime.errors import FemdaError, listing
+
+Known = tuple[tuple[str, float, float], ...]  # names, values and deviations
+
+_STEPS = 64  # to which a range is rounded, so that frames share their priors
+_BEYOND = 0.25  # of the range: how far outside it a value may lie
+_FEWEST = 96
+
+
+def ranges_of(background: Background) -> dict[str, tuple[float, float]]:
+    """Of the parameters that vary. A sample stops a little short of its ends."""
+    table = {name: values for name, values in background.parameters.items() if np.ptp(values) > 0}
+    margins = {name: np.ptp(values) / len(np.unique(values)) for name, values in table.items()}
+    return {name: (values.min() - margins[name], values.max() + margins[name]) for name, values in table.items()}
+
+
+def as_columns(given: Any, frames: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Each one's values and deviations, for each frame. A tuple is a value and a deviation."""
+    if not isinstance(given, Mapping):
+        raise FemdaError('`given` maps parameters to their values, as in {"flow": 1.0}; or to (value, deviation).')
+    columns = {}
+    for name, entry in given.items():
+        pair = entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, 0.0)
+        values, deviations = (inputs.real_array(name, part, missing=True) for part in pair)
+        if {values.shape, deviations.shape} - {(), (frames,)} or np.isinf(values).any() or (deviations < 0).any():
+            raise FemdaError(
+                f"`given` needs for '{name}' one number, or one for each of the {frames} frames; or a tuple of that "
+                "and "
+                "of a deviation that is not negative."
+            )
+        columns[name] = np.broadcast_to(values, frames), np.broadcast_to(np.nan_to_num(deviations), frames)
+    return columns
+
+
+class Narrower:
+    def __init__(self, background: Background) -> None:
+        self._background, self.ranges = background, ranges_of(background)
+        self._table = {name: background.parameters[name] for name in self.ranges}
+        self._surrogate: Surrogate | None = None
+
+    def outside(self, name: str, values: np.ndarray) -> str:
+        """What to warn of, if anything. Values far outside are refused."""
+        if name not in self.ranges:
+            raise FemdaError(
+                f"'{name}' cannot be given. The parameters that vary among the snapshots: "
+                f"{listing(self.ranges, 20) or 'none'}."
+            )
+        (low, high), known = self.ranges[name], values[~np.isnan(values)]
+        beyond = np.maximum(low - known, known - high) / (high - low)
+        if not len(known) or beyond.max() <= 0:
+            return ""
+        message = f"{name} = {known[beyond.argmax()]:.6g} lies outside the trained range, {low:.4g} to {high:.4g}."
+        if beyond.max() > _BEYOND or (low > 0 and known.min() <= 0):
+            raise FemdaError(f"{message} Check its unit, or train on a wider range.")
+        return f"{message} The snapshots are extrapolated."
+
+    def rounded(self, known: Known) -> Known:
+        def step(name: str, value: float) -> float:
+            low, high = self.ranges[name]
+            return min(high - low, 2.0 ** np.floor(np.log2(abs(value))) if low > 0 else np.inf) / _STEPS
+
+        spaced = [(name, value, std, step(name, value)) for name, value, std in known]
+        return tuple((name, round(v / s) * s, float(f"{max(std, s / 3):.1e}")) for name, v, std, s in spaced)
+
+    def __call__(self, known: Known) -> Background:
+        background, names = self._background, list(self._table)
+        if len(background.coefficients) < len(names) + 3:
+            raise FemdaError("Known parameters need three more snapshots than there are parameters. Train on more.")
+        self._surrogate = surrogate = self._surrogate or Surrogate(self._table, background.coefficients)
+        columns, count = [names.index(name) for name, _, _ in known], len(surrogate.points)
+        values = np.column_stack(list(self._table.values()))[surrogate.rows]
+        wanted, deviations = np.array([entry[1:] for entry in known]).T
+        distances = (
+            ((values[:, columns] - wanted) / np.hypot(values[:, columns].std(axis=0), 3 * deviations)) ** 2
+        ).sum(axis=1)
+        near = np.sort(np.argsort(distances.round(9), kind="stable")[: max(_FEWEST, count // 8)])
+
+        moved, generator = values[near], np.random.default_rng(0)
+        for column, (name, value, std) in zip(columns, known, strict=True):
+            low, high = min(self.ranges[name][0], value), max(self.ranges[name][1], value)
+            low = max(low, values[:, column].min() / 2) if surrogate.logarithmic[column] else low
+            ends = scipy.special.ndtr((np.array([low, high]) - value) / (std or 1))
+            shares = (generator.permutation(len(near)) + 0.5) / len(near)
+            moved[:, column] = value + std * scipy.special.ndtri(ends[0] + np.ptp(ends) * shares)
+        coefficients = surrogate(surrogate.points_of(moved))[0] + surrogate.misses[near]
+
+        learnt: dict[type, Any] = {}
+        if declared := background.internal.get(Declared):
+            given = np.column_stack([self._table[name] for name, _, _ in known])
+            linear = {
+                name: _moved(f, background.coefficients, given, coefficients, moved[:, columns])
+                for name, f in declared.linear.items()
+            }
+            learnt[Declared] = replace(declared, linear=linear)
+        spectrum = background.spectrum * np.sqrt(len(near) / len(background.coefficients))
+        return Background(
+            replace(background.internal, learnt=learnt), spectrum, coefficients, dict(zip(names, moved.T, strict=True))
+        )
+
+
+def _moved(
+    linear: Linear, known: np.ndarray, given: np.ndarray, coefficients: np.ndarray, values: np.ndarray
+) -> Linear:
+    """What the parameters add to a field, for the moved snapshots. It goes with the products of those and of the
+    coefficients, as a flux is a conductivity times a gradient."""
+    if (dependence := linear.dependence) is None:
+        return linear
+
+    def features(coefficients: np.ndarray, values: np.ndarray) -> np.ndarray:
+        arms, offsets = coefficients - known.mean(axis=0), values - given.mean(axis=0)
+        leading = arms[:, : max(1, len(dependence.snapshots) // 3 // offsets.shape[1])]
+        return np.hstack([arms, offsets, (offsets[:, :, None] * leading[:, None]).reshape(len(arms), -1)])
+
+    regression = Regression(features(known, given)[dependence.snapshots], dependence.coefficients)
+    chance = np.random.default_rng(0).standard_normal((len(values), regression.spread.shape[1])) @ regression.spread.T
+    table = regression(features(coefficients, values)) + chance - chance.mean(axis=0)
+    return linear.with_dependence(replace(dependence, snapshots=np.arange(len(values)), coefficients=table))
