@@ -1,5 +1,6 @@
 """The smoothest functions of a weighted-H1 product: about the lowest eigenfunctions of A φ = μ M φ."""
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -20,6 +21,7 @@ _MOST_ALIKE = 6  # functions with one eigenvalue, as on a cube
 _DETAIL = 32  # functions for each component
 _ROWS = 1024  # at a time, so that no copy of the basis is made
 _KEPT: WeakKeyDictionary[InnerProduct, dict[int, "SmoothBasis"]] = WeakKeyDictionary()
+_ORIGINS: WeakKeyDictionary[InnerProduct, InnerProduct] = WeakKeyDictionary()
 
 
 class SmoothBasis:
@@ -148,10 +150,18 @@ def _leading_factor(gram: np.ndarray) -> np.ndarray:
     return factor[:rank, :rank]
 
 
+def share(origin: InnerProduct, product: InnerProduct) -> None:
+    """`product` has the same matrix on a mesh that has moved, so the same functions serve it."""
+    _ORIGINS[product] = origin
+
+
 def smooth_basis(product: InnerProduct, count: int) -> SmoothBasis:
     """The product's own, made once. A product that cannot tell smooth from rough, such as L2, lends only its
     Dirichlet unknowns to a plain H1 product. Collective."""
     kept = _KEPT.setdefault(product, {})
+    if count not in kept and product in _ORIGINS:
+        kept[count] = copy.copy(smooth_basis(_ORIGINS[product], count))
+        kept[count].space = product.space
     if count not in kept:
         masses = _lumped_masses(product)
         basis = None if masses is None else SmoothBasis(product, masses, count)

@@ -6,7 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..estimators.model import Model, with_units
+from ..estimators.model import Model, in_shape, with_units
 from ..estimators.pipeline import Options
 from ..files import atomic
 from ..files.layouts import Vocabulary
@@ -15,18 +15,19 @@ from ..files.readings import Feed
 from ..files.results import append_table
 from ..files.tables.growing import STANDARD_INPUT, Growing
 from ..report.outputs import write_report
-from ..runtime.errors import FemdaError
+from ..runtime.errors import FemdaError, listing
 from ..runtime.parallel import on_root
 from ..workflow import siting
 from ..workflow.findings import Requests
 from ..workflow.following import Following
-from ..workflow.tabled import Readings, options_for, read_readings, table_options
+from ..workflow.tabled import Readings, options_for, read_readings, shaped_for, table_options, with_given
 from . import options
 from .options import Summary
 
 
 def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
-    model = _load(arguments, comm)
+    given, source = dict(arguments.given), None if arguments.follow else arguments.data
+    model = shaped_for(source, _load(arguments, comm), given, table_options(_tables(arguments)))
     how = {name: getattr(arguments, name) for name in ("sensors", "drop_outside", "voxel", "snap")}
     how |= _tables(arguments)
     requests = Requests(arguments.derived, arguments.peak, arguments.limit)
@@ -36,14 +37,14 @@ def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
         return data, options.estimator(arguments) | {"noise": options.noise(arguments, data.noise)}
 
     if arguments.follow:
-        if given := [f"--{name}" for name in ("check", "forecast") if getattr(arguments, name)]:
-            raise FemdaError(f"{' and '.join(given)} cannot go with --follow. Run it on the log as it stands.")
+        if flags := [f"--{name}" for name in ("check", "forecast") if getattr(arguments, name)]:
+            raise FemdaError(f"{' and '.join(flags)} cannot go with --follow. Run it on the log as it stands.")
         on_root(comm, lambda: atomic.require_apart([arguments.output / "frames.csv"], [arguments.data]))
         log = Growing(arguments.data, table_options(_tables(arguments)))
 
         def feed() -> tuple[Feed, Options]:
             data, chosen = opened(log)
-            return data.internal, options_for(data, model, chosen)
+            return with_given(data.internal, model, given), options_for(data, model, chosen)
 
         following = Following(arguments.output, log, model, arguments.idle)
         return following.run(feed, arguments.method, requests, arguments.history, arguments.frames or ())
@@ -53,11 +54,13 @@ def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     check = arguments.check and read_readings(arguments.check, model, **how)
     data.files.append(arguments.model)  # no output may replace it
     chosen |= {name: getattr(arguments, name) for name in ("method", "frames", "history", "forecast")} | vars(requests)
-    return write_report(arguments.output, model, data, check=check, **chosen)
+    return write_report(arguments.output, model, data, check=check, given=given, **chosen)
 
 
 def place_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
-    model, how = _load(arguments, comm), table_options(_tables(arguments))
+    (model, others), how = in_shape(_load(arguments, comm), dict(arguments.given)), table_options(_tables(arguments))
+    if others:
+        raise FemdaError(f"Here --given takes only the parameters that set a shape, and {listing(others)} do not.")
     if arguments.candidates:
         candidates = siting.from_file(model, arguments.candidates, how)
     else:

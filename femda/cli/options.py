@@ -51,6 +51,7 @@ def described(model: Model) -> Summary:
         "declared_peaks": model.peaks,
         "derived_fields": [*model.derived, *(f"gradient({name})" for name in model.fields)],
         "boundaries": [name for name in model.boundaries if not name.isdigit()] or list(model.boundaries),
+        **({"shapes": model.shapes} if model.shapes else {}),
         "pod_error": background.error,
         "dynamics": described_dynamics(model) or "none",
         "atoms": len(model.slow or ()),

@@ -15,6 +15,8 @@ _OVERVIEW = """examples:
 
 PETSc options, such as -pde_ksp_type cg or -femda_riesz_ksp_view, go last and reach the solvers."""
 
+_EXTENDED: dict[str, Any] = {"action": "extend", "default": []}
+
 
 def parser(speaks: bool) -> argparse.ArgumentParser:
     """Of several ranks, only one `speaks`."""
@@ -54,7 +56,14 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     )
     _training(train)
     train.add_argument("-o", "--output", type=Path, required=True, metavar="MODEL", help="the model file to write")
-    train.add_argument("--restart", action="store_true", help="discard the snapshots of an unfinished training")
+    train.add_argument("--restart", action="store_true", help="discard the solves of an earlier training")
+    train.add_argument("--keep", action="store_true", help="keep the solves, so that more --snapshots can be added")
+    train.add_argument(
+        "--until",
+        type=float,
+        metavar="ERROR",
+        help="solve where the model is worst, until held-out error is this small",
+    )
     train.add_argument(
         "--field", action="append", default=[], metavar="NAME", help="an array to take from imported states"
     )
@@ -106,6 +115,9 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     estimate.add_argument(
         "--limit", metavar="NAME>VALUE", help="its probability in each frame, as 'max(T)>80'", **several
     )
+    estimate.add_argument(
+        "--given", type=_known, metavar="NAME=VALUE", help="known parameters, as flow=1.0+-0.05", **_EXTENDED
+    )
     timing = estimate.add_argument_group("a series in time")
     timing.add_argument(
         "--history", choices=["smoother", "filter", "none"], help="default: the smoother, given dynamics and times"
@@ -145,6 +157,7 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     place.add_argument("--quantity", metavar="NAME", help="a quantity or peak whose error counts; implies --rule error")
     place.add_argument("--sigma", type=float, help="the sensors' noise, in the field's unit (default: the model's)")
     place.add_argument("--modes", type=int, metavar="N", help="use only the first N modes")
+    place.add_argument("--given", type=_known, metavar="NAME=VALUE", help="the shape, if it varies", **_EXTENDED)
     _tables(place)
 
     info = command("info", "describe a model file", "femda info fin.h5")
@@ -272,6 +285,14 @@ def _pair(text: str) -> tuple[str, str]:
 
 def _pairs(text: str) -> list[tuple[str, str]]:
     return list(map(_pair, re.split(r",(?=[^,=]+=)", text)))
+
+
+def _known(text: str) -> list[tuple[str, float | tuple[float, ...]]]:
+    try:
+        found = [(name, tuple(map(float, re.split(r"\+/?-|±", value, maxsplit=1)))) for name, value in _pairs(text)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give NAME=VALUE or NAME=VALUE+-DEVIATION, not '{text}'") from None
+    return [(name, numbers if len(numbers) == 2 else numbers[0]) for name, numbers in found]
 
 
 def _delimiter(text: str) -> str:

@@ -32,7 +32,9 @@ def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     on_root(comm, lambda: atomic.require_apart([output], [path]))
     source: Any
     if on_root(comm, lambda: is_series(path) and not loading.is_built_in(arguments.problem)):
-        _refuse(arguments, ["snapshots", "set", "groups"], "a problem module, not to imported snapshots")
+        _refuse(
+            arguments, ["snapshots", "set", "groups", "keep", "until"], "a problem module, not to imported snapshots"
+        )
         source = read_snapshots(
             path,
             comm,
@@ -46,8 +48,17 @@ def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
         _refuse(arguments, ["field", "parameters", "time_step", "input"], "imported snapshots, not to a problem module")
         source = _problem(arguments, comm)
     units = dict(arguments.model_unit)
-    model = train(source, units=units, output=output, restart=arguments.restart, **_training(arguments))
-    record = {name: model.training[name] for name in ("resumed_solves", "skipped")}
+    model = train(
+        source,
+        units=units,
+        output=output,
+        restart=arguments.restart,
+        keep=arguments.keep,
+        until=arguments.until,
+        **_training(arguments),
+    )
+    names = ("held_out_error", "enough_snapshots", "resumed_solves", "kept_solves", "skipped")
+    record = {name: model.training[name] for name in names if name in model.training}
     return options.described(model) | record | {"output": str(output)}
 
 

@@ -91,8 +91,8 @@ class Derivations:
     def __init__(
         self, space: fem.FunctionSpace, declared: Declared, fields: Mapping[str, str], length_unit: str
     ) -> None:
-        self.declared, self._space, self._length_unit = declared, space, length_unit
-        self._units = list(fields.values())
+        self.declared, self._space, self.length_unit = declared, space, length_unit
+        self.fields, self._units = fields, list(fields.values())
         self._parts = {name: part for names in (declared.parts, fields) for part, name in enumerate(names)}
         self._made: dict[tuple[int, str], Linear] = {}
 
@@ -147,7 +147,7 @@ class Derivations:
             self._made[part, operator] = of_part(self.geometry, part, operator)
         linear, unit = self._made[part, operator], self._units[part]
         if operator:
-            unit = f"{unit}/{self._length_unit}" if unit and self._length_unit else ""
+            unit = f"{unit}/{self.length_unit}" if unit and self.length_unit else ""
         return Field(linear, linear.shape, unit)
 
     def extreme(self, text: str) -> Extreme:

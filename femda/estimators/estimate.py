@@ -14,6 +14,7 @@ from ..runtime.display import as_html, as_text
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..sensors import Sensors
 from .drawing import Drawing, Peak, chance_above
+from .families import Shape
 from .fitted import Fitted, unidentified
 
 _FIELDS_AT_ONCE = 64
@@ -156,7 +157,7 @@ class Estimate:
         Returns:
             (q,) for each frame.
         """
-        self._require_sensors(sensors)
+        sensors = self._own(sensors)
         return self._shaped(self._fitter.predict(self._solution, sensors))
 
     def predict_std(self, sensors: Sensors, noise: bool = False) -> np.ndarray:
@@ -169,7 +170,7 @@ class Estimate:
         Returns:
             (q,) for each frame.
         """
-        self._require_sensors(sensors)
+        sensors = self._own(sensors)
         variance = self._errors.variance(self._solution, sensors)
         if noise:
             variance += self._errors.noise_variance(self._solution, sensors)
@@ -211,12 +212,17 @@ class Estimate:
         """
         return self._shaped(self._errors.leave_one_out(self._solution)[bool(standardised)])
 
-    def _require_sensors(self, sensors: Sensors) -> None:
+    def _own(self, sensors: Sensors) -> Sensors:
         if not isinstance(sensors, Sensors):
             raise FemdaError(
                 f"Expected sensors, such as femda.sensors.points(V, positions), not {type(sensors).__name__}."
             )
+        shape = self._fitter.background.internal.get(Shape)
+        if shape and sensors.space.mesh.ufl_domain() is shape.rest.mesh.ufl_domain():
+            spaces.require_same_space(shape.rest, sensors.space, "The model and the sensors")
+            return shape.all_inside(sensors)
         spaces.require_same_space(self._fitter.sensors.space, sensors.space, "The estimate and the sensors")
+        return sensors
 
     def _facts(self) -> tuple[str, dict[str, object]]:
         """Nothing here is collective, since one rank may print alone."""

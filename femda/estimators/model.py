@@ -10,7 +10,7 @@ from dolfinx import fem
 from ..algebra import spaces
 from ..algebra.products import InnerProduct
 from ..derived.formulas import Declared, suffixes
-from ..inference.bias import NoiseModel, width_of
+from ..inference.bias import NoiseModel, restricted, width_of
 from ..inference.dynamics import Transients
 from ..manifold.background import Background
 from ..manifold.snapshots import Snapshots
@@ -19,6 +19,7 @@ from ..runtime.errors import FemdaError, listing
 from ..sensors import Sensors
 from ..sensors.collection import HEAT_FLUX, MICROSTRAIN, STRAIN
 from ..sensors.observation import ObservationSpace
+from .families import Family, Shape
 from .pbdw import BPBDW, PBDW, SPBDW
 from .pipeline import Options, derivations_of
 from .timed import dynamics_of
@@ -124,12 +125,48 @@ class Model:
         chosen = replace(options_of(self, sensors), **options)
         return estimator_of(self, ObservationSpace(sensors, self.product), method, chosen)
 
+    @property
+    def shapes(self) -> dict[str, tuple[float, float]]:
+        """The parameters that move the mesh, with their trained ranges. Most models have none."""
+        family = self.background.internal.get(Family)
+        return {} if family is None else family.ranges
+
+    def shaped(self, **shape: float) -> "Model":
+        """The model of one of its `shapes`, on a mesh of that shape. Collective.
+
+        Its sensors are those of this model that lie in it, under the same names.
+
+        Args:
+            **shape: The value of each parameter that moves the mesh.
+        """
+        if (family := self.background.internal.get(Family)) is None:
+            raise FemdaError("The model has only one shape. A problem declares others by `moved_nodes`.")
+        own, sensors, sigma, noise = Shape(family, self.space, shape), self.sensors, self.sigma, self.noise
+        if sensors:
+            sensors, outside = own.sensors(sensors)
+            kept = np.flatnonzero(~outside)
+            sigma = sigma if sigma is None or np.size(sigma) == 1 else np.asarray(sigma)[kept]
+            sensors, noise = sensors[kept] if len(kept) else None, noise and restricted(noise, kept)
+        return replace(
+            self,
+            background=own.background(self.background),
+            product=own.product(self.product),
+            sensors=sensors,
+            sigma=sigma,
+            noise=noise,
+            slow=self.slow and own.snapshots(self.slow),
+            quantities=self.quantities and own.all_inside(self.quantities),
+            boundaries={name: own.places(places) for name, places in self.boundaries.items()},
+            training=self.training | {"shape": own.values},
+        )
+
     def _facts(self) -> tuple[str, dict[str, object]]:
         facts = {
             "fields": listing(f"{name} [{unit}]" if unit else name for name, unit in self.fields.items()),
             "unknowns": f"{spaces.sizes(self.space)[1]:,}",
             "modes": f"{len(self.background)}, from {len(self.background.coefficients)} snapshots",
             "parameters": listing(self.background.parameters),
+            "shape": listing(self.shapes),
             "sensors": len(self.sensors or ()),
             "quantities": listing([*(self.quantities.names if self.quantities else ()), *self.peaks]),
             "derived": listing(self.derived),
@@ -145,6 +182,14 @@ class Model:
 
     def _repr_html_(self) -> str:
         return as_html(*self._facts())
+
+
+def in_shape(model: Model, given: Any) -> tuple[Model, Any]:
+    """The model of the shape that is given, if its shape varies; and the other parameters that are. Collective."""
+    if (family := model.background.internal.get(Family)) is None:
+        return model, given
+    shape, others = family.apart(given)
+    return model.shaped(**shape), others
 
 
 def described_dynamics(model: Model) -> dict[str, Any]:

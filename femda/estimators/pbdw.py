@@ -18,6 +18,7 @@ from ..runtime.errors import FemdaError, FemdaWarning
 from ..sensors.observation import ObservationSpace
 from .courses import Course
 from .estimate import Estimate
+from .families import Family
 from .intake import as_rows
 from .pipeline import Options, Pipeline
 from .split import SplitEstimate
@@ -77,6 +78,8 @@ class PBDW:
 
     def tracker(self) -> Tracker:
         """A filter for a live feed. The model must have dynamics, or the noise model be `Unknown`."""
+        if self.background.internal.get(Family):
+            raise FemdaError("A tracker follows one shape. Make it from model.shaped(...).")
         return Tracker(self.internal)
 
     def __call__(
@@ -103,9 +106,12 @@ class PBDW:
         rows, single = as_rows(readings, self.observation)
         if times is None and (causal or inputs):
             raise FemdaError("`causal` and `inputs` concern frames as one history. Give their `times` too.")
-        course = (
-            Course(self.internal, "none", False) if times is None else course_for(self.internal, bool(causal), inputs)
-        )
+        pipeline = self.internal
+        if family := self.background.internal.get(Family):
+            values, given = family.apart(given)
+            pipeline, shape = pipeline.in_shape(values)
+            rows = shape.without_outside(self.observation.sensors, rows)
+        course = Course(pipeline, "none", False) if times is None else course_for(pipeline, bool(causal), inputs)
         moments = np.arange(float(len(rows))) if times is None else as_seconds(times, len(rows))
         fitted = replace(course.whole(rows, moments, inputs or None, bool(causal), given), single=single)
         for message in fitted.concerns():

@@ -28,6 +28,7 @@ from .atoms import Atoms
 from .averaged import AveragedFitter
 from .averaged_errors import AveragedErrors
 from .correction import Correction, closed_form
+from .families import Family, Shape
 from .fitter import Setting
 from .fixed import FixedFitter
 from .fixed_errors import FixedErrors
@@ -77,6 +78,7 @@ class Pipeline:
         self.quantities: Sensors | None = None  # the model's, so that they can be asked for by name
         self._timed: dict[bool, tuple[Timed, TimedErrors]] = {}
         self._narrowed: dict[Known, Pipeline] = {}
+        self._shaped: tuple[Pipeline, Shape] | None = None
         gains = self._gains(len(observation))
         setting = Setting(background, observation, bool(options.bounds), None if stated is None else sigma, gains, slow)
         self.errors = AveragedErrors(AveragedFitter(setting)) if xi is None else FixedErrors(FixedFitter(setting, xi))
@@ -119,6 +121,19 @@ class Pipeline:
         while len(self._narrowed) > np.clip(2e4 // len(self.fitter.sensors), 2, 80):
             del self._narrowed[next(iter(self._narrowed))]
         return other
+
+    def in_shape(self, values: Mapping[str, float]) -> tuple["Pipeline", Shape]:
+        """For one member of the background's family. The last one is kept."""
+        if self._shaped is None or self._shaped[1].values != values:
+            fitter, derivations = self.fitter, self.derivations
+            shape = Shape(fitter.background.internal.learnt[Family], fitter.background.space, values)
+            observation = ObservationSpace(shape.sensors(fitter.sensors)[0], shape.product(fitter.observation.product))
+            slow = fitter.slow and shape.snapshots(fitter.slow)
+            other = Pipeline(shape.background(fitter.background), observation, self.options, slow)
+            other.derivations = derivations_of(other.fitter.background, derivations.fields, derivations.length_unit)
+            other.quantities = self.quantities and shape.all_inside(self.quantities)
+            self._shaped = other, shape
+        return self._shaped
 
     def with_sigma(self, sigma: np.ndarray) -> "Pipeline":
         other = Pipeline(self.fitter.background, self.fitter.observation, replace(self.options, sigma=sigma))

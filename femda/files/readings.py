@@ -14,13 +14,13 @@ from scipy.spatial import cKDTree
 from ..algebra import spaces
 from ..estimators.model import Model, units_of
 from ..inference.bias import Aliased, Calibrated, Gain, NoiseModel, restricted, width_of
-from ..inference.dynamics import Transients
 from ..runtime import limits
 from ..runtime.errors import FemdaError, FemdaWarning, listing
 from ..runtime.inputs import seconds_of
 from ..runtime.parallel import on_root
 from ..sensors import Sensors
 from . import layouts
+from .known_columns import Known
 from .layouts import Layout, Vocabulary
 from .tables import Source, Table, TableOptions, name_of, read_blocks, read_table
 from .tables.growing import Growing
@@ -50,10 +50,12 @@ class Feed:
     sigma: np.ndarray | None
     noise: NoiseModel | None
     dropped: int
-    source: Callable[[], Iterator[Block]]  # after the readings come the `inputs`
+    source: Callable[[], Iterator[Block]]  # after the readings come the `inputs`, then the `known`
     seconds_per_unit: float | None = None  # of its times, if it has any
     inputs: tuple[str, ...] = ()
     layout: Layout | None = None  # of the sensors, unless they are the model's
+    known: tuple[str, ...] = ()  # parameters, each with a column for its value and one for its deviation
+    given: dict[str, Any] = field(default_factory=dict)  # parameters that are known for all frames
 
     @property
     def frames_at_once(self) -> int:
@@ -73,14 +75,19 @@ class Feed:
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray] | None]:
         """A block's readings, and its inputs."""
-        readings, inputs = np.split(values, [len(self.sensors)], axis=1)
+        readings, inputs, _ = np.split(values, [len(self.sensors), len(self.sensors) + len(self.inputs)], axis=1)
         return np.ascontiguousarray(readings), dict(zip(self.inputs, inputs.T, strict=True)) or None
+
+    def parameters(self, values: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """A block's, and their deviations."""
+        columns = values[:, len(self.sensors) + len(self.inputs) :].T
+        return dict(zip(self.known, zip(columns[::2], columns[1::2], strict=True), strict=True))
 
     def blocks(self, frames: int | None = None) -> Iterator[Block]:
         """So many frames at a time, whatever the file's own blocks."""
         frames = frames or self.frames_at_once
         times: list[str] = []
-        values = np.empty((0, len(self.sensors) + len(self.inputs)))
+        values = np.empty((0, len(self.sensors) + len(self.inputs) + 2 * len(self.known)))
         for more_times, more_values in self.source():
             times, values = times + more_times, np.vstack([values, more_values])
             while len(times) >= frames:
@@ -99,17 +106,6 @@ def _seconds(stamp: str, per_unit: float) -> float:
         with suppress(ValueError):
             return float(read())
     return np.nan
-
-
-def _input_columns(table: Table, model: Model) -> dict[str, tuple[str, str]]:
-    """The label and the model's unit of each known input, if the table has them."""
-    transients = model.background.internal.get(Transients)
-    units = transients.input_units if transients else {}
-    found = {name: (label, unit) for name, unit in units.items() if (label := table.find(name))}
-    if absent := [name for name in units if name not in found]:
-        message = f"{table.path} has no column for the input {listing(absent)}, so all inputs count as unknown."
-        warnings.warn(f"{message} --column NAME=THEIRS maps one.", FemdaWarning, 1)
-    return {} if absent else found
 
 
 def open_feed(path: Source, model: Model, how: Interpretation) -> Feed:
@@ -134,15 +130,15 @@ def _by_place(source: Source, model: Model, how: Interpretation) -> Feed:
 
     def load() -> tuple[Any, ...]:
         table = read_table(source, how.options)
-        driving = _input_columns(table, model)
         layout, times, values, labels = _frames_of(table, words, how)
-        first = {stamp: row for row, stamp in reversed(list(enumerate(table.times(labels) if driving else ())))}
-        drive = [table.numbers(*column)[[first[stamp] for stamp in times]] for column in driving.values()]
+        known = Known.of(table, model, table.found())
+        drive = _by_frame(table, known.columns(table), times, labels)
+        table.warn_of_unused("If one holds readings or the time, map it, as in --column v=NAME or time=NAME.")
         if how.sensors is not None:
             layout = _with_known_noise(
                 layout, layouts.sensor_layout(read_table(how.sensors, how.options), words, how.voxel), path
             )
-        clock = table.seconds_per_unit(labels), tuple(driving)
+        clock = table.seconds_per_unit(labels), known
         return layout, times, values, drive, clock, layouts.voxel_axes(table, words.gdim)
 
     layout, times, values, drive, clock, axes = on_root(spaces.comm_of(model.space), load)
@@ -157,9 +153,19 @@ def _by_place(source: Source, model: Model, how: Interpretation) -> Feed:
         dropped,
         lambda: iter([block]),
         seconds_per_unit=clock[0],
-        inputs=clock[1],
+        inputs=tuple(clock[1].inputs),
+        known=tuple(clock[1].parameters),
         layout=layout[kept],
     )
+
+
+def _by_frame(table: Table, columns: list[np.ndarray], times: list[str], labels: list[str]) -> list[np.ndarray]:
+    """The mean of what each frame's rows state."""
+    numbers = {stamp: frame for frame, stamp in enumerate(times)}
+    frames = np.array([numbers.get(stamp, len(times)) for stamp in table.times(labels)] if columns else ())
+    with np.errstate(invalid="ignore"):
+        means = (np.bincount(frames, np.nan_to_num(c)) / np.bincount(frames, ~np.isnan(c)) for c in columns)
+        return [mean[: len(times)] for mean in means]
 
 
 def _with_known_noise(layout: Layout, known: Layout, path: Path) -> Layout:
@@ -187,7 +193,6 @@ def _frames_of(table: Table, words: Vocabulary, how: Interpretation) -> tuple[La
         raise FemdaError(f"{table.path} holds no readings: all are missing or masked.")
     layout, values, rows = layout[present], values[present], rows[present]
     stamps = np.array(table.times(labels))[rows]
-    table.warn_of_unused("If one holds readings or the time, map it, as in --column v=NAME or time=NAME.")
     times = list(dict.fromkeys(stamps[np.argsort(rows, kind="stable")].tolist()))
     if len(times) == 1:
         return layout, times, values[None], labels
@@ -234,9 +239,10 @@ def _by_time(path: Source, model: Model, how: Interpretation) -> Feed:
     def tables() -> Iterator[Table]:
         return (_named(table, names, how.options) for table in read_blocks(path, how.options))
 
-    def head() -> tuple[list[int], dict[str, tuple[str, str]], float | None]:
-        driving = _input_columns(table := next(tables()), model)
-        others = [label for label, _ in driving.values()]
+    def head() -> tuple[list[int], Known, float | None]:
+        table = next(tables())
+        driving = Known.of(table, model, {*filter(None, map(table.find, names)), *(clock := table.clock())})
+        others = [*table.found() - set(clock), *(filter(None, (table.find(f"std of {n}") for n in driving.parameters)))]
         found = _match(table, names, others, "the model" if source is None else str(name_of(source)))
         return found, driving, table.seconds_per_unit([str(table.find(names[sensor])) for sensor in found])
 
@@ -266,14 +272,22 @@ def _by_time(path: Source, model: Model, how: Interpretation) -> Feed:
             if (table := next(remaining, None)) is None:
                 return None
             labels = [str(table.find(names[sensor])) for sensor in chosen]
-            return table.times(labels), np.column_stack(
-                [*map(table.numbers, labels, units), *(table.numbers(*column) for column in driving.values())]
-            )
+            return table.times(labels), np.column_stack([*map(table.numbers, labels, units), *driving.columns(table)])
 
         while block := on_root(comm, advance):
             yield block
 
-    return Feed(sensors, sigma, noise, len(found) - len(chosen), blocks, per_unit, tuple(driving), used)
+    return Feed(
+        sensors,
+        sigma,
+        noise,
+        len(found) - len(chosen),
+        blocks,
+        per_unit,
+        tuple(driving.inputs),
+        used,
+        tuple(driving.parameters),
+    )
 
 
 def _named(table: Table, names: list[str], options: TableOptions) -> Table:

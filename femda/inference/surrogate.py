@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -14,7 +15,8 @@ _MOST_SNAPSHOTS = 4096
 class Surrogate:
     """Works in coordinates where each parameter, or its logarithm if it spreads evenly in that, runs from −1 to 1."""
 
-    def __init__(self, table: Mapping[str, np.ndarray], known: np.ndarray) -> None:
+    def __init__(self, table: Mapping[str, np.ndarray], known: np.ndarray, chosen: int | None = None) -> None:
+        """Unless it is `chosen`, the degree is that which best predicts snapshots that are left out."""
         self.logarithmic = np.array([v.min() > 0 and abs(_skew(np.log(v))) < abs(_skew(v)) for v in table.values()])
         self._middle, self._half = np.zeros(1), np.ones(1)
         values = self.points_of(np.column_stack(list(table.values())))
@@ -24,9 +26,9 @@ class Surrogate:
 
         # The states of one transient share their parameters, and are left out together.
         runs = np.unique(self.points, axis=0, return_inverse=True)[1].ravel()
-        fits, count = [], len(table)
-        for degree in range(1, _MOST_DEGREE + 1):
-            if degree > 1 and math.comb(count + degree, degree) > min(0.7 * (runs.max() + 1), _MOST_TERMS):
+        fits, count = list[tuple[Any, ...]](), len(table)
+        for degree in (chosen,) if chosen else range(1, _MOST_DEGREE + 1):
+            if fits and math.comb(count + degree, degree) > min(0.7 * (runs.max() + 1), _MOST_TERMS):
                 break
             factors = itertools.combinations_with_replacement(range(count + 1), degree)
             self._powers = np.array([np.bincount(f, minlength=count + 1)[1:] for f in factors])

@@ -78,9 +78,16 @@ def pod(
             f"above round-off. Ask for at most {count}, give a tolerance instead, or sample more varied snapshots."
         )
     modes = factors.combine(factors.mixing @ rotation[:, :count])
-    return Background(
-        Modes(modes, mean), spectrum, factors.coefficients.T @ rotation[:, :count], dict(snapshots.parameters)
-    )
+    coordinates = factors.coefficients.T @ rotation
+    unkept = Unkept(np.hstack([coordinates[:, count:], *([] if factors.rest is None else [factors.rest])]))
+    kept = coordinates[:, :count].copy()
+    return Background(Modes(modes, mean, {Unkept: unkept}), spectrum, kept, dict(snapshots.parameters))
+
+
+class Unkept(NamedTuple):
+    """The snapshots' coordinates along the directions that follow the modes. No file holds them."""
+
+    coordinates: np.ndarray
 
 
 class _Factors(NamedTuple):
@@ -91,6 +98,7 @@ class _Factors(NamedTuple):
     mixing: np.ndarray
     coefficients: np.ndarray
     beyond: np.ndarray
+    rest: np.ndarray | None = None  # the snapshots along the directions beyond, where those are known
 
 
 def stream_for(product: InnerProduct, n: int | None, tolerance: float | None, memory: float | None) -> Stream:
@@ -174,18 +182,19 @@ def _by_passes(
         sure = tolerance is None or tolerance * np.append(spectrum, values)[0] > max(floor, REACH * values[0])
         done = (wanted <= resolved and (sure or wanted + len(spectrum) == n)) or REACH * values[0] <= floor
         take = min(wanted, resolved) if done else resolved
+        beyond = visible[max(take, 0) :], (vectors * values)[:, max(take, 0) : len(visible)]
         if take <= 0:
-            return None if found is None else _Factors(found.combined, np.eye(len(found)), coefficients, visible)
+            return None if found is None else _Factors(found.combined, np.eye(len(found)), coefficients, *beyond)
         mixing = vectors[:, :take] / values[:take]
         if done and found is None and values[take - 1] > _SHALLOW * values[0]:
-            return _Factors(rest.combined, mixing, (vectors[:, :take] * values[:take]).T, visible[take:])
+            return _Factors(rest.combined, mixing, (vectors[:, :take] * values[:take]).T, *beyond)
         new = orthonormal(rest.combined(mixing), found, product)
         weighted = new.times(product.matrix)
         overlap = np.hstack([weighted.dot(block) for _, block in rest.walk()])
         found = new if found is None else Basis.of(rest.space, np.hstack([found.array, new.array]))
         coefficients, spectrum = np.vstack([coefficients, overlap]), np.concatenate([spectrum, values[:take]])
         if done:
-            return _Factors(found.combined, np.eye(len(found)), coefficients, visible[take:])
+            return _Factors(found.combined, np.eye(len(found)), coefficients, *beyond)
         rest = rest.without(new, overlap)
 
 

@@ -110,6 +110,10 @@ def distribution(name: str, given: Any) -> Any:
 
 def sample(parameters: Mapping[str, Any], count: int, seed: int, stream: int = 0) -> list[dict[str, Any]]:
     """The first `count` points of a scrambled Sobol' sequence. Each `stream` of a seed is independent of the others."""
+    return at(parameters, quantiles(parameters, count, seed, stream)) if parameters != {} else [{}]
+
+
+def quantiles(parameters: Mapping[str, Any], count: int, seed: int, stream: int = 0) -> np.ndarray:
     from scipy.stats import qmc  # slow to import
 
     if not isinstance(parameters, Mapping):
@@ -117,12 +121,10 @@ def sample(parameters: Mapping[str, Any], count: int, seed: int, stream: int = 0
     limits.require(
         count, limits.SNAPSHOTS, "The parameter values to solve for", "Take fewer: POD seldom needs a thousand."
     )
-    if not parameters:
-        return [{}]
     engine = qmc.Sobol(len(parameters), seed=np.random.default_rng([seed, stream]))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
-        return _at(parameters, engine.random(count))
+        return engine.random(count)
 
 
 def even_sample(parameters: Mapping[str, Any], count: int, seed: int, stream: int) -> list[dict[str, Any]]:
@@ -131,12 +133,12 @@ def even_sample(parameters: Mapping[str, Any], count: int, seed: int, stream: in
         return sample(parameters, count, seed, stream)
     only = distribution(*next(iter(parameters.items())))
     if isinstance(only, Uniform):
-        return _at(parameters, np.linspace(0, 1, count)[:, None])
+        return at(parameters, np.linspace(0, 1, count)[:, None])
     count = len(only.values) if isinstance(only, Listed) else count
-    return _at(parameters, (np.arange(count)[:, None] + 0.5) / count)
+    return at(parameters, (np.arange(count)[:, None] + 0.5) / count)
 
 
-def _at(parameters: Mapping[str, Any], quantiles: np.ndarray) -> list[dict[str, Any]]:
+def at(parameters: Mapping[str, Any], quantiles: np.ndarray) -> list[dict[str, Any]]:
     columns = [distribution(*entry).ppf(column) for entry, column in zip(parameters.items(), quantiles.T, strict=True)]
     rows = (
         [value.item() if isinstance(value, np.generic) else value for value in row]

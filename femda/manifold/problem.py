@@ -66,6 +66,9 @@ class Problem:
     time_step: Any = None  # the seconds between the states that `solve` yields
     inputs: Any = None  # {name: unit} of what is known to drive it; `solve` then yields (state, {name: value})
 
+    # A method (x, some parameters by name) → new coordinates. femda moves the mesh there before each solve.
+    moved_nodes: Any = None
+
     # A slow family, with `solve_slow`. The state is `solve`'s plus an amplitude times `solve_slow`'s.
     slow_parameters: Mapping[str, Any] = {}
     atom_count: Any = 256

@@ -9,10 +9,12 @@ from typing import Any
 from mpi4py import MPI
 
 from ..algebra import spaces
+from ..estimators.families import Family
 from ..estimators.model import Model
 from ..files import atomic
 from ..files.models.model_file import save
 from ..files.states.fields import write_fields
+from ..files.tables import TableOptions
 from ..manifold.problem import Problem, member, recipe_of
 from ..runtime.errors import FemdaError
 from ..runtime.journal import Journal, journal
@@ -20,9 +22,10 @@ from ..runtime.parallel import on_root
 from ..workflow.findings import Requests
 from ..workflow.reconstruction import Reconstruction, Timing
 from ..workflow.sampling import Sampler
-from ..workflow.study import Study, Sweep, study
-from ..workflow.tabled import Readings, options_for, read_readings
+from ..workflow.study import Study, Sweep
+from ..workflow.tabled import Readings, options_for, read_readings, shaped_for, with_given
 from ..workflow.training import Reduction, trained
+from ..workflow.trials import study
 from .reports import of_reconstruction, of_study
 
 
@@ -39,6 +42,7 @@ def write_report(
     limits: Sequence[str] = (),
     history: str | None = None,
     forecast: float | str | None = None,
+    given: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> dict[str, Any]:
     """Estimate every frame of a table, and write `report.html`, tables, and fields for ParaView. Collective.
@@ -56,6 +60,7 @@ def write_report(
         history: "smoother", "filter", or "none" for each frame by itself. By default it is the smoother, if the model
             has dynamics and the table has times.
         forecast: How far to look beyond the last frame: seconds, or text such as "24h".
+        given: Parameters that are known for all frames, such as the shape: a number, or `(value, deviation)`.
         **options: The estimator's, such as `sigma` or `robust`. They override the table's and the model's.
 
     Returns:
@@ -67,8 +72,10 @@ def write_report(
     """
     comm = spaces.comm_of(model.space)
     with journal() as kept:
-        tables = [_opened(table, model, kept) for table in (readings, check) if table is not None]
-        data = tables[0].internal
+        tables = [_opened(readings, model, given, kept)]
+        model = tables[0].model if model.background.internal.get(Family) else model
+        tables += [] if check is None else [_opened(check, model, None, kept)]
+        data = with_given(tables[0].internal, model, given)
         chosen = options_for(tables[0], model, options)
         requests = Requests(*([given] if isinstance(given, str) else list(given) for given in (derived, peaks, limits)))
         job = Reconstruction(
@@ -87,9 +94,9 @@ def write_report(
             return _saved(comm, summary, kept, scratch, Path(folder))
 
 
-def _opened(table: Any, model: Model, kept: Journal) -> Readings:
+def _opened(table: Any, model: Model, given: Any, kept: Journal) -> Readings:
     if not isinstance(table, Readings):
-        return read_readings(table, model)
+        return read_readings(table, shaped_for(table, model, given, TableOptions()))
     if (table.model.fields, table.model.length_unit) != (model.fields, model.length_unit):
         raise FemdaError("The readings were read for a model with other fields or units. Read them for this one.")
     kept.add(table.warnings)
@@ -137,7 +144,7 @@ def run(
     comm = spaces.comm_of(problem.space)
     with journal() as kept, atomic.staging(comm, Path(folder)) as scratch:
         trial = studied(problem)
-        save(trial.model, scratch / "model.h5")
+        save(trial.trained, scratch / "model.h5")
         trial.compare(member(problem, "variants", Mapping) or {})
         trial.measure_coverage()
         for setting, values in (member(problem, "sweeps", Mapping) or {}).items():

@@ -24,6 +24,8 @@ def text(summary: Mapping[str, Any]) -> str:
 def _value(name: str, value: Any) -> str:
     if name == "sigma" and isinstance(value, Mapping):
         return f"{value['rms']:.3g}, " + ("as stated" if value["stated"] else "as found from the readings")
+    if name == "enough_snapshots":
+        return "yes" if value else "no"
     if name == "beta" and value == 0:
         return "0 (the sensors are fewer than the modes; the snapshots' statistics fill in)"
     if name == "coverage":

@@ -21,6 +21,19 @@ def create_mesh(comm: MPI.Comm, cells: np.ndarray, points: np.ndarray, element: 
     return dolfinx.mesh.create_mesh(comm, cells=cells, x=points, e=ufl.Mesh(element), partitioner=partitioner)
 
 
+def moved_mesh(mesh: dolfinx.mesh.Mesh, nodes: np.ndarray) -> dolfinx.mesh.Mesh:
+    """A mesh with these (nodes, gdim), which shares this one's topology and partition. Collective."""
+    own, element = mesh._cpp_object, mesh.ufl_domain().ufl_coordinate_element()
+    geometry = type(own.geometry)(
+        own.geometry.index_map(),
+        np.array(geometry_dofmap(mesh), dtype=np.int32, order="C"),
+        dolfinx.fem.coordinate_element(element.sub_elements[0].basix_element)._cpp_object,
+        np.array(nodes, dtype=np.float64, order="C"),
+        np.array(own.geometry.input_global_indices, dtype=np.int64),
+    )
+    return dolfinx.mesh.Mesh(type(own)(mesh.comm, own.topology, geometry), ufl.Mesh(element))
+
+
 def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """The nodes of each cell."""
     several = getattr(mesh.geometry, "dofmaps", None)

@@ -1,7 +1,7 @@
 """A set of sensors: linear functionals, as the rows of one distributed sparse matrix."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..manifold.snapshots import Snapshots
 from ..runtime import inputs
 from ..runtime.errors import FemdaError
 from ..runtime.parallel import require_same, total
+from . import recipes
 
 STRAIN, MICROSTRAIN, HEAT_FLUX = "strain", "microstrain", "heat flux"  # kinds of sensor that read no value of the field
 
@@ -31,6 +32,7 @@ class Functionals:
         kinds: list[str],
     ) -> None:
         self.kinds = kinds  # empty for most
+        self.recipes: Callable[[], np.ndarray] = partial(recipes.blank, space, len(positions))  # seldom asked for
         self.comm, self._positions, self.names = spaces.comm_of(space), positions, names  # a name may be empty
         # Lᵀ, shared out like the unknowns: a row of L can span the mesh, and no rank should hold that.
         self.columns = scipy.sparse.csr_matrix(columns)
@@ -127,13 +129,15 @@ class Sensors:
             return NotImplemented
         spaces.require_same_space(self.space, other.space, "The two sets of sensors")
         columns = scipy.sparse.hstack([self.internal.columns, other.internal.columns])
-        return Sensors(
+        first, second = self.internal.recipes, other.internal.recipes
+        both = Sensors(
             self.space,
             columns,
             np.vstack([self.positions, other.positions]),
             self.internal.names + other.internal.names,
             self.internal.kinds + other.internal.kinds,
         )
+        return with_recipes(both, _Joined([*_pieces(first), *_pieces(second)]))
 
     def __radd__(self, other: Any) -> "Sensors":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
@@ -146,13 +150,15 @@ class Sensors:
         require_same(self.internal.comm, "sensors' indices", chosen.astype(float))
         if not len(chosen):
             raise FemdaError("These indices pick no sensor at all.")
-        return Sensors(
+        whole = self.internal.recipes
+        some = Sensors(
             self.space,
             self.internal.columns[:, chosen],
             self.positions[chosen],
             [self.internal.names[i] for i in chosen],
             [self.internal.kinds[i] for i in chosen],
         )
+        return with_recipes(some, lambda: whole()[chosen])
 
     def combined(self, weights: Any, name: str = "") -> "Sensors":
         """One sensor that reads a weighted sum of these, such as a difference of two pressures.
@@ -164,6 +170,22 @@ class Sensors:
         require_same(self.internal.comm, "weights", weights := inputs.broadcast("weights", weights, (len(self),)))
         column = scipy.sparse.csr_matrix(weights[:, None])
         return Sensors(self.space, self.internal.columns @ column, np.full_like(self.positions[:1], np.nan), [name])
+
+
+def with_recipes(sensors: Sensors, table: Callable[[], np.ndarray]) -> Sensors:
+    sensors.internal.recipes = table
+    return sensors
+
+
+class _Joined(list[Callable[[], np.ndarray]]):
+    """Flat, so that a sum of thousands of sensors does not nest as deep."""
+
+    def __call__(self) -> np.ndarray:
+        return np.vstack([piece() for piece in self])
+
+
+def _pieces(table: Callable[[], np.ndarray]) -> list[Callable[[], np.ndarray]]:
+    return table if isinstance(table, _Joined) else [table]
 
 
 class _NoSuchSensor(FemdaError, IndexError):

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from ..algebra import spaces, sparse
 from ..runtime import inputs, limits
 from ..runtime.errors import FemdaError, OutsideMeshError, listing
 from ..runtime.parallel import require_same, together, total
-from . import directions
+from . import directions, recipes
 from .cells import Cells, require_pointwise
 from .clipping import box_quadrature
-from .collection import Sensors, format_point
+from .collection import Sensors, format_point, with_recipes
 from .surface import snapped
 
 # Sensor, cell, reference points and their weights, for each of a batch of pieces.
@@ -62,7 +63,8 @@ def points(
             for which, near, reference, weights in point_pieces(cells, snapped(cells, layout.positions[missed], snap)):
                 yield missed[which], near, reference, weights
 
-    return layout.sensors(pieces(), 0.5, names)
+    layout.sizes = np.broadcast_to(np.nan if snap is None else snap, layout.sizes.shape)  # for the recipe
+    return layout.sensors(recipes.POINT, pieces(), 0.5, names)
 
 
 def checked_tolerance(snap: Any) -> float | None:
@@ -106,7 +108,9 @@ def boxes(
     rules = box_quadrature(cells, layout.positions, halves, layout.axes, cells.degree)
     # A box that only touches the mesh still gets a sliver, by rounding.
     least = 1e-9 * np.minimum(halves.min(axis=1), (cells.mesh_high - cells.mesh_low).max()) ** cells.dim
-    return layout.sensors(((rule.boxes, rule.cells, rule.reference, rule.weights) for rule in rules), least, names)
+    return layout.sensors(
+        recipes.BOX, ((rule.boxes, rule.cells, rule.reference, rule.weights) for rule in rules), least, names
+    )
 
 
 def gaussians(
@@ -155,7 +159,7 @@ def gaussians(
     every = itertools.chain.from_iterable(pieces(*group) for group in groups if len(group[0]))
     # Outside is a Gaussian of which the mesh holds only the tail, from about three widths on.
     extents = np.sort(np.minimum(widths, cells.mesh_high - cells.mesh_low), axis=1)[:, -cells.dim :]
-    return layout.sensors(every, 3e-3 * extents.prod(axis=1), names)
+    return layout.sensors(recipes.GAUSSIAN, every, 3e-3 * extents.prod(axis=1), names)
 
 
 class _Layout:
@@ -186,7 +190,7 @@ class _Layout:
                 raise FemdaError("The rows of `axes` must have unit length and be at right angles.")
         require_same(self.cells.comm, "sensors", self.positions, self.directions, self.sizes, self.axes)
 
-    def sensors(self, pieces: Iterable[Pieces], least: Any, names: Sequence[str] | None) -> Sensors:
+    def sensors(self, kind: int, pieces: Iterable[Pieces], least: Any, names: Sequence[str] | None) -> Sensors:
         columns, measure = weighted_means(self.cells, pieces, self.directions)
         outside = np.flatnonzero(measure <= least)
         if len(outside):
@@ -194,7 +198,8 @@ class _Layout:
         repeats = len(self.places) // (self.places[-1] + 1)
         if names is not None and repeats > 1 and len(names) * repeats == len(self.places):
             names = [f"{name}.{component}" for name in names for component in range(repeats)]
-        return Sensors(self.cells.space, columns, self.positions, names)
+        table = partial(recipes.written, kind, self.directions, self.positions, self.sizes, self.axes)
+        return with_recipes(Sensors(self.cells.space, columns, self.positions, names), table)
 
 
 def outside_error(

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..algebra import spaces
 from ..runtime import inputs
 from ..runtime.errors import FemdaError, OutsideMeshError
-from ..runtime.parallel import total
-from .cells import Cells, require_pointwise
-from .collection import Sensors
+from .cells import require_pointwise
+from .collection import Sensors, with_recipes
 from .positioned import as_positions, boxes
+from .recipes import GATE
+from .replacing import inside
 
 
 def doppler(
@@ -48,10 +48,7 @@ def doppler(
     size = inputs.broadcast("size", size, (gdim,), positive=True)
     centres = origins[:, None] + depths[:, None] * beams[:, None]
 
-    hits = np.zeros(lines * len(depths))
-    for which, _, _ in Cells(space).containing(centres.reshape(-1, gdim)):
-        hits[which] = 1
-    mask = total(spaces.comm_of(space), hits).reshape(lines, -1) > 0
+    mask = inside(space, centres.reshape(-1, gdim)).reshape(lines, -1)
     if not mask.any():
         raise OutsideMeshError("No gate lies in the mesh. Check the units, and that `beam` points into the flow.")
 
@@ -62,7 +59,9 @@ def doppler(
         for rows in alike
         if mask[rows].any()
     ]
-    return sum(groups[1:], groups[0]), mask
+    gates = sum(groups[1:], groups[0])
+    as_boxes = gates.internal.recipes
+    return with_recipes(gates, lambda: np.column_stack([np.full(mask.sum(), GATE), as_boxes()[:, 1:]])), mask
 
 
 def _axes(beam: np.ndarray, sideways: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from ..algebra import spaces
 from ..derived import regions
 from ..derived.expressions import Expression
 from ..derived.formulas import Declared, Derivations, plain
+from ..estimators.families import Varying
 from ..files.meshes.domain import Domain, tags_by_group
 from ..files.units import split_unit
 from ..manifold import parameters
@@ -28,6 +29,7 @@ from ..runtime.parallel import users_code
 from ..sensors.cells import Cells, require_pointwise
 from ..sensors.surface import facets_of
 from .materials import Materials, linear_fields
+from .shaping import Shaping
 
 
 class Declarations:
@@ -147,13 +149,17 @@ class Declarations:
         materials = Materials(self._problem, self._constants, list(self._expressions), solved)
         for k, _ in enumerate(materials.replay(chosen)):
             for expression in self._expressions if k == 0 else ():
-                expression.lower_degree()
+                with materials.motion.at_rest():
+                    expression.lower_degree()
             yield {expression.name: expression.of(states[k]) for expression in self._expressions}
 
-    def learnt(self, snapshots: Snapshots, background: Background) -> Declared:
+    def learnt(
+        self, snapshots: Snapshots, background: Background, shaping: Shaping | None
+    ) -> tuple[Declared, dict[str, Varying]]:
+        """And the weights that hang on the shape."""
         if not self._expressions:
-            return self._declared
+            return self._declared, {}
         materials = Materials(self._problem, self._constants, list(self._expressions), snapshots)
-        fields = linear_fields(materials, snapshots, background)
+        fields, varying = linear_fields(materials, snapshots, background, shaping)
         linear = {e.name: replace(fields[e], unit=unit) for e, unit in self._expressions.items()}
-        return replace(self._declared, linear=linear)
+        return replace(self._declared, linear=linear), {e.name: weights for e, weights in varying.items()}

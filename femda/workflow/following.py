@@ -200,6 +200,9 @@ def _identity(job: Reconstruction, options: Options, requests: Requests) -> str:
             job.passes.way,
             job.data.sensors.names,
             job.data.inputs,
+            job.data.known,
+            job.data.given,
+            job.model.training.get("shape"),
         ]
     )
     numbers = job.model.background.coefficients.tobytes() + job.data.sensors.positions.tobytes()

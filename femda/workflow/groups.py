@@ -9,6 +9,7 @@ from mpi4py import MPI
 from ..algebra import spaces
 from ..algebra.numbering import Numbering
 from ..files.states.runs import BLOCK, Outcome, Run, in_blocks
+from ..manifold.motion import Motion
 from ..manifold.problem import Problem, input_units, recipe_of, states
 from ..runtime import inputs
 from ..runtime.errors import DivergedError, FemdaError
@@ -25,12 +26,13 @@ class Groups:
         self._problem, self._comm = problem, spaces.comm_of(problem.space)
         if inputs.count("groups", count) > self._comm.size:
             raise FemdaError(f"{count} groups need at least as many ranks, but there are {self._comm.size}.")
-        self._count, self._solver = count, problem
+        self._count, self._solver, self._motion = count, problem, Motion(problem)
         if count == 1:
             return
         self._own = self._comm.rank * count // self._comm.size
         with together(self._comm, patient=True):
             self._solver = recipe_of(problem)(_split(self._comm, count, self._own))
+        self._motion = Motion(self._solver)
         self._numbering, theirs = Numbering(problem.space), Numbering(self._solver.space)
         same = self._comm.allreduce(theirs.size == self._numbering.size, MPI.LAND)
         if same:
@@ -71,8 +73,9 @@ class Groups:
         space, inputs = self._solver.space, list[list[float]]()
         names, owned = list(input_units(self._solver)) if method == "solve" else [], spaces.sizes(space)[0]
         try:
-            solved = states(space, getattr(self._solver, method), values, names, inputs)
-            return Run(in_blocks(state.x.array[:owned] for state in solved), inputs)
+            with self._motion.moved(values) if method == "solve" else self._motion.at_rest():
+                solved = states(space, getattr(self._solver, method), values, names, inputs)
+                return Run(in_blocks(state.x.array[:owned] for state in solved), inputs)
         except DivergedError as error:
             return DivergedError(str(error))
 

@@ -3,7 +3,8 @@
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,15 @@ from ..algebra.basis import Basis
 from ..algebra.products import Operator, product_of
 from ..derived.expressions import Expression
 from ..derived.linear import Dependence, Linear
+from ..estimators.families import Varying
 from ..manifold import parameters
 from ..manifold.background import Background
 from ..manifold.decomposition import TooFewModesError, pod
+from ..manifold.motion import Motion
 from ..manifold.problem import Problem, states
 from ..manifold.snapshots import Snapshots, Store, snapshots_of
 from ..runtime.errors import FemdaError, FemdaWarning, listing
+from .shaping import Shaping
 
 _AVERAGED = 8  # solves whose weights make the mean
 _MOST_SNAPSHOTS, _MOST_MODES = 512, 48
@@ -42,9 +46,10 @@ class Materials:
         snapshots: Snapshots,
     ) -> None:
         self.expressions, self._problem, self._comm = expressions, problem, spaces.comm_of(problem.space)
-        self._named = list(constants.items())
+        self._named, self.motion = list(constants.items()), Motion(problem)
         self._runs = snapshots.internal.runs or _runs_of(problem, snapshots)
         used = {id(other): other for expression in expressions for other in expression.others}
+        self._others = list(used.values())
         changing = {
             id(c) for name, c in self._named if name not in snapshots.parameters or np.ptp(snapshots.parameters[name])
         }
@@ -69,9 +74,10 @@ class Materials:
                 trials.append(values)
         seen, given = [], []
         for values in trials:
-            for _ in itertools.islice(states(self._problem.space, self._problem.solve, values), 3):
-                seen.append([np.array(o.value if isinstance(o, fem.Constant) else o.x.array) for o in theirs])
-                given.append(values)
+            with self.motion.moved(values):
+                for _ in itertools.islice(states(self._problem.space, self._problem.solve, values), 3):
+                    seen.append([np.array(_numbers(other)) for other in theirs])
+                    given.append(values)
         changing = set()
         for other, history in zip(theirs, zip(*seen, strict=True), strict=True):
             if self._comm.allreduce(any((now != history[0]).any() for now in history), MPI.LOR):
@@ -97,11 +103,31 @@ class Materials:
                     constant.value = values.get(name, constant.value)
                 steps = states(self._problem.space, self._problem.solve, values) if self._solves_again else range(count)
                 wanted = set(own.tolist())
-                yield from (k for k, _ in zip(range(first, own[-1] + 1), steps, strict=False) if k in wanted)
+                with self.motion.moved(values):
+                    yield from (k for k, _ in zip(range(first, own[-1] + 1), steps, strict=False) if k in wanted)
             first += count
+
+    def present(self) -> list[np.ndarray]:
+        return [np.array(_numbers(other)) for other in self._others]
+
+    @contextmanager
+    def holding(self, values: list[np.ndarray]) -> Iterator[None]:
+        """While the Constants and Functions have these values, as `present` lists them."""
+        before = self.present()
+        for other, value in zip(self._others, values, strict=True):
+            _numbers(other)[...] = value
+        try:
+            yield
+        finally:
+            for other, value in zip(self._others, before, strict=True):
+                _numbers(other)[...] = value
 
     def first_of_runs(self, most: int) -> np.ndarray:
         return np.cumsum([0, *(count for _, count in self._runs)])[: min(most, len(self._runs))]
+
+
+def _numbers(other: Any) -> np.ndarray:
+    return other.value if isinstance(other, fem.Constant) else other.x.array
 
 
 def _runs_of(problem: Problem, snapshots: Snapshots) -> list[tuple[Mapping[str, Any], int]]:
@@ -111,21 +137,34 @@ def _runs_of(problem: Problem, snapshots: Snapshots) -> list[tuple[Mapping[str, 
     return [(values, len(list(alike))) for values, alike in itertools.groupby(rows)]
 
 
-def linear_fields(materials: Materials, snapshots: Snapshots, background: Background) -> dict[Expression, Linear]:
-    """Each with its mean weights, and with what the parameters add to that in the snapshots."""
-    dependent, tables = materials.dependent, dict[Expression, Any]()
-    averaged = materials.first_of_runs(_AVERAGED if dependent else 1)
+def linear_fields(
+    materials: Materials, snapshots: Snapshots, background: Background, shaping: Shaping | None
+) -> tuple[dict[Expression, Linear], dict[Expression, Varying]]:
+    """Each with its mean weights, and with what the parameters add to that in the snapshots; and the weights that
+    hang on the shape. Those are found for each shape anew, so they take the mean Constants and Functions."""
+    dependent, tables, seen = materials.dependent, dict[Expression, Any](), []
+    averaged = materials.first_of_runs(_AVERAGED if dependent or shaping else 1)
     for _ in materials.replay(averaged) if len(averaged) else [0]:
+        seen.append(materials.present())
         for expression in materials.expressions:
             if expression not in tables:
                 expression.require_linear()
-                expression.lower_degree()
+                with materials.motion.at_rest():
+                    expression.lower_degree()
             tables[expression] = tables.get(expression, 0) + expression.table() / max(len(averaged), 1)
     fields = {expression: expression.as_linear(table) for expression, table in tables.items()}
+    usual, varying = [np.mean(values, axis=0) for values in zip(*seen, strict=True)], {}
+    for expression, field in fields.items() if shaping else ():
+        assert shaping is not None
+        with materials.holding(usual):
+            weights = partial(_weights, expression, field.terms)
+            if shaping.varies(weights):
+                varying[expression] = shaping.varying(f"The derived field '{expression.name}'", weights)
+            field.weights = shaping.first(weights)
     if empty := [expression.name for expression, field in fields.items() if not field.terms[:, 1].any()]:
         raise FemdaError(f"The derived field {listing(empty)} is the same for every state. Check its expression.")
     if not dependent:
-        return fields
+        return fields, varying
 
     chosen = np.unique(np.linspace(0, len(snapshots) - 1, _MOST_SNAPSHOTS).round().astype(int))
     rests = {e: Store(fields[e].space, (), _budget(snapshots, fields[e])) for e in dependent}
@@ -133,13 +172,22 @@ def linear_fields(materials: Materials, snapshots: Snapshots, background: Backgr
         state = snapshots[k]
         kept = Basis.of(background.space, background.internal.state(background.coefficients[k])[:, None])
         for expression, rest in rests.items():
-            usual = fields[expression].changes(kept)
-            rest.append(expression.of(state) - usual.array[:, 0] - fields[expression].offset)
+            if shaping:
+                with materials.holding(usual):
+                    plain = expression.of(kept[0])
+            else:
+                changes = fields[expression].changes(kept)
+                plain = changes.array[:, 0] + fields[expression].offset
+            rest.append(expression.of(state) - plain)
     for expression, rest in rests.items():
         with suppress(TooFewModesError):
             found = pod(snapshots_of(rest.finished()), _plain_product(rest.space), _MOST_MODES, tolerance=1e-4)
             fields[expression].dependence = Dependence(found.internal.modes, chosen, found.coefficients)
-    return fields
+    return fields, varying
+
+
+def _weights(expression: Expression, terms: np.ndarray) -> np.ndarray:
+    return expression.table()[:, terms[:, 0], terms[:, 1]]
 
 
 def _budget(snapshots: Snapshots, field: Linear) -> float | None:

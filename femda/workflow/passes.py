@@ -97,7 +97,19 @@ class Passes:
     def block(self, stamps: list[str], values: np.ndarray) -> Estimate:
         """The next frames, without the smoother."""
         rows, inputs = self._data.split(values)
-        return self._result(self.course.block(rows, self._next_moments(stamps), inputs))
+        known = self.course.known(self._from_table(values) | self._data.given, len(rows))
+        return self._result(self.course.block(rows, self._next_moments(stamps), inputs, known))
+
+    def _from_table(self, values: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """A column may bear a parameter's name by chance, so one that cannot serve is left out with a warning."""
+        usable = {}
+        for name, column in self._data.parameters(values).items():
+            try:
+                self.course.known({name: column}, len(values))
+                usable[name] = column
+            except FemdaError as error:
+                warnings.warn(f"The table's column '{name}' is not used. {error}", FemdaWarning, 1)
+        return usable
 
     def _learn(self) -> None:
         """The series waits on disk, so that any of its frames can be looked at."""
@@ -112,6 +124,7 @@ class Passes:
         self.count = 0
 
     def __iter__(self) -> Iterator[Passed]:
+        self.course.known(self._data.given, 1)
         if self.course.pipeline.learner and self.way != "filter":
             self._learn()
         if self.way != "smoother":
@@ -123,6 +136,7 @@ class Passes:
         def blocks() -> Iterator[tuple[tuple[list[str], np.ndarray | None], np.ndarray, np.ndarray, Inputs]]:
             for stamps, values, held_out in self._blocks():
                 rows, inputs = self._data.split(values)
+                self._from_table(values)
                 yield (stamps, held_out), rows, self._next_moments(stamps), inputs
 
         yield from (Passed(*kept, Estimate(fitted)) for kept, fitted in self.course.smooth(blocks()))

@@ -185,7 +185,10 @@ class Reconstruction:
         """The shown frame by each method, if there are several; and each one's error against the count of modes."""
         fields: dict[str, fem.Function] = {}
         curves: dict[str, dict[str, list[float]]] = {}
-        if len(self.data.sensors) > _MOST_COMPARED or self.passes.way != "none" or self.estimator.internal.learner:
+        is_plain = self.passes.way == "none" and not (
+            self.estimator.internal.learner or self.data.known or self.data.given
+        )
+        if len(self.data.sensors) > _MOST_COMPARED or not is_plain:
             return fields, curves
         methods = replace(self.model, noise=self._options.noise).methods
         for method in methods:
@@ -229,6 +232,10 @@ class Reconstruction:
             "history": self.passes.way,
             "fields_written": self._written,
         }
+        if shape := self.model.training.get("shape"):
+            summary["shape"] = shape
+        if known := [*self.data.known, *self.data.given]:
+            summary["given"] = list(dict.fromkeys(known))
         if noise := getattr(self.estimator, "noise", None):
             summary |= {"noise_model": type(noise).__name__, "iterations": self.tallies.iterations}
         summary |= self.tallies.summary(bool(self._options.robust), self.estimator.internal.fitter.noise is not None)

@@ -6,14 +6,14 @@ from pathlib import Path
 
 from ..algebra import spaces
 from ..files.states.checkpoint import Checkpoint
-from ..manifold.problem import member, recipe_of
+from ..manifold.problem import recipe_of
 from ..runtime import stack
 from ..runtime.parallel import on_root
 from .loading import source_digest
 from .sampling import Sampler
 
 
-def checkpoint_beside(output: Path, sampler: Sampler, count: int | None, restart: bool) -> Checkpoint:
+def checkpoint_beside(output: Path, sampler: Sampler, restart: bool) -> Checkpoint:
     """Collective."""
     problem, recipe = sampler.problem, recipe_of(sampler.problem)
     spelt = [*map(repr, recipe.arguments), *(f"{name}={value!r}" for name, value in recipe.settings.items())]
@@ -23,7 +23,6 @@ def checkpoint_beside(output: Path, sampler: Sampler, count: int | None, restart
         "problem's name": type(problem).__name__,
         "settings": sorted(recipe.words or spelt),
         "seed": sampler.seed,
-        "number of snapshots": int(count or member(problem, "snapshot_count", object)),
         "PETSc options": {
             name: value for name, value in petsc.items() if not re.search("monitor|view|reason|femda_", name)
         },

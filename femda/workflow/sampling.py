@@ -1,8 +1,10 @@
 """Solves a problem for many parameters."""
 
+import hashlib
+import itertools
 import numbers
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from ..runtime import inputs, limits
 from ..runtime.errors import DivergedError, FemdaError, FemdaWarning
 from ..runtime.progress import progress
 from .groups import Groups
+from .guided import Guide
 
 TRAINING, UNSEEN, ATOMS, UNSEEN_SLOW, WHOLE = range(5)  # streams of a seed
 
@@ -45,13 +48,23 @@ class Sampler:
             groups = max(1, ranks // inputs.count("ranks_per_solve", each or ranks))
         self._groups = Groups(problem, groups)
 
-    def snapshots(self, count: int | None, store: Store | None = None) -> Snapshots:
+    def snapshots(self, count: int | None, store: Store | None = None, guide: Guide | None = None) -> Snapshots:
+        if guide:
+            return self._gathered(self._guided(guide), store)
         count = inputs.count(
             "snapshots", member(self.problem, "snapshot_count", numbers.Integral) if count is None else count
         )
-        return self.solved(
-            "solve", parameters.sample(self.problem.parameters, count, self.seed, TRAINING), "snapshots", store
-        )
+        samples = parameters.sample(self.problem.parameters, count, self.seed, TRAINING)
+        return self.solved("solve", samples, "snapshots", store)
+
+    def _guided(self, guide: Guide) -> Iterator[tuple[Outcome, Mapping[str, Any]]]:
+        """A batch is kept under its own parameters, so that it is found again only if it is chosen again."""
+        for samples in guide:
+            digest = hashlib.sha256(repr(samples).encode()).hexdigest()[:16]
+            outcomes = self._outcomes("solve", samples, f"snapshots-guided-{digest}")
+            for outcome, values in zip(outcomes, progress(samples, "snapshots"), strict=True):
+                guide.see(outcome)
+                yield outcome, values
 
     def atoms(self) -> Snapshots:
         count = inputs.count("atom_count", member(self.problem, "atom_count", numbers.Integral))
@@ -63,8 +76,6 @@ class Sampler:
         self, method: str, samples: Sequence[Mapping[str, Any]], label: str, store: Store | None = None
     ) -> Snapshots:
         """The states that the problem's `method` gives for these parameters, in a new store or in this empty one."""
-        runs: list[tuple[Mapping[str, Any], int]] = []
-        inputs: list[np.ndarray] = []
         if self.memory is None:
             share = spaces.sizes(self.problem.space)[1] / spaces.comm_of(self.problem.space).size
             limits.require_memory(
@@ -72,9 +83,14 @@ class Sampler:
                 f"{len(samples)} {label}",
                 "Take fewer, more machines, or --memory.",
             )
+        return self._gathered(zip(self._outcomes(method, samples, label), progress(samples, label), strict=True), store)
+
+    def _gathered(self, solves: Iterable[tuple[Outcome, Mapping[str, Any]]], store: Store | None) -> Snapshots:
+        runs: list[tuple[Mapping[str, Any], int]] = []
+        inputs: list[np.ndarray] = []
 
         def columns() -> Iterator[np.ndarray]:
-            for outcome, values in zip(self._outcomes(method, samples, label), progress(samples, label), strict=True):
+            for outcome, values in solves:
                 if not isinstance(outcome, DivergedError):
                     runs.append((values, outcome.count))
                     inputs.append(np.array(outcome.inputs))
@@ -90,7 +106,9 @@ class Sampler:
             store.append(column)
         snapshots = snapshots_of(store.finished())
         if not runs:
-            raise DivergedError(f"All {len(samples)} solves diverged. Check the problem and its parameters' ranges.")
+            raise DivergedError(
+                f"All {len(self.skipped)} solves diverged. Check the problem and its parameters' ranges."
+            )
         table, counts = parameters.numeric_table([values for values, _ in runs]), [count for _, count in runs]
         snapshots.parameters = {name: np.repeat(values, counts) for name, values in table.items()}
         store.runs, store.inputs = runs, dict(zip(input_units(self.problem), np.vstack(inputs).T, strict=False))
@@ -101,8 +119,8 @@ class Sampler:
             yield from self._groups.outcomes(method, samples)
             return
         done = 0
-        for outcome in self.checkpoint.finished(label):
-            done += 1
+        for outcome in itertools.islice(self.checkpoint.finished(label), len(samples)):
+            done, self.checkpoint.resumed = done + 1, self.checkpoint.resumed + 1
             yield outcome
         yield from self.checkpoint.keeping(label, done, self._groups.outcomes(method, samples[done:]))
 

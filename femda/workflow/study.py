@@ -1,11 +1,10 @@
-"""Tries a model on states that it was not trained on, with simulated readings."""
+"""The errors of a model's methods on states that it was not trained on."""
 
-import numbers
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,27 +15,17 @@ from ..algebra.basis import Basis
 from ..algebra.products import InnerProduct
 from ..estimators.estimate import Estimate
 from ..estimators.fitted import Fitted
-from ..estimators.model import Model, estimator_of, options_of
+from ..estimators.model import Model, estimator_of
 from ..estimators.pbdw import PBDW
 from ..estimators.pipeline import Options, mode_counts
-from ..estimators.purposes import DEFAULT_NOISE
-from ..manifold import parameters
 from ..manifold.background import Background
-from ..manifold.decomposition import pod
-from ..manifold.problem import Problem, member
 from ..manifold.snapshots import Snapshots
-from ..runtime import inputs
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..runtime.parallel import total
 from ..sensors.observation import ObservationSpace
-from . import siting
-from .bands import TrueDerived, derived_coverage, exact_values
-from .sampling import UNSEEN, UNSEEN_SLOW, WHOLE, Sampler
-from .training import pod_product
+from .bands import TrueDerived, derived_coverage
 
 _MOST_BANDS = 64
-_MOST_STATES = 128  # of unseen transients, that are compared
-_MOST_MODES = 80  # of the whole manifold
 
 
 @dataclass
@@ -62,6 +51,7 @@ class Study:
     """Its calls are collective."""
 
     model: Model
+    trained: Model  # the same, or the family whose shape it is
     observation: ObservationSpace
     options: Options
     truths: Snapshots
@@ -118,6 +108,9 @@ class Study:
                     sweep.add(n, {method: result})
                     if baseline and result.errors[:, 0].mean() < self.results[method].errors[:, 0].mean():
                         self.results[method], self.modes[method] = result, n
+        self.try_variants(variants)
+
+    def try_variants(self, variants: Mapping[str, Mapping[str, Any]]) -> None:
         for label, options in variants.items():
             try:
                 self.variants[label] = self.attempt(**options)
@@ -188,103 +181,6 @@ class Study:
             "variants": errors(self.variants),
             "sweeps": self.sweeps,
         }
-
-
-def study(
-    sampler: Sampler, model: Model, snapshots: Snapshots, count: int | None, keywords: Mapping[str, Any]
-) -> Study:
-    """Estimate unseen states with each method that applies, all with the same options. Collective."""
-    model = _equipped(model, keywords.get("noise", model.noise))
-    assert model.sensors is not None
-    problem, seed = sampler.problem, sampler.seed
-    given = list(member(problem, "trials", Iterable) or [])[: count and inputs.count("trials", count)]
-    count = inputs.count("trials", member(problem, "trial_count", numbers.Integral) if count is None else count)
-    samples = [values for values, _ in given] or parameters.sample(problem.parameters, count, seed, UNSEEN)
-    trained_on = [values for values, _ in snapshots.internal.runs]
-    if repeated := sum(values in trained_on for values in samples):
-        message = f"{repeated} of the trials repeat a training state, so the errors flatter. Give a parameter a range."
-        warnings.warn(message, FemdaWarning, 1)
-    truths = sampler.solved("solve", samples, "unseen states")
-    solved = truths
-    if model.slow is not None and not given:
-        samples = parameters.sample(problem.slow_parameters, len(truths), seed, UNSEEN_SLOW)
-        jumps = sampler.solved("solve_slow", samples, "unseen jumps")
-        truths = _with_jumps(
-            problem, truths, jumps, np.arange(len(truths)) % len(jumps), np.random.default_rng([seed, UNSEEN_SLOW])
-        )
-    if given:
-        readings = np.vstack([inputs.real_array("trials", rows, missing=True) for _, rows in given])
-        if len(readings) != len(truths):
-            raise FemdaError(f"The trials have {len(readings)} frames of readings for {len(truths)} states.")
-    else:
-        readings = _simulated(model, model.sensors(truths), np.random.default_rng([seed, UNSEEN, 1]))
-    options = replace(options_of(model, model.sensors), **{**keywords, "noise": model.noise})
-    if options.sigma is None and model.noise is not None:  # so that plain PBDW knows it too
-        options = replace(options, sigma=model.noise.sigma)
-    origin = member(problem, "trial_origin", str) if given else "simulated"
-    whole_runs, every = (truths, readings), np.arange(len(truths))
-    if model.time_step and len(truths) > _MOST_STATES:
-        every = np.linspace(0, len(truths) - 1, _MOST_STATES).astype(int)
-        truths, readings = Snapshots(map(truths.__getitem__, every.tolist())), readings[every]
-    trial = Study(
-        model,
-        ObservationSpace(model.sensors, model.product),
-        options,
-        truths,
-        readings,
-        origin,
-        pod_product(problem),
-        partial(exact_values, problem, model, solved, truths, every),
-    )
-    trial.spectra = {"snapshots": model.background.spectrum}
-    if model.slow is not None:
-        generator, most = np.random.default_rng([seed, WHOLE]), min(len(model.sensors), _MOST_MODES)
-        whole = _with_jumps(
-            problem, snapshots, model.slow, generator.integers(len(model.slow), size=len(snapshots)), generator
-        )
-        trial.whole = pod(whole, trial.norm, most, tolerance=0, centre=model.background.internal.mean is not None)
-        trial.modes = dict.fromkeys(model.methods[:-1], min(len(trial.whole), len(model.background)))
-        slow = pod(model.slow, trial.norm, 1).spectrum
-        trial.spectra = {"fast": model.background.spectrum, "slow": slow, "whole": trial.whole.spectrum}
-    trial.results = {method: trial.attempt(method) for method in model.methods}
-    if not trial.results[model.methods[-1]].estimator.internal.untimed():
-        trial.follow(*whole_runs, every)
-    return trial
-
-
-def _equipped(model: Model, noise: Any) -> Model:
-    """With this noise model, or what this function makes of its own; and with placed sensors, if it has none."""
-    model = replace(model, noise=noise(model.noise) if callable(noise) else noise)
-    if model.sensors is None:
-        candidates = siting.from_mesh(model, None, None)
-        model.sensors = siting.place(
-            model, candidates, min(2 * len(model.background) + 4, len(candidates) // 2)
-        ).sensors
-    return model
-
-
-def _with_jumps(
-    problem: Problem, smooth: Snapshots, atoms: Snapshots, chosen: np.ndarray, generator: np.random.Generator
-) -> Snapshots:
-    heights = parameters.distribution("amplitudes", member(problem, "amplitudes", object)).ppf(
-        generator.random(len(smooth))
-    )
-
-    def sums() -> Iterator[fem.Function]:
-        for k, height in enumerate(heights):
-            state = smooth[k]
-            state.x.array[:] += height * atoms[chosen[k]].x.array
-            yield state
-
-    return Snapshots(sums())
-
-
-def _simulated(model: Model, ideal: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    readings = ideal if model.noise is None else model.noise.sample(ideal, generator)
-    if model.noise is not None and (model.sigma is None or not np.array_equal(readings, model.noise.expected(ideal))):
-        return readings
-    sigma = DEFAULT_NOISE * (np.std(ideal) or np.abs(ideal).max()) if model.sigma is None else model.sigma
-    return readings + sigma * generator.standard_normal(ideal.shape)
 
 
 def relative_errors(estimate: Estimate, truths: Snapshots, norm: InnerProduct) -> tuple[np.ndarray, np.ndarray]:

@@ -11,21 +11,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..algebra import spaces
-from ..estimators.model import Model, options_of
+from ..estimators.model import Model, in_shape, options_of
+from ..estimators.narrowing import as_columns
 from ..estimators.pbdw import PBDW
 from ..estimators.pipeline import Options
+from ..files.known_columns import constants
 from ..files.readings import Feed, Interpretation, open_feed, read_calibration
 from ..files.tables import Source, TableOptions
 from ..files.tables.growing import Growing
 from ..runtime import inputs
 from ..runtime.errors import FemdaError
 from ..runtime.journal import journal
+from ..runtime.parallel import on_root
 
 
 class Readings:
     """A table's readings with their sensors, as `femda.read_readings` gives them. All calls are collective.
 
     Attributes:
+        model: The model that they were read for; of one whose shape varies, that of the table's shape.
         sensors: The m sensors that the table has readings of.
         sigma: Their noise's standard deviation, (m,), if the table or the model states it; else None.
         noise: Their noise model, from the table, the calibration or the model; else None.
@@ -67,6 +71,11 @@ class Readings:
     def inputs(self) -> dict[str, np.ndarray] | None:
         """The columns of the model's known inputs, if the table has them."""
         return self.internal.split(self._whole[1])[1]
+
+    @property
+    def given(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The columns that are named like the model's parameters, as an estimator's `given` takes them."""
+        return self.internal.parameters(self._whole[1])
 
     def estimator(self, method: str | None = None, **options: Any) -> PBDW:
         """The model's estimator for these sensors, with their noise. See `Model.estimator` for `method`, `options`."""
@@ -114,12 +123,32 @@ def read_readings(
     sources = table, sensors, calibration = [_source(given) for given in (table, sensors, calibration)]
     sizes = None if voxel is None else inputs.real_array("voxel", voxel).ravel()
     how = Interpretation(sensors, drop_outside, sizes, table_options(options), snap)
+    model = shaped_for(table, model, None, how.options)
     with journal() as kept:
         feed = open_feed(table, model, how)
         if calibration is not None:
             feed = replace(feed, noise=read_calibration(calibration, model, feed.sensors, how.options))
         kept.add(spaces.comm_of(model.space).bcast(kept.warnings))
     return Readings(model, feed, [source for source in sources if isinstance(source, Path)], list(kept.warnings))
+
+
+def shaped_for(table: Any, model: Model, given: Any, options: TableOptions) -> Model:
+    """A model whose shape varies takes it from what is given, or else from the table's columns. Collective."""
+    if model.shapes and table is not None:
+        absent = {name: model.parameter_units.get(name, "") for name in model.shapes if name not in (given or ())}
+        source = _source(table)
+        given = {**on_root(spaces.comm_of(model.space), lambda: constants(source, options, absent)), **(given or {})}
+    return in_shape(model, given)[0]
+
+
+def with_given(feed: Feed, model: Model, given: Mapping[str, Any] | None) -> Feed:
+    """With the parameters that are known for all frames, beside the shape that the model has already."""
+    shape, known = model.training.get("shape", {}), dict(given or {})
+    for name in shape.keys() & known.keys():
+        if np.ndim(value := known.pop(name)) or not np.isclose(value, shape[name], 1e-6, 0):
+            raise FemdaError(f"The model has the shape {name} = {shape[name]:.6g} already, and cannot take {value}.")
+    as_columns(known, 1)
+    return replace(feed, given=known)
 
 
 def options_for(readings: Readings, model: Model, given: Mapping[str, Any]) -> Options:

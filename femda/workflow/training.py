@@ -14,6 +14,7 @@ from mpi4py import MPI
 from ..algebra import spaces
 from ..algebra.products import InnerProduct, h1, l2
 from ..derived.formulas import Declared
+from ..estimators.families import Family
 from ..estimators.model import Model, with_units
 from ..files import atomic
 from ..files.meshes.domain import Domain, facet_groups
@@ -24,6 +25,7 @@ from ..inference.bias import NoiseModel
 from ..inference.dynamics import Transients
 from ..manifold.background import Background
 from ..manifold.decomposition import TooFewModesError, pod, stream_for
+from ..manifold.motion import Motion
 from ..manifold.problem import Problem, member, optional_member
 from ..manifold.snapshots import Snapshots
 from ..runtime import inputs, stack
@@ -31,10 +33,14 @@ from ..runtime.errors import FemdaError, listing
 from ..runtime.journal import command_line
 from ..runtime.parallel import on_root
 from ..sensors import Sensors, forms, midpoints
+from ..sensors.collection import with_recipes
 from .declarations import Declarations
+from .guided import MOST_SOLVES, Guide
 from .imported import Given, ImportedSnapshots
 from .resuming import checkpoint_beside
 from .sampling import Sampler
+from .shaping import Shaping
+from .sufficiency import sufficiency
 from .timing import time_step_of, transients_of
 
 
@@ -46,6 +52,7 @@ class Reduction:
     modes: int | None = None
     tolerance: float | None = None
     centre: bool | None = None
+    until: float | None = None
 
 
 def train(
@@ -58,6 +65,8 @@ def train(
     units: Mapping[str, str] | None = None,
     output: str | os.PathLike[str] | None = None,
     restart: bool = False,
+    keep: bool = False,
+    until: float | None = None,
     **sampling: Any,
 ) -> Model:
     """Solve a problem for many parameters, and reduce the states to a model. Collective.
@@ -73,6 +82,9 @@ def train(
         output: A file to save the model in. Finished solves are kept beside it until then, so that the same call
             resumes after a kill.
         restart: Discard those kept solves.
+        keep: Keep them after the training too. One with more `snapshots` then solves only for the new ones.
+        until: Choose new parameters where the model is worst, until no snapshot that is left out is missed by more than
+            this, relative to the snapshots' variation. `snapshots` is then the most to solve for, by default 1,024.
         **sampling: The options of `femda.sample`, such as `seed`.
 
     Examples:
@@ -85,20 +97,24 @@ def train(
             raise FemdaError("The snapshots are given, so there is no number of them to choose. Write modes=n.")
         snapshots = problem
         problem = Given(snapshots)
+    if isinstance(snapshots, Snapshots) and (keep or until is not None):
+        raise FemdaError("`keep` and `until` concern a problem's solves, but the snapshots are given.")
+    if keep and output is None:
+        raise FemdaError("`keep` leaves the solves beside the model's file. Name that, with `output`.")
     sampler = Sampler(problem, **sampling)
     if output is not None:
         _require_writable(spaces.comm_of(problem.space), Path(output), imported.files if imported else [])
         if not isinstance(snapshots, Snapshots):
-            sampler.checkpoint = checkpoint_beside(Path(output), sampler, snapshots, restart)
-    model = with_units(trained(sampler, Reduction(snapshots, modes, tolerance, centre))[0], units or {})
+            sampler.checkpoint = checkpoint_beside(Path(output), sampler, restart)
+    model = with_units(trained(sampler, Reduction(snapshots, modes, tolerance, centre, until))[0], units or {})
     if isinstance(problem, Given):
         model.name = imported.name if imported else "model"
         model.parameter_units = imported.parameter_units if imported else {}
     if output is not None:
         save(model, output)
         model.training["resumed_solves"] = sampler.checkpoint.resumed if sampler.checkpoint else 0
-    if sampler.checkpoint:
-        sampler.checkpoint.remove()
+    if sampler.checkpoint and sampler.checkpoint.finish(keep):
+        model.training["kept_solves"] = str(sampler.checkpoint.folder)
     return model
 
 
@@ -136,16 +152,32 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
     declared["parameter_units"] = {name: str(unit) for name, unit in units.items()}
     time_step = time_step_of(problem)
     declarations = Declarations(problem, declared["fields"])
+    shaping = Shaping(problem, motion) if (motion := Motion(problem)).names else None
+    if shaping:
+        makers = {
+            "sensors": lambda: member(problem, "sensors", Sensors),
+            "quantities": lambda: _quantities(problem)["quantities"],
+        }
+        shaping.number_forms(makers, {"sensors": sensors, "quantities": declared["quantities"]})
     centre = member(problem, "centred", bool) if centre is None else centre
     if modes is not None:
         inputs.count("modes", modes)
-    elif tolerance is None and (modes := member(problem, "mode_count", numbers.Integral)):
+    elif tolerance is None and reduction.until is None and (modes := member(problem, "mode_count", numbers.Integral)):
         tolerance = 0.0  # the problem's count is a cap: fewer snapshots are no error
 
+    guide = None
     if not isinstance(snapshots, Snapshots):
-        snapshots = sampler.snapshots(snapshots, stream_for(mass, modes, tolerance, sampler.memory))
+        if (until := reduction.until) is not None:
+            most = inputs.count("snapshots", MOST_SOLVES if snapshots is None else snapshots)
+            guide = Guide(problem.parameters, mass, until, most, sampler.seed)
+            tolerance = until / 20 if tolerance is None else tolerance
+        snapshots = sampler.snapshots(snapshots, stream_for(mass, modes, tolerance, sampler.memory), guide)
     background = _reduced(snapshots, mass, modes, tolerance, centre)
-    background.internal.learnt[Declared] = declarations.learnt(snapshots, background)
+    if shaping and (absent := [name for name in shaping.shapes if name not in snapshots.parameters]):
+        raise FemdaError(f"The snapshots do not know their shape's {listing(absent)}. Take them from femda.sample.")
+    background.internal.learnt[Declared], weights = declarations.learnt(snapshots, background, shaping)
+    if shaping:
+        background.internal.learnt[Family] = Family(shaping.shapes, shaping.motion, shaping.forms(background), weights)
     if transients := transients_of(problem, snapshots, background, time_step):
         background.internal.learnt[Transients] = transients
     if problem.slow_parameters:
@@ -153,6 +185,7 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
     record = {
         "seed": sampler.seed,
         "skipped": sampler.skipped,
+        **sufficiency(background, guide),
         "ranks": spaces.comm_of(space).size,
         "versions": stack.versions(),
         **({"command": command_line()} if command_line() else {}),
@@ -175,7 +208,7 @@ def _quantities(problem: Problem) -> dict[str, Any]:
         quantity = given if isinstance(given, Sensors) else forms(problem.space, given)
         if len(quantity) != 1:
             raise FemdaError(f"The quantity '{name}' is {len(quantity)} sensors. Make it one, by .combined(weights).")
-        built.append(quantity.combined(1.0, name))
+        built.append(with_recipes(quantity.combined(1.0, name), quantity.internal.recipes))
         units.append(unit)
     return {"quantities": sum(built) or None, "quantity_units": units}
 

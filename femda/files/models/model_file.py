@@ -15,6 +15,7 @@ from ...algebra.basis import Basis
 from ...algebra.numbering import Numbering
 from ...algebra.products import Operator, product_of
 from ...derived.formulas import Declared
+from ...estimators.families import Family
 from ...estimators.model import Model
 from ...inference import bias
 from ...inference.dynamics import Transients
@@ -24,8 +25,9 @@ from ...manifold.snapshots import Snapshots, Store, snapshots_of
 from ...runtime import compat
 from ...runtime.errors import FemdaError, FemdaWarning
 from ...runtime.parallel import private
-from ...sensors import Sensors
-from . import container, derived_fields, elements
+from ...sensors import Sensors, recipes
+from ...sensors.collection import with_recipes
+from . import container, derived_fields, elements, shapes
 
 KIND, VERSION = "femda model", 2
 _NOISE: dict[str, type[bias.NoiseModel]] = {
@@ -87,6 +89,11 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
             derived_fields.write(file, numbering, declared)
         if transients := background.internal.get(Transients):
             _write_transients(file, transients)
+        if family := background.internal.get(Family):
+            shapes.write(file, numbering, family, declared or Declared(), out.matrix)
+            for name in ("sensors", "quantities"):
+                if sensors := getattr(model, name):
+                    file.small(f"{name}/recipes", sensors.internal.recipes())
         if model.sigma is not None:
             file.small("sigma", np.atleast_1d(np.asarray(model.sigma, dtype=float)))
         for index, layer in enumerate(_noise_layers(model.noise) if description["noise"] != _CODE else ()):
@@ -202,6 +209,11 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model
             name: file.small(f"boundaries/{i}", (None, source.gdim)) for i, name in enumerate(groups)
         }
         plain["quantities"] = source.sensors("quantities") if "quantities" in file else None
+        if "shapes" in file:
+            tables = [own.internal.recipes() for own in (sensors, plain["quantities"]) if own]
+            numbers = [int(number) for table in tables for number in table[table[:, 0] == recipes.FORM, 1]]
+            declared = background.internal.get(Declared) or Declared()
+            background.internal.learnt[Family] = shapes.read(file, source.numbering, declared, numbers, source.matrix)
         return Model(
             background,
             product,
@@ -295,7 +307,11 @@ class _Input:
         positions = self.file.small(f"{name}/positions", (None, self.gdim), missing=True)
         kinds = self.file.record(f"{name}/kinds") if f"{name}/kinds" in self.file else None
         names = self.file.record(f"{name}/names")
-        return Sensors(self.space, self.matrix(name, len(positions)), positions, names, kinds)
+        sensors = Sensors(self.space, self.matrix(name, len(positions)), positions, names, kinds)
+        if f"{name}/recipes" in self.file:
+            table = self.file.small(f"{name}/recipes", sensors.internal.recipes().shape, missing=True)
+            with_recipes(sensors, table.copy)
+        return sensors
 
     def parameters(self, name: str, count: int) -> dict[str, np.ndarray]:
         names = self.file.record(f"{name}/parameter_names")

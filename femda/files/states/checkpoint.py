@@ -17,6 +17,7 @@ from ..models import container
 from .runs import BLOCK, Outcome, Run
 
 _KIND, _VERSION = "femda checkpoint", 1
+_KEPT = "kept.txt"
 _THRIFT = 10  # quick solves are written in batches, so that writing takes at most a tenth of the time
 _MOST_WAITING = 64  # states
 
@@ -39,7 +40,7 @@ class Checkpoint:
                 changed = [name for name, value in self._identity.items() if before.get(name) != value]
                 if changed or not self._numbering.matches(file.rows("probe", (self._numbering.size,))):
                     raise FemdaError(
-                        f"{folder} holds an unfinished training, but the {listing(changed or ['mesh'])} "
+                        f"{folder} holds the solves of an earlier training, but the {listing(changed or ['mesh'])} "
                         "changed since. Undo the change to go on, or discard them with --restart."
                     )
 
@@ -67,7 +68,7 @@ class Checkpoint:
             except FemdaError:  # damaged: solving again mends that
                 return
             yield from outcomes
-            first, self.resumed = first + len(reports), self.resumed + len(reports)
+            first += len(reports)
 
     def _blocks(self, file: container.Reader, count: int, start: int, stop: int) -> Iterator[np.ndarray]:
         for first in range(start, stop, BLOCK):
@@ -110,11 +111,23 @@ class Checkpoint:
             file.columns("states", sum(run.count for run in runs), blocks)
         return len(outcomes)
 
+    def finish(self, keep: bool) -> bool:
+        """Solves that the user has once asked to keep stay until a restart. Returns whether they do."""
+
+        def mark() -> bool:
+            if keep and self._begun:
+                (self.folder / _KEPT).write_text("femda train reuses these solves. --restart discards them.\n")
+            return (self.folder / _KEPT).exists()
+
+        if not (kept := on_root(self._comm, mark)):
+            self.remove()
+        return kept
+
     def remove(self) -> None:
         """Only what a checkpoint consists of: the folder may be the user's."""
 
         def delete() -> None:
-            for pattern in ("run.h5", "snapshots-*.h5", "atoms-*.h5"):
+            for pattern in ("run.h5", _KEPT, "snapshots-*.h5", "atoms-*.h5"):
                 for path in self.folder.glob(pattern):
                     path.unlink()
             for scratch in self.folder.glob(".femda-partial-*"):

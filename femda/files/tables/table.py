@@ -143,6 +143,10 @@ class Table:
                     return column.label
         return None
 
+    def found(self) -> set[str]:
+        """The labels that `find` has given so far."""
+        return set(self._found)
+
     def text(self, label: str) -> list[str]:
         """Without the apostrophe that keeps a spreadsheet from running it."""
         column = self._by_label[label].cells

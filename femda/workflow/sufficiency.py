@@ -1,0 +1,49 @@
+"""Whether a training has had enough snapshots."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..algebra import spaces
+from ..inference.dynamics import Transients
+from ..inference.held_out import held_out
+from ..manifold.background import Background
+from ..manifold.decomposition import Unkept
+from ..runtime.errors import FemdaWarning
+from ..runtime.parallel import on_root
+from .guided import Guide
+
+
+def sufficiency(background: Background, guide: Guide | None) -> dict[str, Any]:
+    """For the training's record. It warns if more are needed. Collective."""
+    unkept = background.internal.learnt.pop(Unkept).coordinates
+    if guide:
+        return _of_guided(guide, unkept)
+    count, n = background.coefficients.shape
+    transients = background.internal.get(Transients)
+    lengths = transients.lengths if transients and len(transients.lengths) > 1 else np.ones(count, dtype=int)
+    runs, centre = np.repeat(np.arange(len(lengths)), lengths), background.internal.mean is not None
+    coordinates = np.hstack([background.coefficients, unkept])
+    if (found := on_root(spaces.comm_of(background.space), lambda: held_out(coordinates, runs, n, centre))) is None:
+        return {}
+    if found.wants_more:
+        message = (
+            f"More snapshots are needed: those that were held out are missed by {found.rms:.1%}, where the others are "
+            "by "
+            f"{found.trained:.1%}. Try twice as many; --keep saves the solves for that, and --until goes on by itself."
+        )
+        warnings.warn(message, FemdaWarning, 1)
+    return {"held_out_error": {"rms": found.rms, "worst": found.worst}, "enough_snapshots": not found.wants_more}
+
+
+def _of_guided(guide: Guide, unkept: np.ndarray) -> dict[str, Any]:
+    if not guide.size:
+        return {}
+    left = float(np.linalg.norm(unkept, axis=1).max()) / guide.size
+    if left > guide.until:
+        message = (
+            f"The modes miss a snapshot by {left:.2g}, which is more than the {guide.until:g} asked for. Keep more."
+        )
+        warnings.warn(message, FemdaWarning, 1)
+    return {"held_out_error": {"worst": max(guide.worst, left)}, "enough_snapshots": guide.worst <= guide.until}
