@@ -18,6 +18,7 @@ RUNS = [
     "plate",
     "ice",
     "wake",
+    "stenosis",
 ]
 here, data = Path(__file__).parent, Path(sys.argv[1])
 
@@ -45,6 +46,8 @@ scripts = {
     "misfit.py": None,
     "derived.py": None,
     "placement.py": None,
+    "curved.py": None,
+    "stenosis.py": None,
     "plate.py": "dic_plate/displacements_raw.csv",
     "nozzle.py": "fda_nozzle",
     "series.py": ".",

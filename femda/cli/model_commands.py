@@ -53,7 +53,9 @@ def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     data, chosen = opened(arguments.data)
     check = arguments.check and read_readings(arguments.check, model, **how)
     data.files.append(arguments.model)  # no output may replace it
-    chosen |= {name: getattr(arguments, name) for name in ("method", "frames", "history", "forecast")} | vars(requests)
+    chosen |= {name: getattr(arguments, name) for name in ("method", "frames", "history", "forecast", "report")} | vars(
+        requests
+    )
     return write_report(arguments.output, model, data, check=check, given=given, **chosen)
 
 

@@ -118,6 +118,7 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     estimate.add_argument(
         "--given", type=_known, metavar="NAME=VALUE", help="known parameters, as flow=1.0+-0.05", **_EXTENDED
     )
+    estimate.add_argument("--no-report", dest="report", action="store_false", help="write only tables and fields")
     timing = estimate.add_argument_group("a series in time")
     timing.add_argument(
         "--history", choices=["smoother", "filter", "none"], help="default: the smoother, given dynamics and times"

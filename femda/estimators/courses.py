@@ -17,7 +17,7 @@ from .fitted import Fitted
 from .grouped_errors import GroupedErrors, groups
 from .histories import History, Inputs
 from .learning import FEWEST
-from .narrowing import as_columns
+from .narrowing import Steady, as_columns, is_steady
 from .pipeline import Pipeline
 from .solution import Solution
 from .timed import require_rising
@@ -101,8 +101,10 @@ class Course:
                 warnings.warn(message, FemdaWarning, stacklevel=4)
         require_same(self.pipeline.comm, "given parameters", np.array(list(columns.values())))
         known = np.empty(frames, dtype=object)
+        kinds = {name: Steady if is_steady(given[name]) else tuple for name in columns}
         for k in range(frames):
-            known[k] = tuple((name, float(v[k]), float(s[k])) for name, (v, s) in columns.items() if not np.isnan(v[k]))
+            entries = ((name, float(v[k]), float(s[k])) for name, (v, s) in columns.items() if not np.isnan(v[k]))
+            known[k] = tuple(kinds[entry[0]](entry) for entry in entries)
         return known
 
     def block(self, rows: np.ndarray, moments: np.ndarray, inputs: Inputs, known: np.ndarray | None = None) -> Fitted:

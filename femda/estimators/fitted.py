@@ -74,8 +74,9 @@ class Fitted:
         parts = [
             (frames, self._errors_of(own).parameters(self.solution[frames], own.inversion))
             for own, frames in self.groups()
+            if own is self.pipeline or own.narrower.ranges
         ]
-        return gathered(parts, self.solution.known.tolist())
+        return gathered(list(self.pipeline.narrower.ranges), parts, self.solution.known.tolist())
 
     def groups(self) -> Iterator[tuple[Pipeline, np.ndarray]]:
         """The estimator that each frame has had, with what is known of its parameters."""

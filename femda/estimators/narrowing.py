@@ -1,7 +1,8 @@
 """A background for known parameters: the nearest snapshots, moved to where the parameters are as given."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.special
 
 from ..derived.formulas import Declared
 from ..derived.linear import Linear
+from ..inference.kernel_fit import MOST_POINTS, KernelFit
 from ..inference.regression import Regression
 from ..inference.surrogate import Surrogate
 from ..manifold.background import Background
@@ -17,9 +19,15 @@ from ..runtime.errors import FemdaError, listing
 
 Known = tuple[tuple[str, float, float], ...]  # names, values and deviations
 
+
+class Steady(tuple[str, float, float]):
+    """A parameter that is the same in all frames, so that there is no need to round it."""
+
+
 _STEPS = 64  # to which a range is rounded, so that frames share their priors
 _BEYOND = 0.25  # of the range: how far outside it a value may lie
 _FEWEST = 96
+_BETTER = 0.8
 
 
 def ranges_of(background: Background) -> dict[str, tuple[float, float]]:
@@ -27,6 +35,10 @@ def ranges_of(background: Background) -> dict[str, tuple[float, float]]:
     table = {name: values for name, values in background.parameters.items() if np.ptp(values) > 0}
     margins = {name: np.ptp(values) / len(np.unique(values)) for name, values in table.items()}
     return {name: (values.min() - margins[name], values.max() + margins[name]) for name, values in table.items()}
+
+
+def is_steady(entry: Any) -> bool:
+    return not any(map(np.ndim, entry if isinstance(entry, tuple) and len(entry) == 2 else [entry]))
 
 
 def as_columns(given: Any, frames: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -40,8 +52,7 @@ def as_columns(given: Any, frames: int) -> dict[str, tuple[np.ndarray, np.ndarra
         if {values.shape, deviations.shape} - {(), (frames,)} or np.isinf(values).any() or (deviations < 0).any():
             raise FemdaError(
                 f"`given` needs for '{name}' one number, or one for each of the {frames} frames; or a tuple of that "
-                "and "
-                "of a deviation that is not negative."
+                "and of a deviation that is not negative."
             )
         columns[name] = np.broadcast_to(values, frames), np.broadcast_to(np.nan_to_num(deviations), frames)
     return columns
@@ -51,7 +62,20 @@ class Narrower:
     def __init__(self, background: Background) -> None:
         self._background, self.ranges = background, ranges_of(background)
         self._table = {name: background.parameters[name] for name in self.ranges}
-        self._surrogate: Surrogate | None = None
+
+    @cached_property
+    def _surrogate(self) -> Surrogate:
+        return Surrogate(self._table, self._background.coefficients)
+
+    @cached_property
+    def _map(self) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+        """From parameters to coefficients, and its misses. A kernel needs one state for each value of them."""
+        polynomial, points = self._surrogate, self._surrogate.points
+        if len(points) <= MOST_POINTS and len(np.unique(points, axis=0)) == len(points):
+            kernel = KernelFit(points, polynomial.known)
+            if np.linalg.norm(kernel.misses) < _BETTER * np.linalg.norm(polynomial.misses):
+                return kernel, kernel.misses
+        return lambda points: polynomial(points)[0], polynomial.misses
 
     def outside(self, name: str, values: np.ndarray) -> str:
         """What to warn of, if anything. Values far outside are refused."""
@@ -74,14 +98,17 @@ class Narrower:
             low, high = self.ranges[name]
             return min(high - low, 2.0 ** np.floor(np.log2(abs(value))) if low > 0 else np.inf) / _STEPS
 
-        spaced = [(name, value, std, step(name, value)) for name, value, std in known]
-        return tuple((name, round(v / s) * s, float(f"{max(std, s / 3):.1e}")) for name, v, std, s in spaced)
+        def on_grid(name: str, value: float, std: float) -> tuple[str, float, float]:
+            size = step(name, value)
+            return name, round(value / size) * size, float(f"{max(std, size / 12**0.5):.1e}")
+
+        return tuple(entry if isinstance(entry, Steady) else on_grid(*entry) for entry in known)
 
     def __call__(self, known: Known) -> Background:
         background, names = self._background, list(self._table)
         if len(background.coefficients) < len(names) + 3:
             raise FemdaError("Known parameters need three more snapshots than there are parameters. Train on more.")
-        self._surrogate = surrogate = self._surrogate or Surrogate(self._table, background.coefficients)
+        surrogate, (mapped, misses) = self._surrogate, self._map
         columns, count = [names.index(name) for name, _, _ in known], len(surrogate.points)
         values = np.column_stack(list(self._table.values()))[surrogate.rows]
         wanted, deviations = np.array([entry[1:] for entry in known]).T
@@ -97,7 +124,7 @@ class Narrower:
             ends = scipy.special.ndtr((np.array([low, high]) - value) / (std or 1))
             shares = (generator.permutation(len(near)) + 0.5) / len(near)
             moved[:, column] = value + std * scipy.special.ndtri(ends[0] + np.ptp(ends) * shares)
-        coefficients = surrogate(surrogate.points_of(moved))[0] + surrogate.misses[near]
+        coefficients = mapped(surrogate.points_of(moved)) + misses[near]
 
         learnt: dict[type, Any] = {}
         if declared := background.internal.get(Declared):

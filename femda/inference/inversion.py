@@ -26,6 +26,11 @@ class Inverted:
     information: np.ndarray  # what the readings alone say: the inverse covariance, in units of `spreads`
     spreads: np.ndarray  # among the snapshots, at the values
 
+    @classmethod
+    def blank(cls, names: list[str], frames: int) -> "Inverted":
+        zeros, information = np.zeros((frames, len(names))), np.zeros((frames, len(names), len(names)))
+        return cls(names, zeros, zeros.copy(), zeros > 0, information, zeros + 1)
+
     def mix_in(self, frames: np.ndarray, chance: np.ndarray, values: np.ndarray, variances: np.ndarray) -> None:
         """Another estimate for some frames, which holds with this chance."""
         gaps = values - self.values[frames]
@@ -60,14 +65,14 @@ class Inverted:
         return found
 
 
-def gathered(parts: Sequence[tuple[np.ndarray, Inverted]], known: Sequence[Any]) -> Inverted:
+def gathered(names: list[str], parts: Sequence[tuple[np.ndarray, Inverted]], known: Sequence[Any]) -> Inverted:
     """From groups of frames. What was given of a frame's parameters exactly stands as it was given."""
-    order = np.argsort(np.concatenate([frames for frames, _ in parts]))
-    arrays = (
-        np.concatenate(column)[order]
-        for column in list(zip(*(vars(part).values() for _, part in parts), strict=True))[1:]
-    )
-    found = Inverted(parts[0][1].names, *arrays)
+    found = Inverted.blank(names, len(known))
+    for frames, part in parts:
+        columns = [names.index(name) for name in part.names]
+        found.information[np.ix_(frames, columns, columns)] = part.information
+        for name in ("values", "deviations", "vague", "spreads"):
+            getattr(found, name)[np.ix_(frames, columns)] = getattr(part, name)
     for k, entries in enumerate(known):
         for name, value, std in entries or ():
             found.vague[k, column := found.names.index(name)] = False

@@ -43,6 +43,7 @@ def write_report(
     history: str | None = None,
     forecast: float | str | None = None,
     given: Mapping[str, Any] | None = None,
+    report: bool = True,
     **options: Any,
 ) -> dict[str, Any]:
     """Estimate every frame of a table, and write `report.html`, tables, and fields for ParaView. Collective.
@@ -61,6 +62,7 @@ def write_report(
             has dynamics and the table has times.
         forecast: How far to look beyond the last frame: seconds, or text such as "24h".
         given: Parameters that are known for all frames, such as the shape: a number, or `(value, deviation)`.
+        report: False writes the tables and fields, but no page and no picture. That is much faster.
         **options: The estimator's, such as `sigma` or `robust`. They override the table's and the model's.
 
     Returns:
@@ -90,7 +92,8 @@ def write_report(
         with atomic.staging(comm, Path(folder), [path for table in tables for path in table.files]) as scratch:
             job.run(scratch, frames)
             summary = job.summary()
-            of_reconstruction(job, summary, kept, scratch)
+            if report:
+                of_reconstruction(job, summary, kept, scratch)
             return _saved(comm, summary, kept, scratch, Path(folder))
 
 
@@ -162,4 +165,5 @@ def _saved(comm: MPI.Comm, summary: dict[str, Any], kept: Journal, scratch: Path
     kept.add(comm.bcast(kept.warnings))
     text = json.dumps(summary | {"warnings": kept.warnings, "command": kept.command}, indent=2)
     on_root(comm, lambda: (scratch / "summary.json").write_text(text + "\n"))
-    return summary | {"output": str(folder), "report": str(folder / "report.html"), "warnings": kept.warnings}
+    page = {"report": str(folder / "report.html")} if on_root(comm, (scratch / "report.html").exists) else {}
+    return summary | {"output": str(folder), **page, "warnings": kept.warnings}

@@ -37,6 +37,15 @@ def sufficiency(background: Background, guide: Guide | None) -> dict[str, Any]:
     return {"held_out_error": {"rms": found.rms, "worst": found.worst}, "enough_snapshots": not found.wants_more}
 
 
+def with_enough_modes(background: Background, guide: Guide) -> Background:
+    """The fewest that miss no snapshot by more than a quarter of what is asked: unseen states fare worse. Collective."""
+    whole = np.hstack([background.coefficients, background.internal.learnt[Unkept].coordinates])
+    worst = np.sqrt(np.cumsum(whole[:, ::-1] ** 2, axis=1).max(axis=0))[::-1]
+    n = int(np.clip(np.count_nonzero(worst > guide.until * guide.size / 4), 1, len(background)))
+    background.internal.learnt[Unkept] = Unkept(whole[:, n:])
+    return background[: spaces.comm_of(background.space).bcast(n)]
+
+
 def _of_guided(guide: Guide, unkept: np.ndarray) -> dict[str, Any]:
     if not guide.size:
         return {}

@@ -40,7 +40,7 @@ from .imported import Given, ImportedSnapshots
 from .resuming import checkpoint_beside
 from .sampling import Sampler
 from .shaping import Shaping
-from .sufficiency import sufficiency
+from .sufficiency import sufficiency, with_enough_modes
 from .timing import time_step_of, transients_of
 
 
@@ -170,9 +170,11 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
         if (until := reduction.until) is not None:
             most = inputs.count("snapshots", MOST_SOLVES if snapshots is None else snapshots)
             guide = Guide(problem.parameters, mass, until, most, sampler.seed)
-            tolerance = until / 20 if tolerance is None else tolerance
+            tolerance = until / 100 if tolerance is None else tolerance
         snapshots = sampler.snapshots(snapshots, stream_for(mass, modes, tolerance, sampler.memory), guide)
     background = _reduced(snapshots, mass, modes, tolerance, centre)
+    if guide and reduction.modes is None and reduction.tolerance is None:
+        background = with_enough_modes(background, guide)
     if shaping and (absent := [name for name in shaping.shapes if name not in snapshots.parameters]):
         raise FemdaError(f"The snapshots do not know their shape's {listing(absent)}. Take them from femda.sample.")
     background.internal.learnt[Declared], weights = declarations.learnt(snapshots, background, shaping)
