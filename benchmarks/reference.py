@@ -31,7 +31,7 @@ def states(
 
 
 def voxels(space: fem.FunctionSpace, across: int = 20, down: int = 10, fill: float = 0.4) -> femda.Sensors:
-    centres = [((i + 0.5) / across, (j + 0.5) / down) for i in range(across) for j in range(down)]
+    centres = (np.indices((across, down)).reshape(2, -1).T + 0.5) / (across, down)
     return femda.sensors.boxes(space, centres, [fill / across, fill / down])
 
 

@@ -6,7 +6,8 @@ import subprocess
 import sys
 
 CASES = ["pod", "deep_pod", "representers", "frames", "fields", "variants", "training"]
-CASES += ["image", "cube", "growth", "beyond_memory", "series"]
+CASES += ["films", "long_film", "log_with_gaps", "tracker", "local_backgrounds", "command", "tables", "first_field"]
+CASES += ["image", "cube", "growth", "beyond_memory", "series", "many_states", "ice"]
 # One BLAS thread, with the kernels that each library picks for itself.
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
 ENVIRONMENT |= dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
@@ -23,6 +24,12 @@ def rows(case):
     if case == "representers":
         (row, (_, one, _, _)), (_, (_, two, _, memory)) = measure(case), measure(case, ranks=2)
         return [row, ("the same: speed on 2 ranks over 1", one / two, "≥ 1", memory)]
+    if case == "long_film":
+        ((_, one, _, _),), ((_, two, _, memory),) = measure(case), measure(case, ranks=2)
+        return [("256 frames of 8,100 voxels with gaps: speed on 2 ranks over 1", one / two, "≥ 1.6", memory)]
+    if case == "image":
+        (small,), (large,) = measure(case), measure("large_image")
+        return [small, large, ("the same: time over that of 50,000", large[1] / small[1], "≤ 25, in 6 GB", large[3])]
     if case == "growth":
         pairs = zip(measure("small_stages"), measure("large_stages"), strict=True)
         return [
@@ -33,10 +40,13 @@ def rows(case):
 
 
 def inside(case):
+    import commands
+    import films
     import scale
     import speed
 
-    found = [(*row, scale.peak()) for row in (getattr(speed, case, None) or getattr(scale, case))()]
+    work = next(vars(module)[case] for module in (speed, scale, films, commands) if case in vars(module))
+    found = [(*row, scale.peak()) for row in work()]
     if scale.WORLD.rank == 0:
         print(json.dumps(found))
 

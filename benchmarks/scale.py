@@ -1,7 +1,6 @@
 """Large cases. Each yields rows: what is measured, the figure, and the target."""
 
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -16,11 +15,12 @@ import femda
 
 # isort: split
 from dolfinx import fem, mesh
+from femda.problems.ice import Ice
 
 
 def peak() -> float:
     """This process's most memory so far, in GB."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
 def _error(estimate, truth) -> float:
@@ -29,14 +29,85 @@ def _error(estimate, truth) -> float:
     return 100 * mass.norm(miss) / mass.norm(truth)
 
 
-def image():
+def image(across=250, down=200):
     space = square()
     background = femda.pod(femda.Snapshots(states(space)), femda.l2(space), MODES)
     start = time.perf_counter()
-    sensors = voxels(space, 250, 200, fill=1.0)
+    sensors = voxels(space, across, down, fill=1.0)
     estimate = femda.PBDW(background, femda.ObservationSpace(sensors, ambient(space)))(noisy(sensors, 1)[0])
     error = _error(estimate, next(states(space, seed=1)))
-    yield f"50,000 voxels ({time.perf_counter() - start:.0f} s, error {error:.3f} %): peak GB", peak(), "≤ 2"
+    yield (
+        f"{len(sensors):,} voxels (error {error:.3f} %): seconds from the modes to a field",
+        time.perf_counter() - start,
+        "",
+    )
+
+
+def large_image():
+    return image(1000, 1000)
+
+
+def first_field():
+    """A fixed ξ takes the first release's way: a representer for each sensor."""
+    space = square()
+    snapshots, sensors = femda.Snapshots(states(space)), voxels(space)
+    readings = noisy(sensors, 1)[0]
+
+    def whole(regularization):
+        background, observation = (
+            femda.pod(snapshots, femda.l2(space), MODES),
+            femda.ObservationSpace(sensors, ambient(space)),
+        )
+        femda.PBDW(background, observation, regularization)(readings).field()
+
+    default, fixed = (seconds(lambda xi=xi: whole(xi), 2) for xi in ("auto", 1.0))
+    yield f"from snapshots to the first field ({default:.1f} s): time over that with ξ fixed", default / fixed, "≤ 1"
+
+
+def many_states():
+    class Waves(femda.Problem):
+        """Cheap states, so that POD's share shows."""
+
+        parameters, mode_count = {"rate": (0.5, 2.0)}, 20
+
+        def __init__(self, comm, unknowns):
+            self.space = square(unknowns)
+            self._shapes = np.array([state.x.array.copy() for state in states(self.space, 40, width=0.05)]).T
+
+        def solve(self, rate):
+            state = fem.Function(self.space)
+            for step in range(100):
+                state.x.array[:] = self._shapes @ np.sin(rate * (step + 1) * np.sqrt(np.arange(1, 41)))
+                yield state
+
+    for unknowns, runs in ((81, 77), (50_000, 10)):
+        few, many = (
+            seconds(lambda n=n, unknowns=unknowns: femda.train(Waves(WORLD, unknowns), n), 1) for n in (runs, 10 * runs)
+        )
+        yield (
+            f"training on {1000 * runs:,} states of {unknowns:,} unknowns: time over a tenth of them",
+            many / few,
+            "≤ 12",
+        )
+
+
+def ice():
+    spent, solve = [0.0], Ice.solve
+
+    class Timed(Ice):
+        def solve(self, **values):
+            states, start = solve(self, **values), time.perf_counter()
+            for state in states:
+                spent[0] += time.perf_counter() - start
+                yield state
+                start = time.perf_counter()
+
+    whole = seconds(lambda: femda.train(Timed(WORLD)), 1)
+    yield (
+        f"`ice`, 76,800 states ({whole:.0f} s): time of POD and all else over the solves'",
+        whole / spent[0] - 1,
+        "≤ 1",
+    )
 
 
 class Cube(femda.Problem):

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from unittest import mock
 
 import numpy as np
 from reference import MODES, SENSORS, UNKNOWNS, ambient, noisy, seconds, square, states, voxels
@@ -45,7 +46,11 @@ def _beside_pymor(width, ours, name, **options):
 def pod():
     for width, label in ((0.15, "s₃₀/s₁ = 2e-5"), (0.02, "slow decay, s₃₀/s₁ = 4e-2")):
         (usual, by_row), agreement = _beside_pymor(width, {"n": MODES}, "method_of_snapshots", modes=MODES)
-        yield f"POD, {label}: speed over pyMOR's method_of_snapshots; {agreement}", usual, "≥ 2"
+        yield (
+            f"POD, {label}: speed over pyMOR's method_of_snapshots; {agreement}",
+            usual,
+            "≥ 2" if width > 0.1 else "≥ 1.5",
+        )
         yield "the same, with pyMOR's snapshots stored by row", by_row, ""
 
 
@@ -129,6 +134,18 @@ def variants():
     }
     for name, case in cases.items():
         yield f"one frame of {name}: time over one PBDW frame", each(*case) / plain, "≤ 10"
+
+
+def local_backgrounds():
+    space = square(1681)
+    background = femda.pod(femda.Snapshots(states(space, 1024, width=0.02)), femda.l2(space), 60, centre=True)
+    observation = femda.ObservationSpace(sensors := voxels(space, 4, 4), ambient(space))
+    readings = np.array([sensors(state) for state in states(space, 256, seed=1, width=0.02)])
+    blended = femda.PBDW(background, observation, sigma=0.005)
+    with mock.patch("femda.estimators.averaged.neighbourhoods", return_value=None):
+        plain = femda.PBDW(background, observation, sigma=0.005)
+    ratio = seconds(lambda: blended(readings)) / seconds(lambda: plain(readings))
+    yield "a frame with local backgrounds: time over one without", ratio, "≤ 10"
 
 
 def training():

@@ -13,10 +13,12 @@ from dolfinx import fem
 from ..runtime.parallel import total
 from . import random_fields, spaces
 from .basis import Basis
+from .hats import hats
 from .numbering import Numbering
 from .products import InnerProduct, h1, l2
 
 _SOLVES = 3
+_LARGE = 100_000  # unknowns
 _MOST_ALIKE = 6  # functions with one eigenvalue, as on a cube
 _DETAIL = 32  # functions for each component
 _ROWS = 1024  # at a time, so that no copy of the basis is made
@@ -32,9 +34,43 @@ class SmoothBasis:
     """
 
     def __init__(self, product: InnerProduct, masses: np.ndarray, count: int) -> None:
-        """By inverse iteration from a random start, and a Rayleigh–Ritz step. `masses` is the diagonal of M."""
+        """`masses` is the diagonal of M."""
         self.space, self.count = product.space, count
         self.masks, self._comm = _independent_components(product), spaces.comm_of(product.space)
+        self._mixes: list[np.ndarray] = []  # that the columns still await
+        is_large = spaces.sizes(self.space)[1] > _LARGE and len(self.masks) == spaces.value_size(self.space)
+        if is_large and (bumps := hats(self.space, count)) is not None:
+            self._from_hats(product, masses, bumps)
+        else:
+            self._by_iteration(product, masses)
+        # Deviations of the coefficients for a random field of fine detail. Its variance is 4 in the mean, so that it
+        # falls below 1 only near the Dirichlet unknowns.
+        self.detail = np.zeros(len(self))
+        for c, (rank, volume) in enumerate(zip(self._ranks, total(self._comm, self.masks @ masses), strict=True)):
+            rough = np.arange(rank // 2, rank)[:_DETAIL]
+            self.detail[c * count + rough] = 2 * np.sqrt(volume / max(len(rough), 1))
+
+    def _from_hats(self, product: InnerProduct, masses: np.ndarray, bumps: scipy.sparse.csr_matrix) -> None:
+        """One solve for each function, and no dense product of mesh size: A⁻¹ M of some bumps, and a Rayleigh–Ritz
+        step for A⁻¹ on their span."""
+        free = masses * ~product.internal.fixed
+        self.functions, self.eigenvalues = product.internal.riesz.solve(scipy.sparse.diags(free) @ bumps), []
+        for mask in self.masks:
+            loads = (scipy.sparse.diags(free * mask) @ bumps).T.tocsr()
+            pair = np.column_stack([loads @ column for column in self.functions.array.T]), (loads @ bumps).toarray()
+            inverse, mass = total(self._comm, pair)
+            sizes, directions = np.linalg.eigh(mass)
+            unit = directions[:, (kept := sizes > 1e-8 * sizes[-1])] / np.sqrt(sizes[kept])
+            values, vectors = np.linalg.eigh(-unit.T @ (inverse + inverse.T) / 2 @ unit)
+            self.eigenvalues.append(1 / np.maximum(-values, 1e-15 * -values[:1]))
+            mix = unit @ vectors * self.eigenvalues[-1]
+            mix *= np.sign(np.sqrt(np.arange(2, self.count + 2)) @ mix)
+            self._mixes.append(np.pad(mix, ((0, 0), (0, self.count - mix.shape[1]))))
+        self._ranks = np.array(list(map(len, self.eigenvalues)))
+
+    def _by_iteration(self, product: InnerProduct, masses: np.ndarray) -> None:
+        """Inverse iteration from a random start, and a Rayleigh–Ritz step."""
+        count = self.count
         self._ranks = np.minimum(total(self._comm, (self.masks & ~product.internal.fixed).sum(axis=1)), count)
         self.functions, numbers = Basis(self.space, count), Numbering(self.space).numbers
         for j, column in enumerate(self.functions.array.T):
@@ -54,18 +90,14 @@ class SmoothBasis:
         probes *= np.sqrt(masses)[:, None]
         overlaps = total(self._comm, [self.functions.array.T @ (probes * mask[:, None]) for mask in self.masks])
         self._mix(list(map(_settled, self.eigenvalues, overlaps)))
-        # Deviations of the coefficients for a random field of fine detail. Its variance is 4 in the mean, so that it
-        # falls below 1 only near the Dirichlet unknowns.
-        self.detail = np.zeros(len(self))
-        for c, (rank, volume) in enumerate(zip(self._ranks, total(self._comm, self.masks @ masses), strict=True)):
-            rough = np.arange(rank // 2, rank)[:_DETAIL]
-            self.detail[c * count + rough] = 2 * np.sqrt(volume / max(len(rough), 1))
 
     @cached_property
     def detail_variance(self) -> np.ndarray:
         variance = np.empty(self.masks.shape[1])
+        columns = self._of_columns(np.diag(self.detail)[:, self.detail > 0])
+        blocks = [block[:, block.any(axis=0)] for block in np.split(columns, len(self.masks))]
         for component, rows, own in self._pieces():
-            variance[rows][own] = self.functions.array[rows][own] ** 2 @ self.detail[self._span(component)] ** 2
+            variance[rows][own] = ((self.functions.array[rows][own] @ blocks[component]) ** 2).sum(axis=1)
         return variance
 
     def __len__(self) -> int:
@@ -81,6 +113,12 @@ class SmoothBasis:
     def _span(self, component: int) -> slice:
         return slice(component * self.count, (component + 1) * self.count)
 
+    def _of_columns(self, coefficients: np.ndarray) -> np.ndarray:
+        """From the functions' coefficients to those of the columns that are kept."""
+        if not self._mixes:
+            return coefficients
+        return np.vstack([mix @ coefficients[self._span(c)] for c, mix in enumerate(self._mixes)])
+
     def _grams(self, other: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
         grams = np.zeros((len(self.masks), self.count, self.count))
         for component, rows, own in self._pieces():
@@ -94,17 +132,25 @@ class SmoothBasis:
         for component, rows, own in self._pieces():
             self.functions.array[rows][own] = self.functions.array[rows][own] @ padded[component]
 
-    def read(self, rows: np.ndarray, functionals: scipy.sparse.csr_matrix) -> np.ndarray:
+    def read(self, rows: np.ndarray, functionals: scipy.sparse.csr_matrix, out: np.ndarray | None = None) -> np.ndarray:
         """What sparse functionals of these owned unknowns read of each function: (functionals, coefficients)."""
-        readings = np.zeros((functionals.shape[0], len(self)), order="F")
+        readings = np.empty((functionals.shape[0], len(self)), order="F") if out is None else out
+        readings[:] = 0
         for component, mask in enumerate(self.masks):
             own, matrix = rows[mask[rows]], functionals[:, mask[rows]]
             for j, column in enumerate(self.functions.array.T if matrix.nnz else ()):
                 readings[:, component * self.count + j] = matrix @ column[own]
-        return total(self._comm, readings.T).T if self._comm.size > 1 else readings
+        for start in range(0, len(self) if self._comm.size > 1 else 0, _DETAIL):
+            readings[:, start : start + _DETAIL] = total(self._comm, readings[:, start : start + _DETAIL].T).T
+        for component, mix in enumerate(self._mixes):
+            for start in range(0, len(readings), 8 * _ROWS):
+                block = readings[start : start + 8 * _ROWS, self._span(component)]
+                block[:] = block @ mix
+        return readings
 
     def add_to(self, states: Basis, coefficients: np.ndarray) -> None:
         """states += Φ · coefficients."""
+        coefficients = self._of_columns(coefficients)
         if len(self.masks) == 1:
             states.add(self.functions, coefficients)
             return
@@ -116,6 +162,9 @@ class SmoothBasis:
         variance, first = np.empty(len(others)), others.shape[1]
         entries = [np.r_[:first, first + np.arange(len(self))[self._span(c)]] for c in range(len(self.masks))]
         blocks = [covariance[np.ix_(own, own)] for own in entries]
+        for component, mix in enumerate(self._mixes):
+            both = scipy.linalg.block_diag(np.eye(first), mix)
+            blocks[component] = both @ blocks[component] @ both.T
         for component, rows, own in self._pieces():
             values = np.hstack([others[rows][own], self.functions.array[rows][own]])
             variance[rows][own] = np.einsum("ij,ij->i", values @ blocks[component], values)

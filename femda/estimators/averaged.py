@@ -15,8 +15,9 @@ from ..inference.averaging import Average
 from ..inference.blending import Blend
 from ..inference.bounds import nearest_within
 from ..inference.dynamics import Transients
+from ..inference.gaps import Gapped, are_scattered
 from ..inference.likeliest import Likeliest
-from ..inference.mixture import Mixture
+from ..inference.mixture import DENSE, Mixture
 from ..inference.neighbourhoods import Neighbourhoods, neighbourhoods
 from ..inference.priors import update_spectra
 from ..inference.roots import settled
@@ -24,11 +25,12 @@ from ..inference.sizes import USUAL
 from ..sensors import Sensors
 from .fitter import ByPattern, Fitter, Setting
 from .signal import left_out
-from .solution import Slow, Solution, patterns, require_finite
+from .solution import Filled, Slow, Solution, patterns, require_finite
 
 _FEWEST, _USUAL, _MOST = 32, 256, 768  # functions of the update, for each component
 _LARGE = 300_000  # unknowns, past which few sensors get few functions
 _JUDGED_NOISE = 0.01**2
+_MOST_KEPT = 3 * 10**7  # numbers in the own sensors' readings of the update; past it, only their factors are kept
 _FRAMES = 64  # weighed at a time: their nodes stay in the processor's cache
 
 
@@ -65,9 +67,18 @@ class AveragedFitter(Fitter):
         dropped = self.background.internal.modes.array @ left_out(self.background)
         self.truncation = max(self.signal.relative((dropped**2).sum(axis=1)), 1e-40)
         inverses = np.concatenate([np.pad(1 / mu, (0, count - len(mu))) for mu in self.smooth.eigenvalues])
-        update = self.update_at(self.sensors)
+        columns, n = (
+            np.empty((len(self.sensors), len(self.background) + len(self.smooth)), order="F"),
+            len(self.background),
+        )
+        columns[:, :n], update = self.design, self.smooth.read(*self.sensors.internal.support, out=columns[:, n:])
         self._representers = np.einsum("ij,ij,j->i", update, update, inverses) / self.variances  # about K's diagonal
         self._mixtures, self._last = ByPattern[Mixture](), (b"", Average([], np.empty(0)))
+        self._is_huge = update.size > _MOST_KEPT
+        if not self._is_huge:
+            self._readings_of_update[self.sensors] = update.copy(order="F")
+        self._whole = Mixture(columns, self.spectra, self.own, self.truncation, self.near)
+        self._ever_present: np.ndarray | None = None
 
     @cached_property
     def near(self) -> Neighbourhoods | None:
@@ -85,6 +96,10 @@ class AveragedFitter(Fitter):
 
     def update_at(self, sensors: Sensors) -> np.ndarray:
         """H = LΦ."""
+        if sensors is self.sensors and sensors not in self._readings_of_update:
+            self._readings_of_update[sensors] = self._whole.read(
+                np.eye(len(self.smooth), k=len(self.background), M=len(self.background) + len(self.smooth))
+            ).T
         if sensors not in self._readings_of_update:
             self._readings_of_update[sensors] = self.smooth.read(*sensors.internal.support)
         return self._readings_of_update[sensors]
@@ -102,33 +117,63 @@ class AveragedFitter(Fitter):
 
     def mixture(self, present: np.ndarray) -> Mixture:
         def make(present: np.ndarray) -> Mixture:
-            rows = slice(None) if present.all() else present
-            return Mixture(
-                self.design[rows],
-                self.update_at(self.sensors)[rows],
-                self.spectra,
-                self.own[rows],
-                self.truncation,
-                self.near,
-            )
+            columns = np.hstack([self.design[present], self.update_at(self.sensors)[present]])
+            return Mixture(columns, self.spectra, self.own[present], self.truncation, self.near)
 
+        if present.all():
+            return self._whole
         return self._mixtures.get(present, make, Mixture.numbers(len(present), len(self.background), len(self.smooth)))
+
+    @property
+    def is_dense(self) -> bool:
+        return self._whole.is_dense and not self.slow
+
+    def expect(self, readings: np.ndarray) -> None:
+        """These frames are next. A hole that they all have is then factorised once."""
+        self._ever_present = ~np.isnan(readings).all(axis=0) if self.is_dense else None
+
+    def _base(self, present: np.ndarray) -> np.ndarray | None:
+        """The sensors among which these ones' gaps are scattered; None if they need factors of their own."""
+        for base in (self.everyone, self._ever_present) if self.is_dense and not present.all() else ():
+            if base is not None and (base >= present).all() and (base > present).any():
+                if base.sum() >= DENSE / 2 and are_scattered(self.mixture(base), present[base]):
+                    return base
+        return None
 
     def averages(self, solution: Solution) -> Iterator[tuple[np.ndarray, np.ndarray, Average | None]]:
         """Sensors that are present, frames that have just those, and their weights; None if there are no readings."""
         for present, frames in patterns(solution.weighed, np.arange(len(solution))):
-            gains = np.nan_to_num(solution.gain[frames])
+            is_filled = solution.filled[frames].astype(bool)
+            for k in frames[is_filled]:
+                yield present, np.array([k]), self._weigh(solution, present, np.array([k]))
+            gains = np.nan_to_num(solution.gain[frames := frames[~is_filled]])
             for gain in np.unique(gains):
                 alike = frames[gains == gain]
                 for chosen in np.split(alike, range(_FRAMES, len(alike), _FRAMES)):
                     yield present, chosen, self._weigh(solution, present, chosen) if present.any() else None
 
+    def _columns(self, readings: np.ndarray, present: np.ndarray) -> np.ndarray:
+        return (readings - self.expected).T if present.all() else (readings - self.expected)[:, present].T
+
     def _weigh(self, solution: Solution, present: np.ndarray, chosen: np.ndarray) -> Average:
-        readings, gain = solution.weighed[chosen], solution.gain[chosen[0]]
-        key = readings.tobytes() + gain.tobytes()
-        if key != self._last[0]:  # searches and corrections come back to the same frame
-            columns = (readings - self.expected)[:, present].T
-            self._last = key, self.mixture(present).weigh(columns, self.stated(gain), only_white=np.isnan(gain))
+        """A frame whose gaps are to be filled gets its filling here, if it has none yet."""
+        readings, gain, filled = solution.weighed[chosen], solution.gain[chosen[0]], solution.filled[chosen[0]]
+        # Searches and corrections come back to the same frame.
+        key = (
+            readings.tobytes() + gain.tobytes() + (filled.base.tobytes() if filled else b"")
+            if len(chosen) == 1
+            else b""
+        )
+        if not key or key != self._last[0]:
+            source = (
+                Gapped(self.mixture(filled.base), present[filled.base], filled.filling)
+                if filled
+                else self.mixture(present)
+            )
+            self._last = key, source.weigh(self._columns(readings, present), self.stated(gain), np.isnan(gain))
+            self._last[1].source = source
+        if filled:
+            solution.filled[chosen[0]] = Filled(filled.base, self._last[1].source.filling)
         return self._last[1]
 
     def solve(self, readings: np.ndarray, gain: float = 1.0, like: Solution | None = None) -> Solution:
@@ -136,7 +181,10 @@ class AveragedFitter(Fitter):
         n = len(self.background)
         solution = Solution.blank(readings, n, len(self.smooth), np.inf, gain)
         if like is not None:
-            solution.weighed, solution.slow[:] = like.weighed, like.slow
+            solution.weighed, solution.slow[:], solution.filled[:] = like.weighed, like.slow, like.filled
+        for present, frames in patterns(readings, np.arange(len(readings))) if like is None and self.is_dense else ():
+            if (base := self._base(present)) is not None:
+                solution.filled[frames] = Filled(base, None)
         for present, chosen, average in self.averages(solution):
             if average is None:
                 solution.coefficients[chosen], solution.found["floor"][chosen] = self.prior.mean, USUAL
@@ -152,7 +200,13 @@ class AveragedFitter(Fitter):
 
     def _note(self, solution: Solution, present: np.ndarray, chosen: np.ndarray, average: Average) -> None:
         found, noise = solution.found[chosen], average.noise()
-        shapes = [hypothesis.shape for hypothesis in self.mixture(present).hypotheses[: len(noise)]]
+        filled = solution.filled[chosen[0]]
+        base, mixture = (filled.base, self.mixture(filled.base)) if filled else (present, average.source)
+        shapes = [mixture.hypotheses[term.shape].shape for term in average.terms]
+        if not np.isnan(gain := solution.gain[chosen[0]]):
+            readings, gaps = self._columns(solution.weighed[chosen], base), np.flatnonzero(~present[base])
+            readings[gaps] = filled.filling.values[:, None] if filled else 0
+            found["is_offset"] = mixture.offsets(average, readings, self.signal.sizes, self.stated(gain), gaps)
         found["shape"], found["level"], found["total"], found["widening"] = average.likeliest
         found["floor"], found["share"] = np.transpose([(1 - s.share, s.share + s.gain) for s in shapes]) @ noise
         # To resolve what POD left out takes an update as large, and many more sensors than modes.
@@ -176,8 +230,8 @@ class AveragedFitter(Fitter):
             readings = readings - slow.readings
         if isinstance(average, Blend):  # its centres make it affine
             moved = readings - (solution.weighed[0] - self.expected)
-            return average.mean + self.mixture(present).held(average, moved[present, None])
-        return self.mixture(present).held(average, readings[present, None])
+            return average.mean + average.source.held(average, moved[present, None])
+        return average.source.held(average, readings[present, None])
 
     def likeliest(self, present: np.ndarray, found: np.void) -> Likeliest:
         return self.mixture(present).hypotheses[found["shape"]].at(found["level"])
@@ -205,7 +259,7 @@ class AveragedFitter(Fitter):
         if slow is None or slow.mix is None or average is None:
             return np.empty((len(self.background) + len(self.smooth), 0)), np.empty((0, 0))
         spread = settled(self._amplitudes(frame, present, slow)[1])
-        return -self.mixture(present).held(average, slow.observed[present] @ spread), spread
+        return -average.source.held(average, slow.observed[present] @ spread), spread
 
     def _bound(self, solution: Solution, k: int) -> None:
         """The update and the amplitudes follow the modes, by their posterior covariance with them."""
@@ -235,4 +289,6 @@ class AveragedFitter(Fitter):
         return states
 
     def read_updates(self, solution: Solution, sensors: Sensors) -> np.ndarray:
+        if sensors is self.sensors and self._is_huge:
+            return self._whole.read(np.pad(solution.update, ((0, 0), (len(self.background), 0))))
         return solution.update @ self.update_at(sensors).T

@@ -6,7 +6,6 @@ import scipy.special
 from ..algebra.basis import Basis
 from ..inference.blending import Blend
 from ..inference.inversion import Inversion, Inverted
-from ..inference.offsets import shared_offset
 from ..inference.roots import root
 from ..sensors import Sensors
 from .averaged import AveragedFitter
@@ -129,8 +128,11 @@ class AveragedErrors(ErrorBars):
         return readings
 
     def leave_one_out(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        """At each frame's likeliest level, and with its atoms held."""
+        """At each frame's likeliest level, and with its atoms held. Gaps that were filled count as read in a
+        prediction's variance, which makes the residuals beside them a little too small."""
         readings, (residuals, scores) = self._smooth_part(solution), np.full((2, *solution.readings.shape), np.nan)
+        for k in np.flatnonzero(solution.filled):
+            readings[k, np.isnan(readings[k]) & solution.filled[k].base] = solution.filled[k].filling.values
         for present, frames in patterns(readings, np.arange(len(solution))):
             levels = solution.found[frames][["shape", "level"]]
             for level in np.unique(levels) if present.any() else ():
@@ -140,6 +142,7 @@ class AveragedErrors(ErrorBars):
                     readings[block].T, found["total"]
                 )
                 residuals[block], scores[block] = misses.T, (misses / np.sqrt(found["widening"] * variances)).T
+        residuals[np.isnan(solution.readings)] = scores[np.isnan(solution.readings)] = np.nan
         return residuals, scores
 
     def coefficient_likelihood(self, frame: Solution) -> tuple[np.ndarray, np.ndarray]:
@@ -147,22 +150,6 @@ class AveragedErrors(ErrorBars):
         ((present, _, average),) = fitter.averages(frame)
         if average is None:
             return np.zeros((1, len(fitter.background))), np.zeros(1)
-        triangle, target = fitter.mixture(present).likelihood(average, self._smooth_part(frame)[0, present])
+        triangle, target = average.source.likelihood(average, self._smooth_part(frame)[0, present])
         triangle = np.linalg.solve(fitter.prior.spread.T, triangle.T).T
         return triangle, target + triangle @ fitter.prior.mean
-
-    def shared_offsets(self, solution: Solution) -> np.ndarray:
-        """For each frame, whether all sensors of one kind seem to share an offset."""
-        fitter, offsets = self.fitter, np.zeros(len(solution), dtype=bool)
-        readings = solution.weighed - fitter.expected
-        for present, frames in patterns(readings, np.arange(len(solution))):
-            kinds, stated = fitter.own.kinds[present], fitter.stated(solution.gain[frames[0]])
-            for kind in np.unique(kinds[kinds >= 0]):
-                offsets[frames] |= shared_offset(
-                    fitter.mixture(present).hypotheses[0],
-                    readings[np.ix_(frames, present)].T,
-                    fitter.signal.sizes[kind] * (kinds == kind),
-                    stated,
-                    solution.found["evidence"][frames],
-                )
-        return offsets

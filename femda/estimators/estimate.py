@@ -1,7 +1,8 @@
 """What an estimator returns."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
@@ -33,10 +34,18 @@ class Estimate:
         True
     """
 
-    def __init__(self, fitted: Fitted) -> None:
-        self.internal, self._solution, self._shaped = fitted, fitted.solution, fitted.shaped
-        self._fitter, self._errors = fitted.pipeline.fitter, fitted.errors
-        self._derivations = fitted.pipeline.derivations
+    def __init__(self, fitted: Fitted | Callable[[], Fitted]) -> None:
+        self._given = fitted  # a tracker's is made when it is first asked for
+
+    @cached_property
+    def internal(self) -> Fitted:
+        return self._given() if callable(self._given) else self._given
+
+    _solution = property(lambda self: self.internal.solution)
+    _shaped = property(lambda self: self.internal.shaped)
+    _fitter = property(lambda self: self.internal.pipeline.fitter)
+    _errors = property(lambda self: self.internal.errors)
+    _derivations = property(lambda self: self.internal.pipeline.derivations)
 
     def __len__(self) -> int:
         return len(self._solution)

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -86,11 +87,11 @@ class Fitted:
         return own.errors if isinstance(self.errors, GroupedErrors) else self.errors
 
     def doubts(self) -> np.ndarray:
-        doubts = np.empty(len(self.solution), dtype=object)
-        for own, frames in self.groups():
-            some = self.solution if len(frames) == len(doubts) else self.solution[frames]
-            doubts[frames] = self.pipeline.plausibility.doubts(some, self._errors_of(own))
-        return doubts
+        return self._doubts.copy()
+
+    @cached_property
+    def _doubts(self) -> np.ndarray:
+        return self.pipeline.plausibility.doubts(self.solution)
 
     def concerns(self, when: Callable[[float], str] = "{:.15g}".format) -> list[str]:
         """What to warn of."""

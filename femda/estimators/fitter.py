@@ -94,6 +94,11 @@ class Fitter(ABC):
     def read_updates(self, solution: Solution, sensors: Sensors) -> np.ndarray:
         """(frames, sensors): what they read of the updates."""
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether the sensors are so many that no single reading has much say."""
+        return False
+
     def noise_at(self, gain: float) -> float | None:
         """The stated variance, for readings that were divided by this gain."""
         return None if self.noise is None or np.isnan(gain) else self.noise / gain**2

@@ -1,7 +1,8 @@
 """Frames as one history: the filter, the smoother and the forecast."""
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -40,6 +41,24 @@ class History:
     def filter(self, rows: np.ndarray, times: np.ndarray, inputs: Inputs) -> Fitted:
         readings, frames = self._frames(rows, times, inputs)
         return self._fitted(self.timed.filtered(readings, self.follower.advance(frames)), rows)
+
+    def step(self, readings: np.ndarray, time: float) -> tuple[Callable[[], Fitted], bool] | None:
+        """`filter` for one frame without new inputs, with no more work than the filter's own: what makes its estimate,
+        and whether the readings came as a surprise. None if the frame needs `filter` itself."""
+        require_same(self.pipeline.comm, "times", np.array([time]))
+        rows, fitter, follower = readings[None], self.timed.fitter, self.follower
+        if not follower.recent or self.driven or np.isinf(readings).any():
+            return None
+        unbiased = self.pipeline.unbiased(rows)
+        if (ticks := self.clock.step(time)) is None:
+            return None
+        found = follower.advance(
+            [Frame(ticks, follower.recent[-1].drive, (unbiased[0] - fitter.expected) / self.timed.pattern)]
+        )
+        step = found[0].step
+        is_surprise = step.is_shocked or step.squares > 3 * len(step.rows) + 10
+        is_surprise = is_surprise or (self.pipeline.options.robust and (found[0].used != ~np.isnan(readings)).any())
+        return lambda: replace(self._fitted(self.timed.filtered(unbiased, found), rows), single=True), bool(is_surprise)
 
     def smooth(self, blocks: Iterable[tuple[T, np.ndarray, np.ndarray, Inputs]]) -> Iterator[tuple[T, Fitted]]:
         """Blocks of `follower.window` frames: anything that is to come back, the readings, their times and inputs."""

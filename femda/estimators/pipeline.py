@@ -35,8 +35,9 @@ from .fixed_errors import FixedErrors
 from .learning import Learner
 from .narrowing import Known, Narrower
 from .plausibility import Plausibility
-from .robust import Robust
+from .robust import DenseRobust, Robust
 from .search import JointSearch, PaperSearch
+from .sharing import Shared
 from .solution import Engine, Solution
 from .timed import Timed
 from .timed_errors import TimedErrors
@@ -87,9 +88,11 @@ class Pipeline:
         self.atoms = None if slow is None else Atoms(slow, fitter.readout(fitter.sensors).atoms, fitter.variances)
         engine = fitter if self.atoms is None else self._search(self.atoms)
         if options.robust:
-            engine = Robust(self.errors, engine)
+            engine = DenseRobust(self.errors) if fitter.is_dense else Robust(self.errors, engine)
         elif engine is fitter and xi is None and stated is None:
             engine = HeavyTails(self.errors)
+        if xi is None and self.atoms is None:
+            engine = Shared(self.comm, engine)
         self.learner = self._learner(noise) if isinstance(getattr(noise, "inner", noise), Unknown) else None
         self._outermost = (
             Correction(fitter, engine, noise, options.corrections) if noise and not self.learner else engine
@@ -163,6 +166,8 @@ class Pipeline:
         return joint if self.options.search == "joint" else PaperSearch(fitter, joint, atoms, jumps)
 
     def solve(self, readings: np.ndarray) -> Solution:
+        if isinstance(self.fitter, AveragedFitter):
+            self.fitter.expect(readings)
         return self._outermost.solve(readings)
 
     def unbiased(self, readings: np.ndarray) -> np.ndarray:

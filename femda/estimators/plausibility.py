@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from .averaged_errors import AveragedErrors
-from .error_bars import ErrorBars
 from .fitter import Fitter
 from .solution import Solution
 from .timed import TimedSolution
@@ -28,7 +26,7 @@ class Plausibility:
         orthogonal, triangle = np.linalg.qr(np.column_stack([observed, self._weights * fitter.offset, self._weights]))
         # The snapshots' readings, in an orthonormal basis that is much shorter than the list of sensors.
         cloud, constant = known @ triangle[:, :-2].T + triangle[:, -2], triangle[:, -1]
-        self._span = orthogonal[:, : observed.shape[1]]
+        self._orthogonal, self._triangle = orthogonal, triangle
         root = np.sqrt(len(observed))
         sizes = np.linalg.norm(cloud, axis=1) / root
         self._smallest, self._largest = sizes.min(), sizes.max()
@@ -36,22 +34,23 @@ class Plausibility:
         self._variation = max(np.linalg.norm(cloud - level * constant) / np.sqrt(len(cloud)) / root, 1e-9 * sizes.max())
         _, spreads, directions = np.linalg.svd(cloud - cloud.mean(axis=0), full_matrices=False)
         directions = directions[spreads > max(_LEADING * spreads[0], 1e-9 * sizes.max() * root)].T
-        self._directions, along = orthogonal @ directions, cloud @ directions
+        self._directions, along = directions, cloud @ directions
         margin = (_BEYOND + 4 / len(known)) * np.ptp(along, axis=0)  # few snapshots understate their range
         self._low, self._high = along.min(axis=0) - margin, along.max(axis=0) + margin
 
-    def doubts(self, solution: Solution, errors: ErrorBars) -> np.ndarray:
+    def doubts(self, solution: Solution) -> np.ndarray:
         """For each frame, what is wrong with it, or an empty string."""
         fitter = self._fitter
-        present = ~np.isnan(solution.readings)
-        misfit = np.where(present, solution.readings - fitter.explained(solution), 0) * self._weights
-        smooth = (solution.coefficients @ fitter.observed.T + fitter.offset) * self._weights + misfit
-        count = np.maximum(present.sum(axis=1), 1)
-        unexplained = np.sqrt(np.einsum("ij,ij->i", misfit, misfit) / count)
-        size = np.sqrt(np.einsum("ij,ij->i", smooth, smooth) / smooth.shape[1])
+        present, misfit = ~np.isnan(solution.readings), solution.readings - fitter.explained(solution)
+        misfit[~present] = 0
+        misfit *= self._weights
+        count, squares = np.maximum(present.sum(axis=1), 1), np.einsum("ij,ij->i", misfit, misfit)
+        inside, unexplained = misfit @ self._orthogonal, np.sqrt(squares / count)
+        smooth = solution.coefficients @ self._triangle[:, :-2].T + self._triangle[:, -2] + inside
+        size = np.sqrt(np.maximum((smooth**2 - inside**2).sum(axis=1) + squares, 0) / misfit.shape[1])
         noise = np.sqrt(fitter.noise or 0) / np.abs(solution.gain)
         along, slack = smooth @ self._directions, 4 * np.maximum(noise, unexplained)[:, None]
-        foreign = np.linalg.norm(misfit - misfit @ self._span @ self._span.T, axis=1) / np.sqrt(count)
+        foreign = np.sqrt(np.maximum(squares - (inside[:, : len(fitter.background)] ** 2).sum(axis=1), 0) / count)
         tolerated = _MISFIT * self._variation + 3 * noise
         findings = {
             "are far larger than any snapshot's; check their units": size > _SIZE * (self._largest + noise),
@@ -64,7 +63,7 @@ class Plausibility:
                 | ((along < self._low - slack) | (along > self._high + slack)).any(axis=1)
             ),
             "seem to share an offset; check the sensors' zero and the unit's, and whether the PDE's level is right": (
-                errors.shared_offsets(solution) if isinstance(errors, AveragedErrors) else np.zeros(len(size), bool)
+                solution.found["is_offset"] if solution.found.dtype.names else np.zeros(len(size), bool)
             ),
             _SPLIT: solution.found["is_split"] if solution.found.dtype.names else np.zeros(len(size), bool),
             "are all missing, so the estimate is only the snapshots' mean": ~present.any(axis=1),

@@ -13,6 +13,7 @@ _MOST_WILD = 0.45
 _GOOD_PER_WILD = 10  # a priori
 _STRETCHED = 2.0  # a widening of the prior that ordinary states hardly need
 _FEW, _POOR = 50, 0.1  # readings; and a misfit, as a share of a typical reading
+_ROUNDS, _CROWDED = 6, 0.01  # the share of wild readings from which they hide each other
 
 
 class Robust:
@@ -83,3 +84,37 @@ class Robust:
         squares = np.mean(misfit[present] ** 2 / self._fitter.variances[present])
         poor = present.sum() <= _FEW and squares > _POOR**2 * self._fitter.typical(present)
         return worst[scores[worst] > max(0 if poor else _SUSPECT, 0.7 * scores.max())]
+
+
+class DenseRobust:
+    """Among thousands of sensors no reading has much say in its own fit, so the plain residuals show all wild ones at
+    once. Those that were left out come back if the next fit bears them out."""
+
+    def __init__(self, errors: ErrorBars) -> None:
+        self._errors, self._fitter = errors, errors.fitter
+
+    def solve(self, readings: np.ndarray, gain: float = 1.0, like: Solution | None = None) -> Solution:
+        if like is not None:
+            return self._fitter.solve(like.masking(readings), gain, like)
+        return Solution.joined([self._solve_frame(row, gain) for row in readings])
+
+    def _solve_frame(self, readings: np.ndarray, gain: float) -> Solution:
+        fitter, count = self._fitter, np.count_nonzero(~np.isnan(readings))
+        # The default could explain wild readings away as uneven noise, so the first look takes it as white.
+        solution, wild = fitter.solve(readings[None], np.nan if count else gain), np.zeros(len(readings), dtype=bool)
+        limit = -float(scipy.special.ndtri(_FALSE_ALARM / 2 / max(int(count), 1)))
+        for turn in range(_ROUNDS if count else 0):
+            misses = np.abs(readings - fitter.fitted(solution)[0]) - 1e-9 * np.nanmax(np.abs(solution.readings))
+            deviations = np.sqrt(self._errors.noise_variance(solution, fitter.sensors)[0])
+            typical = 1.4826 * float(np.nanmedian(misses / deviations))
+            deviations *= max(typical, 1e-6) if not turn else max(typical, 1)
+            found = misses > limit * deviations
+            if not turn and found.sum() > _CROWDED * count:
+                found = misses > _SUSPECT * deviations
+            if turn:
+                found &= ~borne_out(fitter, readings, solution, deviations)
+                if np.count_nonzero(found != wild) <= 1e-4 * count:
+                    break
+            wild = found & (misses / deviations > np.nanquantile(misses / deviations, 1 - _MOST_WILD))
+            solution = fitter.solve(np.where(wild, np.nan, readings)[None], gain)
+        return solution

@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from ..inference.gaps import Filling
 from ..runtime.errors import FemdaError
 
 S = TypeVar("S", bound="Solution")
@@ -25,6 +26,7 @@ FOUND = np.dtype(
         ("unresolved", float),  # the variance that is missing from the model, over that which POD left out
         ("evidence", float),  # the readings' log likelihood
         ("is_split", bool),  # whether two distinct states fit them
+        ("is_offset", bool),  # whether all sensors of one kind seem to share an offset
     ]
 )
 
@@ -57,6 +59,14 @@ class Slow:
         return self.amplitudes[:count] - self.mix[:count, count:] @ shifts
 
 
+@dataclass(frozen=True, eq=False)
+class Filled:
+    """`base` has the sensors whose factors have served: the frame's own, and its gaps."""
+
+    base: np.ndarray
+    filling: Filling | None  # until the frame is weighed
+
+
 @dataclass
 class Solution:
     """Rows are frames. `readings` are the ones that were fitted, with NaN for those that were not."""
@@ -75,6 +85,7 @@ class Solution:
     learnt: np.ndarray  # of Learnt, the bias that was taken out of the readings; or None
     moment: np.ndarray  # at which that holds
     known: np.ndarray  # of the parameters that were given, or None
+    filled: np.ndarray  # of Filled, for a frame whose gaps were; or None
 
     @classmethod
     def blank(cls, readings: np.ndarray, modes: int, functions: int, xi: float, gain: float) -> "Solution":
@@ -97,6 +108,7 @@ class Solution:
             each(False, bool),
             each(None, object),
             each(np.nan, float),
+            each(None, object),
             each(None, object),
         )
 
@@ -139,7 +151,7 @@ def patterns(readings: np.ndarray, frames: np.ndarray) -> Iterator[tuple[np.ndar
     groups: dict[bytes, list[int]] = {}
     for row, key in enumerate(np.packbits(present, axis=1)):
         groups.setdefault(key.tobytes(), []).append(row)
-    step = max(64, _CHUNK // max(readings.shape[1], 512))
+    step = max(4, _CHUNK // max(readings.shape[1], 512), min(64, 4 * _CHUNK // readings.shape[1]))
     for rows in groups.values():
         for start in range(0, len(rows), step):
             yield present[rows[0]], frames[rows[start : start + step]]

@@ -53,10 +53,9 @@ def require_rising(times: np.ndarray, last: float, count: int) -> None:
         k = int(wrong[0])
         before = times[k - 1] if k else last
         raise FemdaError(
-            f"The time of frame {count + k} {'repeats' if times[k] == before else 'runs back from'} that of "
-            "the "
+            f"The time of frame {count + k} {'repeats' if times[k] == before else 'runs back from'} that of the "
             f"frame before: {times[k]:.15g} s after {before:.15g} s. Sort the frames, and join those of one time "
-            "into one row; or take each frame by it"
+            "into one row; or take each frame by itself."
         )
 
 
@@ -93,6 +92,15 @@ class Clock:
         """The ticks since the frame before, and the inputs, without moving on."""
         require_rising(times, self.last, self.count)
         return self._ticks(times), self._drives(given, len(times))
+
+    def step(self, time: float) -> int | None:
+        """Moves on to one more frame, whose inputs stay as they were, and gives its ticks. None if it has to be checked
+        by `peek`."""
+        now, before = ((moment - self.origin) / self._transients.time_step for moment in (time, self.last))
+        if not (time > self.last and now <= 1e14):
+            return None
+        self.last, self.count = time, self.count + 1
+        return round(now * TICKS) - round(before * TICKS)
 
     def advance(self, times: np.ndarray, held: np.ndarray) -> None:
         self.origin, self.last = times[0] if np.isnan(self.origin) else self.origin, times[-1]

@@ -17,6 +17,8 @@ from .histories import Inputs
 from .intake import as_rows
 from .pipeline import Pipeline
 
+_CHECKED = 16  # one frame in so many is checked for doubts unasked, and each that comes as a surprise
+
 
 def as_seconds(times: Any, count: int | None = None) -> np.ndarray:
     """From numbers, dates or spans of time."""
@@ -44,7 +46,8 @@ def course_for(pipeline: Pipeline, causal: bool, inputs: Inputs) -> Course:
 class Tracker:
     """Follows a live feed, frame by frame, with the filter's numbers. `estimator.tracker()` makes one.
 
-    All calls are collective. Its memory does not grow with the frames.
+    All calls are collective. Its memory does not grow with the frames. It warns of doubts in each frame that
+    surprises it, and in every sixteenth; `estimate.doubts` has those of any frame.
 
     Examples:
         >>> class Drifting(Heater):
@@ -82,8 +85,19 @@ class Tracker:
             readings: (m,), with NaN for a sensor that has nothing new. Or (frames, m), with a `time` for each.
             inputs: By name, what drove the state since the frame before. Left out or NaN, they stay as they were.
         """
-        rows, single = as_rows(readings, self._pipeline.fitter.observation)
-        fitted = replace(self._course(inputs).block(rows, as_seconds(time, len(rows)), inputs or None), single=single)
+        (rows, single), history = as_rows(readings, self._pipeline.fitter.observation), self._course(inputs).history
+        seconds = (
+            [float(time)]
+            if single and type(time) in (float, int) and abs(time) < np.inf
+            else as_seconds(time, len(rows))
+        )
+        if single and history and not self._pipeline.learner and (quick := history.step(rows[0].copy(), seconds[0])):
+            make, is_surprise = quick
+            if not is_surprise and history.clock.count % _CHECKED:
+                return Estimate(make)
+            fitted = make()
+        else:
+            fitted = replace(self.internal.block(rows, np.array(seconds), inputs or None), single=single)
         self._has_begun = True
         for message in fitted.concerns():
             warnings.warn(message, FemdaWarning, stacklevel=2)

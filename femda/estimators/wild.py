@@ -13,6 +13,7 @@ _GOOD_PER_WILD = 500  # a priori
 _FALSE_ALARM = 0.01  # the chance that a clean frame is looked into
 _MOST_WILD = 0.05
 _MOST_SENSORS = 5000  # among more, the neighbours of a wild reading outvote it
+_GROSS = 5.0  # deviations that a residual among dense sensors must have to be looked into
 _ROUNDS = 4
 _DOMINANT = np.array([4.0, 16.0])  # the update's and the noise's variance, over what they are without the wild
 _PEAK, _FARTHEST = 4.0, 15.0  # a real peak's excess, in multiples of the update and of the deviation there
@@ -21,6 +22,8 @@ _PEAK, _FARTHEST = 4.0, 15.0  # a real peak's excess, in multiples of the update
 def predictive_deviations(errors: ErrorBars, frame: Solution) -> np.ndarray:
     """Of a new reading from each of the fitted sensors."""
     sensors = errors.fitter.sensors
+    if errors.fitter.is_dense:  # the estimate's own error is small beside the noise there, and slow to find
+        return np.sqrt(errors.noise_variance(frame, sensors))[0]
     return np.sqrt(errors.variance(frame, sensors) + errors.noise_variance(frame, sensors))[0]
 
 
@@ -58,11 +61,18 @@ class HeavyTails:
         solution = self._fitter.solve(readings, gain)
         if not 1 / _MOST_WILD <= readings.shape[1] <= _MOST_SENSORS:
             return solution
-        suspect = self._suspicion(solution).any(axis=1)
+        if self._fitter.is_dense:
+            misses = np.nan_to_num(readings - self._fitter.fitted(solution), copy=False) ** 2
+            suspect = (misses > _GROSS**2 * self._errors.noise_variance(solution, self._fitter.sensors)).any(axis=1)
+        else:
+            suspect = self._suspicion(solution).any(axis=1)
         if not suspect.any():
             return solution
-        frames = [solution[[k]] for k in range(len(solution))]
-        return Solution.joined([self._sifted(f, gain) if flag else f for f, flag in zip(frames, suspect, strict=True)])
+        solution.readings, solution.weighed = solution.readings.copy(), solution.weighed.copy()  # they are the caller's
+        for k in np.flatnonzero(suspect).tolist():
+            for name, values in vars(self._sifted(solution[[k]], gain)).items():
+                getattr(solution, name)[k : k + 1] = values
+        return solution
 
     def _suspicion(self, solution: Solution) -> np.ndarray:
         """The size of each leave-one-out score that chance hardly explains; 0 for the others."""

@@ -1,8 +1,9 @@
 """Moments of x = (θ, b) under the weights of all nodes. They hold the spread between the nodes too."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ _MOST_NUMBERS = 4 * 10**6  # in a scratch array
 class Term:
     """One shape of noise. `weights` and `widening`, g's mean, are arrays of (levels, frames, nodes)."""
 
+    shape: int
     levels: Levels
     nodes: Nodes
     inverses: np.ndarray  # 1 / (s² + t), as (levels, nodes, n)
@@ -29,8 +31,9 @@ class Term:
         kept = np.flatnonzero((self.weights.max(axis=0) > top + _NEGLIGIBLE).any(axis=0))
         logs = self.weights.take(kept, axis=2) - top
         weights = np.exp(np.maximum(logs, _NEGLIGIBLE)) * (logs > _NEGLIGIBLE)
-        return Term(
-            self.levels, self.nodes[kept], self.inverses[:, kept], self.seen, weights, self.widening.take(kept, axis=2)
+        widening = self.widening.take(kept, axis=2)
+        return replace(
+            self, nodes=self.nodes[kept], inverses=self.inverses[:, kept], weights=weights, widening=widening
         )
 
     @cached_property
@@ -106,6 +109,12 @@ class Average:
 
     terms: list[Term]
     log_evidence: np.ndarray
+    source: Any = field(default=None, kw_only=True)  # the mixture that has weighed them
+    unread: Callable[[], np.ndarray] | None = field(default=None, kw_only=True)  # errors of x from filled gaps
+
+    @cached_property
+    def _unread(self) -> np.ndarray:
+        return self.unread() if self.unread else np.empty((len(self.mean), 0))
 
     @cached_property
     def _active(self) -> list[Term]:
@@ -123,15 +132,16 @@ class Average:
         for rows in (slice(start, start + step) for start in range(0, len(modes), step)):
             means = (modes[rows] @ self.mean[:n] + update[rows] @ self.mean[n:]).T
             variances.append(np.sum([term.variance(modes[rows], update[rows], means) for term in self._active], axis=0))
-        return np.hstack(variances)
+        return np.hstack(variances) + ((modes @ self._unread[:n] + update @ self._unread[n:]) ** 2).sum(axis=1)
 
     def covariance(self, modes_only: bool = False) -> np.ndarray:
         """Of x, for one frame; or only its columns for θ."""
         columns = self.terms[0].levels.n if modes_only else len(self.mean)
-        return np.sum([term.covariance(self.mean[:, 0], columns) for term in self._active], axis=0)
+        own = np.sum([term.covariance(self.mean[:, 0], columns) for term in self._active], axis=0)
+        return own + self._unread @ self._unread[:columns].T
 
     def noise(self) -> np.ndarray:
-        """(shapes, frames): each shape's share of the noise's variance."""
+        """(terms, frames): each one's share of the noise's variance."""
         return np.array([np.einsum("lfn,lfn,ln->f", t.weights, t.widening, t.nodes.noise) for t in self.terms])
 
     def update_below(self, variance: float) -> np.ndarray:
@@ -157,4 +167,4 @@ class Average:
             weights = term.weights[at] / chances[index][at][:, None]
             totals[frames] = np.exp((weights * np.log(term.nodes.totals[at[0]])).sum(axis=1))
             widenings[frames] = np.exp((weights * np.log(term.widening[at])).sum(axis=1))
-        return shapes, levels, totals, widenings
+        return np.array([term.shape for term in self.terms])[shapes], levels, totals, widenings

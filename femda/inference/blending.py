@@ -18,7 +18,7 @@ class Blend(Average):
 
     @cached_property
     def _plain(self) -> Average:
-        return Average(self.terms, self.log_evidence)
+        return Average(self.terms, self.log_evidence, unread=self.unread)
 
     @cached_property
     def _gap(self) -> np.ndarray:

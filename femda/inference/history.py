@@ -133,7 +133,7 @@ class Follower:
         used = ~np.isnan(frame.values)
         if self._robust:
             used = self._sifted(belief, frame, used)
-        step = self.filters.update(belief, self._seen(frame, used))[0]
+        step = self.filters.update(belief, self._seen(frame, used), scored=False)[0]
         self.belief = step.belief
         return Filtered(step, self.filters.settings[0], used)
 

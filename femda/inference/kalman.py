@@ -97,12 +97,12 @@ class Filters:
         move, flipped, push, noise = self._spans(ticks)
         return Belief(move @ belief.mean + push @ drive[:, None], move @ belief.covariance @ flipped + noise)
 
-    def update(self, belief: Belief, seen: Seen, shocks: bool = True) -> tuple[Step, np.ndarray]:
-        """From a prediction. Also gives each setting's log likelihood of the readings."""
+    def update(self, belief: Belief, seen: Seen, shocks: bool = True, scored: bool = True) -> tuple[Step, np.ndarray]:
+        """From a prediction. If it is `scored`, it also gives each setting's log likelihood of the readings."""
         (mean, covariance), rows, count = belief, seen.rows, len(seen.values)
-        innovation, white = seen.values[:, None] - rows @ mean, self._noise * np.eye(count)
-        across = covariance @ rows.T
-        spread = rows @ across + white
+        innovation, across = seen.values[:, None] - rows @ mean, covariance @ rows.T
+        spread = rows @ across
+        spread.reshape(len(spread), -1)[:, :: count + 1] += self._noise[:, 0]
         precision = np.linalg.inv(spread)
         weighted = precision @ innovation
         squares = (innovation * weighted).sum(axis=(1, 2))
@@ -116,8 +116,8 @@ class Filters:
         covariance = covariance - gain @ across.swapaxes(1, 2)
         covariance -= (covariance @ rows.T - self._noise * gain) @ flipped  # Joseph's form: this mends the rounding
         belief = Belief(mean + across @ weighted, (covariance + covariance.swapaxes(1, 2)) / 2)
-        score = np.abs(squares) + np.linalg.slogdet(spread)[1]
-        if seen.spare:
+        score = np.abs(squares) + np.linalg.slogdet(spread)[1] if scored else squares
+        if seen.spare and scored:
             score += seen.squares / self.settings["noise"] + seen.spare * np.log(self.settings["noise"])
         return Step(
             self._spans(seen.ticks)[0][0], rows, gain[0], precision[0], weighted[0], squares[0], belief

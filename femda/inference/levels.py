@@ -34,8 +34,8 @@ class Levels:
         sizes = np.maximum(spectra @ (update**2).sum(axis=0) / m, 1e-30)
         self.spectra, self._update = spectra / sizes[:, None], update
         read = update.any(axis=0)
-        roots = (update[:, read] * np.sqrt(row[read]) for row in self.spectra)
-        values, self.rotations = np.linalg.eigh(np.array([root @ root.T for root in roots]))
+        roots = (update if read.all() else update[:, read]) * np.sqrt(self.spectra[:, None, read])
+        values, self.rotations = np.linalg.eigh(roots @ _flipped(roots))
         self.shares = np.append(0.0, np.tile(SHARES, len(spectra)))
         self.length = np.append(0, np.repeat(np.arange(len(spectra)), len(SHARES)))
         self.values = np.maximum(values, 0)
@@ -48,6 +48,11 @@ class Levels:
             root * (_flipped(self.rotations) @ design)[self.length], full_matrices=False
         )
         self.dual, self._modes = root * left, np.linalg.qr(design)[0]
+        # Each length's side by side, so that one product serves all its levels.
+        self._duals = (
+            self.dual[1:].reshape(len(spectra), -1, *self.dual.shape[1:]).swapaxes(1, 2).reshape(*self.values.shape, -1)
+        )
+        self._within = (self._modes.T @ self.rotations)[self.length] @ self.dual
 
     def padded(self, columns: np.ndarray) -> np.ndarray:
         """Rows of zeros make up for sensors that are fewer than the modes."""
@@ -55,13 +60,20 @@ class Levels:
 
     def see(self, coordinates: np.ndarray, outside: np.ndarray) -> Seen:
         """`outside` is each frame's sum of squares that the coordinates leave."""
-        whole = self.padded(coordinates)
+        whole, (lengths, rows) = self.padded(coordinates), self.values.shape
         # What the modes cannot explain is split off first, so that nothing cancels when that is tiny.
-        both = _flipped(self.rotations) @ np.hstack([whole, whole - self._modes @ (self._modes.T @ whole)])
-        along, apart_along = np.split(_flipped(both)[self.length] @ self.dual, 2, axis=1)
-        apart = both[..., whole.shape[1] :]
-        squares = (self.inverse[:, None] @ (apart**2)[self.length])[:, 0]
-        rest = np.maximum(squares - (apart_along**2).sum(axis=2), 0) + outside / (1 - self.shares[:, None])
+        within = self._modes.T @ whole
+        apart = _flipped(self.rotations) @ (whole - self._modes @ within)
+        apart_along, squares = np.empty((len(self.shares), whole.shape[1], self.n)), apart**2
+        apart_along[0] = apart[0].T @ self.dual[0]
+        by_length = (_flipped(apart) @ self._duals).reshape(lengths, -1, len(SHARES), self.n)
+        apart_along[1:].reshape(lengths, len(SHARES), -1, self.n)[:] = by_length.swapaxes(1, 2)
+        along = apart_along + within.T @ self._within
+        shrunk = self.inverse[1:].reshape(lengths, -1, rows) @ squares
+        squares = np.vstack([squares[0].sum(axis=0), shrunk.reshape(-1, whole.shape[1])])
+        rest = np.maximum(squares - np.einsum("lfn,lfn->lf", apart_along, apart_along), 0) + outside / (
+            1 - self.shares[:, None]
+        )
         return Seen(along, rest, apart, apart_along)
 
     @cached_property
@@ -81,9 +93,21 @@ class Levels:
         """θ and b, summed over the levels. `taken` is weight · s / (s² + t), and `left` as above."""
         active = np.flatnonzero(weights.any(axis=1))
         modes = ((taken * seen.along)[active] @ self.right[active]).sum(axis=0).T
-        misfits = self.shares[active, None, None] * self.weighted_misfit(seen, weights, left, active)
-        by_length = (self.length[active] == np.arange(len(self.spectra))[:, None]).astype(float)
-        return modes, (self.lifts @ np.tensordot(by_length, misfits, 1)).sum(axis=0)
+        # As `weighted_misfit`, but the levels of each length are summed before they have an axis of size ρ.
+        (lengths, rows), shares = self.values.shape, self.shares[:, None] * weights
+        along = self.shares[:, None, None] * left * seen.along - shares[..., None] * seen.apart_along
+        along = (
+            along[1:].reshape(lengths, len(SHARES), -1, self.n).swapaxes(2, 3).reshape(lengths, -1, seen.apart.shape[2])
+        )
+        scales = _flipped(self.inverse[1:].reshape(lengths, -1, rows)) @ shares[1:].reshape(lengths, len(SHARES), -1)
+        update = (self.lifts @ (scales * seen.apart + self._duals @ along)).sum(axis=0)
+        return modes, update
+
+    def leverages(self, inverses: np.ndarray) -> np.ndarray:
+        """At each node, the mean share that a reading has in its own fit. `inverses` are 1 / (s² + t)."""
+        noise = 1 - self.shares[:, None]
+        modes = (inverses @ ((self.dual**2).sum(axis=1) * self.singular**2)[..., None])[..., 0]
+        return ((1 - noise * self.inverse).sum(axis=1)[:, None] + noise * modes) / self.m
 
     def linear_form(
         self, seen: Seen, level: int, modes: np.ndarray, lifted: np.ndarray

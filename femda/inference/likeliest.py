@@ -36,7 +36,7 @@ class Likeliest:
         """P's diagonal is duals² · 1 / (s² + t) + rest / t."""
         levels = self._levels
         duals, inverse = self._back(levels.dual[self._level]), levels.inverse[self._level]
-        own = self._compression.precisions() / self._noise
+        own = self._compression.precisions / self._noise
         rest, lessened = own - (duals**2).sum(axis=1), np.diag(np.sqrt(np.maximum(1 / self._noise - inverse, 0)))
         for start in range(0, len(inverse) if self._level else 0, _COLUMNS):
             rest -= (self._back(lessened[:, start : start + _COLUMNS]) ** 2).sum(axis=1)

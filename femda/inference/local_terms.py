@@ -28,12 +28,17 @@ class Locals:
         """(centres, frames, rows): the readings, in each one's own directions."""
         return seen.along[0, :, : self._rows] @ self.left
 
-    def term(self, seen: Seen, nodes: Nodes) -> "LocalTerm":
-        """With the logarithms of its weights, not yet normalised."""
+    def term(self, seen: Seen, nodes: Nodes, missing: int, absent: np.ndarray) -> "LocalTerm":
+        """With the logarithms of its weights, not yet normalised. So many readings are `missing`, which adds
+        `absent` to each node's log determinant."""
         misses, totals = self.along(seen) - self.expected, nodes.totals[0]
         inverses = 1 / (self.singular[:, None] ** 2 + totals[:, None])
-        scores, widening = nodes.score(misses**2 @ inverses.swapaxes(1, 2) + seen.rest[0, :, None] / totals, self._m)
-        determinants = self._log_determinant - np.log(inverses).sum(axis=2) + (self._m - self._rows) * np.log(totals)
+        scores, widening = nodes.score(
+            misses**2 @ inverses.swapaxes(1, 2) + seen.rest[0, :, None] / totals, self._m - missing
+        )
+        determinants = (
+            self._log_determinant - np.log(inverses).sum(axis=2) + (self._m - self._rows) * np.log(totals) + absent
+        )
         return LocalTerm(
             self,
             nodes,

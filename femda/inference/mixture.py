@@ -1,6 +1,6 @@
 """The default's model for one set of sensors: each shape of noise, length and size, weighed by the readings."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -8,82 +8,18 @@ import scipy.linalg
 
 from .averaging import Average, Term
 from .blending import Blend
-from .compression import Compression, Span
-from .levels import Levels, Seen
-from .likeliest import Likeliest
+from .compression import Span
+from .hypothesis import Hypothesis
+from .levels import Seen
 from .local_terms import Locals
 from .neighbourhoods import Neighbourhoods
-from .scatter import Channels, Shape, shapes
-from .sizes import Nodes
+from .offsets import Offsets
+from .scatter import Channels, shapes
+from .screening import could_be_coloured, likely
 
+DENSE = 1000  # sensors from which shapes of noise are screened, and gaps are filled
+_PLAIN = 8.0  # in log likelihood: an update that gains less is not needed
 _BELIEVED = 0.9  # a stated noise that is this likely is not held against other shapes
-
-
-@dataclass(frozen=True)
-class Table:
-    """What the nodes' likelihoods share among frames."""
-
-    nodes: Nodes
-    inverses: np.ndarray  # 1 / (s² + t), as (levels, nodes, n)
-    log_determinants: np.ndarray
-
-
-@dataclass
-class Hypothesis:
-    """One shape of noise. Its factors are made when they are first needed."""
-
-    shape: Shape
-    channels: Channels
-    span: Span
-    used: np.ndarray  # the columns that the span holds: the modes, and the update's that any sensor reads
-    spectra: np.ndarray
-    truncation: float
-
-    def __post_init__(self) -> None:
-        self._table: Table | None = None
-        self._likeliest: dict[int, Likeliest] = {}
-
-    @cached_property
-    def compression(self) -> Compression:
-        return Compression(self.span, self.shape, self.channels)
-
-    @cached_property
-    def levels(self) -> Levels:
-        columns = np.zeros((len(self.compression.columns), len(self.used)))
-        columns[:, self.used] = self.compression.columns
-        design, update = np.split(columns, [len(self.used) - self.spectra.shape[1]], axis=1)
-        return Levels(design, update, self.spectra, len(self.span.floor))
-
-    def table(self, stated: float | None) -> Table:
-        if self._table is None or self._table.nodes.stated != stated:
-            levels = self.levels
-            nodes = Nodes.of(levels.updates, self.truncation, stated, self.shape.is_white)
-            variances = levels.singular[:, None] ** 2 + nodes.totals[..., None]
-            determinants = np.log(variances).sum(axis=2) + (levels.m - levels.n) * np.log(nodes.totals)
-            determinants += levels.log_determinant[:, None] + self.compression.log_determinant
-            self._table = Table(nodes, 1 / variances, determinants)
-        return self._table
-
-    def at(self, level: int) -> Likeliest:
-        if level not in self._likeliest:
-            if len(self._likeliest) * len(self.span.floor) * self.levels.n > 10**7:
-                self._likeliest.clear()
-            self._likeliest[level] = Likeliest(self.span, self.compression, self.levels, level)
-        return self._likeliest[level]
-
-    def see(self, inside: np.ndarray, outside: np.ndarray) -> Seen:
-        """From `Span.split`."""
-        coordinates, rest = self.compression(inside, outside)
-        return self.levels.see(coordinates, (rest**2).sum(axis=0) * (len(coordinates) < self.levels.m))
-
-    def term(self, seen: Seen, stated: float | None) -> Term:
-        """With the logarithms of its weights, not yet normalised."""
-        table = self.table(stated)
-        squares = seen.along**2 @ table.inverses.swapaxes(1, 2)
-        squares += seen.rest[..., None] / table.nodes.totals[:, None]
-        scores, widening = table.nodes.score(squares, self.levels.m)
-        scores += np.log(self.shape.odds) - table.log_determinants[:, None] / 2
-        return Term(self.levels, table.nodes, table.inverses, seen, scores, widening)
 
 
 class Mixture:
@@ -91,43 +27,81 @@ class Mixture:
 
     def __init__(
         self,
-        design: np.ndarray,
-        update: np.ndarray,
+        columns: np.ndarray,
         spectra: np.ndarray,
         channels: Channels,
         truncation: float,
         near: Neighbourhoods | None = None,
     ) -> None:
-        """`design` is G, `update` is H, and `spectra` are the variances of b for each length. `truncation` is the
+        """`columns` are [G H], and are used up. `spectra` are the variances of b for each length. `truncation` is the
         variance that POD left out, over the signal's square."""
-        used, n = np.append(np.ones(design.shape[1], dtype=bool), update.any(axis=0)), design.shape[1]
-        columns = np.empty((len(design), np.count_nonzero(used)), order="F")
-        columns[:, :n] = design
-        for place, column in enumerate(np.flatnonzero(used[n:]), n):
-            columns[:, place] = update[:, column]
-        self._near, self._span = near, Span(columns, channels.floor)
+        columns, n = np.asfortranarray(columns), columns.shape[1] - spectra.shape[1]
+        self._used = used = np.append(np.ones(n, dtype=bool), columns[:, n:].any(axis=0))
+        for place, column in enumerate(np.flatnonzero(used) if not used.all() else ()):
+            columns[:, place] = columns[:, column]
+        self._near, self.span = near, Span(columns[:, : np.count_nonzero(used)], channels.floor)
+        self.is_dense = len(columns) >= max(DENSE, 1.5 * self.span.basis.shape[1])
         self.hypotheses = [
-            Hypothesis(shape, channels, self._span, used, spectra, truncation) for shape in shapes(channels)
+            Hypothesis(shape, channels, self.span, used, spectra, truncation) for shape in shapes(channels)
         ]
+        self.offsets = Offsets(self.hypotheses[0], channels)
+
+    def read(self, unknowns: np.ndarray) -> np.ndarray:
+        """Rows of x [G H]ᵀ."""
+        return unknowns[:, self._used] @ self.span.triangle.T @ self.span.basis.T * self.span.floor
 
     @staticmethod
     def numbers(m: int, n: int, k: int) -> int:
         """About how many one holds, for m sensors, n modes and k functions."""
         rows = min(m, n + k)
-        return m * rows + 4 * (rows * (4 * rows + 5 * k + 50 * n) + 50 * n * n + 10_000)
+        return m * rows + 4 * (rows * (4 * rows + 5 * k + 100 * n) + 50 * n * n + 10_000)
 
     def weigh(self, readings: np.ndarray, stated: float | None, only_white: bool = False) -> Average:
         """`stated` is the noise's variance over the floor's square, if the user knows it."""
-        inside, outside = self._span.split(readings)
-        white, *others = self.hypotheses
-        terms = [white.term(white.see(inside, outside), stated)]
-        doubted = np.full(readings.shape[1], not only_white)
+        scaled = np.divide(readings, self.span.floor[:, None], order="C")
+        return self.weigh_scaled(scaled, self.span.basis.T @ scaled, stated, only_white, np.empty(0, dtype=int))
+
+    def _screened(
+        self, white: Term, scaled: np.ndarray, inside: np.ndarray, outside: np.ndarray, gaps: np.ndarray
+    ) -> np.ndarray:
+        """The frames whose noise could be other than white. Where that needs no update, others will need none."""
+        each, n = [hypothesis.compression for hypothesis in self.hypotheses], white.levels.n
+        tops = white.weights.max(axis=2)
+        is_plain, found = tops[0] > tops.max(axis=0) - _PLAIN, np.empty(inside.shape[1], dtype=bool)
+        if is_plain.any():
+            found = could_be_coloured(each, scaled - self.span.basis[:, :n] @ inside[:n], n, gaps)
+        if not is_plain.all():
+            found[~is_plain] = could_be_coloured(each, outside[:, ~is_plain], len(inside), gaps)
+        return found
+
+    def _coloured(
+        self, inside: np.ndarray, outside: np.ndarray, doubted: np.ndarray, gaps: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray, Seen]]:
+        """Each shape but the white one that may matter, with the frames for which it may."""
+        (m, frames), rank, each = outside.shape, len(inside), [h.compression for h in self.hypotheses]
+        summed = [compression.summed(inside, outside) for compression in each]
+        wanted = np.ones((len(each), frames), dtype=bool)
+        if self.is_dense:
+            wanted = likely(each, [squares for _, squares in summed], rank, gaps, m)
+        for index in range(1, len(each)):
+            if (own := wanted[index] & doubted).any():
+                yield index, own, self.hypotheses[index].seen(*summed[index])
+
+    def weigh_scaled(
+        self, scaled: np.ndarray, inside: np.ndarray, stated: float | None, only_white: bool, gaps: np.ndarray
+    ) -> Average:
+        """From readings over the floor, and their coordinates. The `gaps` are filled, and do not count."""
+        white, outside = self.hypotheses[0], scaled - self.span.basis @ inside
+        terms = [white.term(0, white.see(inside, outside), stated, gaps)]
+        doubted = np.full(inside.shape[1], not only_white)
         if stated and not only_white:
             chances = np.exp(terms[0].weights - terms[0].weights.max(axis=(0, 2), keepdims=True)).sum(axis=0)
             doubted = chances[:, terms[0].nodes.found :].sum(axis=1) < _BELIEVED * chances.sum(axis=1)
-        for hypothesis in others if doubted.any() else ():
-            terms.append(hypothesis.term(hypothesis.see(inside, outside), stated))
-            terms[-1].weights[:, ~doubted] = -np.inf
+        if self.is_dense and doubted.any():
+            doubted &= self._screened(terms[0], scaled, inside, outside, gaps)
+        for index, frames, seen in self._coloured(inside, outside, doubted, gaps) if doubted.any() else ():
+            terms.append(self.hypotheses[index].term(index, seen, stated, gaps))
+            terms[-1].weights[:, ~frames] = -np.inf
         top = np.max([term.weights.max(axis=(0, 2)) for term in terms], axis=0)[:, None]
         terms = [term.exponentiated(top) for term in terms]
         whole = np.sum([term.weights.sum(axis=(0, 2)) for term in terms], axis=0)[:, None]
@@ -136,7 +110,9 @@ class Mixture:
         evidence = (top + np.log(whole))[:, 0]
         if self._locals is None or only_white:
             return Average(terms, evidence)
-        local = self._locals.term(terms[0].seen, white.table(stated).nodes.without_update())
+        local = self._locals.term(
+            terms[0].seen, white.table(stated).nodes.without_update(), len(gaps), white.absent(stated, gaps)[0]
+        )
         theirs = local.normalise()
         both = np.logaddexp(evidence, theirs)
         return Blend(terms, both - np.log(2), local, np.exp(theirs - both))
@@ -148,11 +124,11 @@ class Mixture:
 
     def held(self, average: Average, columns: np.ndarray) -> np.ndarray:
         """The mean of (θ, b) for other columns of readings, under the weights of one frame. It is linear in them."""
-        inside, outside = self._span.split(columns)
+        inside, outside = self.span.split(columns)
         means = []
-        for hypothesis, term in zip(self.hypotheses, average.terms, strict=False):
+        for term in average.terms:
             if term.weights.any():
-                means.append(term.mean(hypothesis.see(inside, outside)))
+                means.append(term.mean(self.hypotheses[term.shape].see(inside, outside)))
         mean = np.sum(means, axis=0)
         if isinstance(average, Blend):
             mean *= 1 - average.chance
@@ -165,8 +141,8 @@ class Mixture:
         """T and c such that one frame's −2 log likelihood is about |T θ − c|². The misfit has the likeliest shape, and
         the mean of the covariances of that shape's nodes."""
         shape = average.likeliest[0][0]
-        compression, term = self.hypotheses[shape].compression, average.terms[shape]
-        coordinates = compression(*self._span.split(readings[:, None]))[0]
+        compression, term = self.hypotheses[shape].compression, next(t for t in average.terms if t.shape == shape)
+        coordinates = compression(*self.span.split(readings[:, None]))[0]
         columns = term.levels.padded(np.hstack([compression.columns[:, : term.levels.n], coordinates]))
         whitened = scipy.linalg.solve_triangular(np.linalg.cholesky(term.misfit_covariance()), columns, lower=True)
         triangle = np.linalg.qr(whitened, mode="r")

@@ -10,6 +10,7 @@ from scipy.spatial import cKDTree
 
 _REGION = 0.3  # the reach of an error of scale
 _MOST_EXACT = 400  # sensors whose correlations are factorised as a whole
+_FEW = 64  # sensors, for which a sparse matrix costs more than it saves
 _NEIGHBOURS = 8  # that each of more sensors is conditioned on
 
 
@@ -55,7 +56,8 @@ class Shape:
         """A matrix W with WᵀW the inverse covariance, and that covariance's log determinant."""
         m = len(channels.floor)
         if not (self.reach or self.gain):
-            whitener = scipy.sparse.diags(self.variances(channels) ** -0.5).tocsr()
+            weights = self.variances(channels) ** -0.5
+            whitener = np.diag(weights) if m <= _FEW else scipy.sparse.diags(weights).tocsr()
         elif m <= _MOST_EXACT:
             factor = np.linalg.cholesky(self._among(channels, np.arange(m)))
             whitener = scipy.linalg.solve_triangular(factor, np.eye(m), lower=True)

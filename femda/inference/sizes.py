@@ -13,6 +13,7 @@ import numpy as np
 _ODDS = np.array([3, 2, 1, 0, -1, -2, -3, -4, -5, -6.5, -8, -10]) * np.log(10)  # log of noise over update
 SHARES = 1 / (1 + np.exp(_ODDS))  # f
 _TOTALS = np.r_[-30:-12:3, -12:-8, -8:1:0.5, 1, 2] * np.log(10)  # log t
+_TOTAL_WIDTHS, _ODDS_WIDTHS = np.log(np.gradient(_TOTALS)), -np.gradient(_ODDS)
 _WIDENINGS = np.log([0.5, 1, 2, 4, 10, 30, 100, 1e3, 1e4, 1e6])  # log g, where the noise is stated
 _WIDENING = ((20.0, 0.99), (1.5, 0.01))  # g's distribution has two parts: their degrees of freedom, and chances
 USUAL, _LARGE = 0.02**2, 0.1**2
@@ -45,7 +46,7 @@ class Nodes:
     def of(cls, updates: Updates, truncation: float, stated: float | None, as_stated: bool) -> "Nodes":
         """`truncation` is the variance that POD left out. Without `as_stated`, the noise is above `stated`."""
         shares = updates.shares[:, None]
-        totals, widths = np.tile(np.exp(_TOTALS), (len(shares), 1)), np.log(np.gradient(_TOTALS))
+        totals, widths = np.tile(np.exp(_TOTALS), (len(shares), 1)), _TOTAL_WIDTHS
         # Sensors that are more exact than the modes also read what POD left out, which scatters like noise.
         doubt = _UNDERSTATED + min(rough := truncation / _DROWNED / stated, rough**0.5) if stated else 1
         log_prior = widths + log_density(totals * (1 - shares)) + np.log(doubt)
@@ -56,7 +57,7 @@ class Nodes:
         noise, update = totals * (1 - shares), totals * shares / updates.seen[:, None]
         lengths = (len(shares) - 1) // len(SHARES)
         # Where the readings cannot tell an update from noise, misfit counts as noise.
-        cells = np.tile(-np.gradient(_ODDS), lengths) * np.maximum(updates.distinct[1:], 0.1) ** 2
+        cells = np.tile(_ODDS_WIDTHS, lengths) * np.maximum(updates.distinct[1:], 0.1) ** 2
         log_prior[0] += np.log(_NO_UPDATE)
         log_prior[1:] += np.log((1 - _NO_UPDATE) / lengths * cells[:, None]) + log_density(update[1:])
         # What POD left out is there, so the update should be as large, unless it drowns in the noise.
@@ -79,8 +80,9 @@ class Nodes:
         scores, widening = np.empty(squares.shape), np.empty(squares.shape)
         found, rest = np.s_[..., : self.found], np.s_[..., self.found :]
         (usual, usual_g), (far, far_g) = (_student(squares[found], m, *kind) for kind in _WIDENING)
-        scores[found] = np.logaddexp(usual, far)
-        widening[found] = usual_g + (far_g - usual_g) * np.exp(far - scores[found])
+        odds = np.exp(np.clip(usual - far, -50, 50))  # NumPy's logaddexp is several times slower
+        scores[found] = np.maximum(far + np.log(1 + odds), usual)
+        widening[found] = usual_g + (far_g - usual_g) / (1 + odds)
         if self.stated:
             shortfall = self.stated / (widening[found] * self.noise[:, None][found])
             scores[found] -= (m + 2) * np.log(np.maximum(shortfall, 1))
@@ -91,7 +93,7 @@ class Nodes:
 
 def _student(squares: np.ndarray, m: int, freedom: float, chance: float) -> tuple[np.ndarray, np.ndarray]:
     constant = math.lgamma((freedom + m) / 2) - math.lgamma(freedom / 2) - m / 2 * math.log(freedom / 2)
-    score = constant + math.log(chance) - (freedom + m) / 2 * np.log1p(squares / freedom)
+    score = constant + math.log(chance) - (freedom + m) / 2 * np.log(1 + squares / freedom)
     return score, (freedom + squares) / max(freedom + m - 2, 1)
 
 

@@ -38,7 +38,7 @@ def sufficiency(background: Background, guide: Guide | None) -> dict[str, Any]:
 
 
 def with_enough_modes(background: Background, guide: Guide) -> Background:
-    """The fewest that miss no snapshot by more than a quarter of what is asked: unseen states fare worse. Collective."""
+    """The fewest that miss no snapshot by over a quarter of what is asked: unseen states fare worse. Collective."""
     whole = np.hstack([background.coefficients, background.internal.learnt[Unkept].coordinates])
     worst = np.sqrt(np.cumsum(whole[:, ::-1] ** 2, axis=1).max(axis=0))[::-1]
     n = int(np.clip(np.count_nonzero(worst > guide.until * guide.size / 4), 1, len(background)))

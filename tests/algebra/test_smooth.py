@@ -4,6 +4,7 @@ import ufl
 from dolfinx import fem
 
 import femda
+from femda.algebra.basis import Basis
 from femda.algebra.smooth import smooth_basis
 
 from support import square
@@ -43,3 +44,24 @@ def test_cells_that_the_product_does_not_join_are_joined():
     np.testing.assert_allclose(
         (eigenvalues[:6] - eigenvalues[0]) / (eigenvalues[1] - eigenvalues[0]), WAVES / WAVES[1], atol=0.1
     )
+
+
+@pytest.mark.parametrize("element", [("P", 1), "taylor-hood"], ids=str)
+def test_a_large_mesh_gets_them_from_one_solve_each(element, monkeypatch):
+    monkeypatch.setattr("femda.algebra.smooth._LARGE", 0)
+    space = square(48, element)
+    basis = smooth_basis(femda.h1(space, 0.5), 100)
+    assert basis.__dict__["_mixes"]
+    for eigenvalues in basis.eigenvalues:
+        np.testing.assert_allclose(eigenvalues[:6], 1 + 0.25 * WAVES, rtol=0.03)
+    places, weights = (
+        np.random.default_rng(0).random((300, 2)),
+        np.random.default_rng(1).standard_normal((len(basis), 1)),
+    )
+    probes, field = femda.sensors.points(space, places, 0), Basis(space, 1)
+    readings, wave = basis.read(*probes.internal.support), np.cos(np.pi * places).prod(axis=1)
+    assert np.abs(readings @ np.linalg.lstsq(readings, wave, rcond=None)[0] - wave).max() < 0.01
+    basis.add_to(field, weights)
+    np.testing.assert_allclose(probes(field[0]), readings @ weights[:, 0], atol=1e-9)
+    variance = basis.variance(np.empty((len(field.array), 0)), weights @ weights.T)
+    np.testing.assert_allclose(variance, field.array[:, 0] ** 2, atol=1e-6)

@@ -6,6 +6,7 @@ import scipy.special
 import scipy.stats
 
 from femda.inference import scatter
+from femda.inference.gaps import Downdate, Gapped, Node, are_scattered
 from femda.inference.interpolation import interpolation_weights
 from femda.inference.mixture import Mixture
 from femda.inference.scatter import Channels, Shape
@@ -63,7 +64,7 @@ def dense_nodes(mixture, design, update, spectra, channels, readings, stated):
 @pytest.mark.parametrize(("m", "stated"), [(6, None), (20, None), (20, 1e-5)])
 def test_moments_are_those_of_the_dense_mixture(m, stated):
     *model, readings = case(m)
-    mixture = Mixture(*model, truncation=1e-4)
+    mixture = Mixture(np.hstack(model[:2]), *model[2:], truncation=1e-4)
     average = mixture.weigh(readings[:, None], stated)
     scores, means, covariances = map(np.array, zip(*dense_nodes(mixture, *model, readings, stated), strict=True))
     weights = scipy.special.softmax(scores)
@@ -85,7 +86,7 @@ def test_moments_are_those_of_the_dense_mixture(m, stated):
 @pytest.mark.parametrize(("shape", "level"), [(0, 0), (0, 17), (-2, 5)])
 def test_leave_one_out_is_that_of_the_dense_precision(m, shape, level):
     design, update, spectra, channels, readings = case(m)
-    hypothesis = Mixture(design, update, spectra, channels, 1e-4).hypotheses[shape]
+    hypothesis = Mixture(np.hstack([design, update]), spectra, channels, 1e-4).hypotheses[shape]
     nodes, node = hypothesis.table(None).nodes, 20
     marginal = design @ design.T + update * spectra[(level - 1) // 12] * nodes.update[level, node] @ update.T
     precision = np.linalg.inv(marginal + nodes.noise[level, node] * noise_covariance(hypothesis.shape, channels))
@@ -120,3 +121,86 @@ def test_structure_tells_a_wave_from_noise():
         structure = Structure(channels)
         structure.add(rng.standard_normal((1, 200)) + wave * np.sin(9 * channels.places[:, 0]))
         assert structure.stands_out(least_size=0.3) == bool(wave)
+
+
+def film(noise, seed=0, across=36):
+    """Many sensors on a grid, some cosines as modes and update, and noise of this shape."""
+    rng, ticks = np.random.default_rng(seed), (np.arange(across) + 0.5) / across
+    places = 0.6 * np.array([(x, y) for x in ticks for y in ticks])
+    channels = channels_at(places, rng)
+    waves = np.array(list(np.ndindex(6, 6)))
+    update = np.cos(np.pi * places[:, None] / 0.6 * waves).prod(axis=2)
+    design = np.exp(-((places[:, None] - rng.uniform(0.1, 0.5, (4, 2))) ** 2).sum(axis=2) / 0.02)
+    spectra = np.array([(1 + (waves**2).sum(axis=1) / knee) ** -3.0 for knee in (2, 20)])
+    scatter_ = np.linalg.cholesky(noise_covariance(noise, channels)) @ rng.standard_normal(len(places))
+    readings = design @ rng.standard_normal(4) + seed * 0.01 * update[:, 8] + 0.01 * scatter_
+    return np.hstack([design, update]), spectra, channels, readings
+
+
+NOISES = [Shape(1), Shape(1, 0, 0.03, 0.6), Shape(1, 0.98), Shape(1, 0, 0.03, 0.15)]
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("noise", NOISES)
+def test_screening_the_shapes_of_noise_changes_no_answer(noise, seed):
+    columns, spectra, channels, readings = film(noise, seed)
+    mixture = Mixture(columns, spectra, channels, 1e-8)
+    assert mixture.is_dense
+    quick, mixture.is_dense = mixture.weigh(readings[:, None], None), False
+    whole = mixture.weigh(readings[:, None], None)
+    np.testing.assert_allclose(quick.mean, whole.mean, atol=1e-8)
+    np.testing.assert_allclose(quick.covariance(), whole.covariance(), atol=1e-6 * whole.covariance().max())
+
+
+@pytest.mark.parametrize("share", [0.01, 0.1])  # fewer gaps than columns, and more
+@pytest.mark.parametrize(("shape", "level"), [(0, 0), (0, 17), (1, 5), (-1, 20)])
+def test_filled_gaps_give_the_dense_solve_of_the_readings_that_are_present(shape, level, share):
+    columns, spectra, channels, readings = film(Shape(1), 1)
+    mixture, present = (
+        Mixture(columns.copy(), spectra, channels, 1e-8),
+        np.random.default_rng(0).random(len(readings)) > share,
+    )
+    hypothesis, gaps = mixture.hypotheses[shape], np.flatnonzero(~present)
+    nodes, whitener = hypothesis.table(None).nodes, hypothesis.shape.whitener(channels)[0]
+    noise = nodes.noise[level, 20] * np.linalg.inv((whitener.T @ whitener).toarray())
+    prior = np.diag(1 / np.append(np.ones(4), spectra[(level - 1) // 12] * nodes.update[level, 20] + 1e-30))
+
+    def posterior(rows, values):
+        weighted = np.linalg.solve(noise[np.ix_(rows, rows)], columns[rows]).T
+        covariance = np.linalg.inv(prior + weighted @ columns[rows])
+        return covariance @ weighted @ values[rows], covariance, covariance @ weighted
+
+    downdate = Downdate(hypothesis, Node(shape, level, nodes.totals[level, 20]), gaps)
+    scaled = (readings * present / channels.floor)[:, None]
+    scaled[gaps] = downdate.steps(scaled, hypothesis.compression.coordinates(scaled, mixture.span.basis.T @ scaled))
+    (mean, covariance, _), (filled, narrow, gain) = (
+        posterior(present, readings),
+        posterior(np.ones(len(present), bool), scaled[:, 0] * channels.floor),
+    )
+    np.testing.assert_allclose(filled, mean, atol=1e-8)
+    reach = (
+        gain
+        @ (channels.floor[:, None] * mixture.span.basis)
+        @ np.linalg.inv(hypothesis.compression.summed(np.eye(40), np.zeros((len(present), 40)))[0])
+    )
+    np.testing.assert_allclose(
+        narrow + reach @ downdate.covariance() @ reach.T, covariance, atol=1e-6 * covariance.max()
+    )
+
+
+@pytest.mark.parametrize("stated", [None, 1e-4])
+@pytest.mark.parametrize("noise", NOISES[:3])
+def test_filled_gaps_agree_with_the_patterns_own_mixture(noise, stated):
+    columns, spectra, channels, readings = film(noise, 1)
+    whole, present = (
+        Mixture(columns.copy(), spectra, channels, 1e-8),
+        np.random.default_rng(0).random(len(readings)) > 0.1,
+    )
+    quick = Gapped(whole, present).weigh(readings[present, None], stated)
+    own = Mixture(columns[present], spectra, channels[present], 1e-8).weigh(readings[present, None], stated)
+    deviations = np.sqrt(own.variance(columns[:, :4], columns[:, 4:])[0])
+    assert np.sqrt(np.mean((columns @ (quick.mean - own.mean)[:, 0] / deviations) ** 2)) < 0.1
+    np.testing.assert_allclose(np.sqrt(quick.variance(columns[:, :4], columns[:, 4:])[0]), deviations, rtol=0.06)
+    assert are_scattered(whole, present) and not are_scattered(
+        whole, np.linalg.norm(channels.places - 0.3, axis=1) > 0.22
+    )

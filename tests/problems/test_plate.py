@@ -37,7 +37,6 @@ def test_the_command_reads_the_original_file(tmp_path):
     assert peak["band"][0] < peak["value"] == pytest.approx(399, rel=0.15) and peak["value"] < peak["band"][1]
     assert np.abs(np.subtract(peak["position"], (40, 10))) == pytest.approx([0, 4], abs=0.5)
     assert 'alt="von Mises, and how sure it is. The ring marks the peak' in (tmp_path / "out/report.html").read_text()
-    print(summary["peaks"], summary["parameters"], summary["warnings"])
 
 
 @pytest.mark.slow
@@ -60,9 +59,4 @@ def test_eight_gauges_in_a_table_recover_youngs_modulus(tmp_path):
     rows = list(csv.DictReader((tmp_path / "out/frames.csv").read_text().splitlines()))
     young, std = (np.array([float(row[name]) for row in rows]) for name in ("E [MPa]", "std of E [MPa]"))
     assert np.mean(np.abs(young - truths.parameters["E"]) < 1.96 * std) >= 0.88
-    print(
-        np.median(std),
-        np.std(young - truths.parameters["E"]),
-        np.mean(np.abs(young - truths.parameters["E"]) < 1.96 * std),
-    )
     assert np.median(std) < 0.01 * 215e3

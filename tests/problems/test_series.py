@@ -10,11 +10,11 @@ from support import DATA, WORLD, launch, needs_data
 pytestmark = pytest.mark.slow
 
 TRAIN = """
-import femda, resource, sys
+import femda, sys
 from femda.problems.ice import Ice
 from mpi4py import MPI
 model = femda.train(Ice(MPI.COMM_WORLD), output=sys.argv[1])
-print(len(model.background.coefficients), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(len(model.background.coefficients), open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
 

@@ -1,0 +1,51 @@
+"""The command, and the reading of tables. Each case yields rows: what is measured, the ratio, and the target."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from reference import WORLD, seconds
+
+import femda
+from femda.cli.template import Template
+from femda.files.tables import TableOptions, read_table
+
+
+def command():
+    problem = Template(WORLD)
+    with tempfile.TemporaryDirectory() as folder:
+        model = femda.train(problem, output=Path(folder, "model.h5"))
+        readings = model.sensors(problem.solve(conductivity=1.0, power=900.0, position=0.45))
+        np.savetxt(Path(folder, "log.csv"), [readings], "%.2f", ",", header=",".join(model.sensors.names), comments="")
+
+        def timed(*words):
+            options = {"cwd": folder, "env": dict(os.environ), "check": True, "capture_output": True}
+            return seconds(lambda: subprocess.run([sys.executable, *words], **options), 5)
+
+        start, words = timed("-c", "import femda"), ("-m", "femda", "estimate", "model.h5", "log.csv")
+        yield (
+            f"femda estimate on the template: time over `import femda`'s {start:.1f} s",
+            timed(*words) / start,
+            "≤ 3.5",
+        )
+        yield "the same with --no-report", timed(*words, "--no-report") / start, "≤ 1.6"
+
+
+def tables():
+    with tempfile.TemporaryDirectory() as folder:
+        path, rows = Path(folder, "field.csv"), np.random.default_rng(0).random((2_500_000, 4))
+
+        def read():
+            with suppress(femda.FemdaError):
+                table = read_table(path, TableOptions())
+                return [table.numbers(name) for name in table.names]
+
+        np.savetxt(path, rows[:1_000_000], "%.6f", ",", header="x,y,u,v", comments="")
+        plain = seconds(lambda: np.loadtxt(path, delimiter=",", skiprows=1))
+        yield "a CSV of 1,000,000 rows: time over numpy.loadtxt", seconds(read) / plain, "≤ 3"
+        np.savetxt(path, rows, "%.6f", ",", header="x,y,u,v", comments="")
+        yield "one of 2,500,000 rows: seconds until it is refused", seconds(read, 1), "≤ 3"
