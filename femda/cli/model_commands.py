@@ -9,18 +9,18 @@ from mpi4py import MPI
 from ..estimators.model import Model, in_shape, with_units
 from ..estimators.pipeline import Options
 from ..files import atomic
-from ..files.layouts import Vocabulary
 from ..files.models import model_file
 from ..files.readings import Feed
 from ..files.results import append_table
 from ..files.tables.growing import STANDARD_INPUT, Growing
+from ..files.vocabulary import Vocabulary
 from ..report.outputs import write_report
 from ..runtime.errors import FemdaError, listing
 from ..runtime.parallel import on_root
 from ..workflow import siting
 from ..workflow.findings import Requests
 from ..workflow.following import Following
-from ..workflow.tabled import Readings, options_for, read_readings, shaped_for, table_options, with_given
+from ..workflow.tabled import Readings, account_of, options_for, read_readings, shaped_for, table_options, with_given
 from . import options
 from .options import Summary
 
@@ -36,6 +36,9 @@ def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
         data = read_readings(source, model, calibration=arguments.calibration, **how)
         return data, options.estimator(arguments) | {"noise": options.noise(arguments, data.noise)}
 
+    if arguments.dry_run:
+        checked = {"check_table": account_of(opened(arguments.check)[0])} if arguments.check else {}
+        return account_of(opened(arguments.data)[0]) | checked
     if arguments.follow:
         if flags := [f"--{name}" for name in ("check", "forecast") if getattr(arguments, name)]:
             raise FemdaError(f"{' and '.join(flags)} cannot go with --follow. Run it on the log as it stands.")
@@ -75,8 +78,9 @@ def place_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     )
     layout, sensors = placed.layout, placed.sensors
     given = [path for path in (arguments.model, arguments.candidates, arguments.installed) if path]
+    words = Vocabulary.of(model)
     with atomic.staging(comm, arguments.output.parent, inputs=given) as folder:
-        on_root(comm, lambda: append_table(folder / arguments.output.name, layout.columns(Vocabulary.of(model))))
+        on_root(comm, lambda: append_table(folder / arguments.output.name, layout.columns(words)))
     modes = min(count, len(model.background))
     beta = replace(model, background=model.background[:modes]).estimator(sensors, "pbdw").beta
     figures = {"candidates": len(candidates), "sensors": count, "modes": modes, "beta": beta}
@@ -101,7 +105,20 @@ def _load(arguments: Namespace, comm: MPI.Comm) -> Model:
 
 
 def _tables(arguments: Namespace) -> dict[str, Any]:
-    plain = ("names", "ignore", "missing", "encoding", "delimiter", "decimal", "dates", "sheet")
+    plain = (
+        "pixel",
+        "origin",
+        "shift",
+        "rotate",
+        "names",
+        "ignore",
+        "missing",
+        "encoding",
+        "delimiter",
+        "decimal",
+        "dates",
+        "sheet",
+    )
     return {"columns": dict(arguments.column), "units": dict(arguments.unit)} | {
         name: getattr(arguments, name) for name in plain
     }

@@ -68,6 +68,8 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
         "--field", action="append", default=[], metavar="NAME", help="an array to take from imported states"
     )
     train.add_argument("--parameters", type=Path, metavar="FILE", help="a table with a row for each imported state")
+    train.add_argument("--mesh", type=Path, metavar="FILE", help="the mesh of a NumPy or MAT matrix of states")
+    train.add_argument("--dry-run", action="store_true", help="only say how imported states are understood")
     train.add_argument("--time-step", metavar="SPAN", help="between imported states, as in 0.5 or 10min; or none")
     train.add_argument(
         "--input",
@@ -87,7 +89,7 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
         "logger | femda estimate ice.h5 - --follow -o live",
     )
     estimate.add_argument("model", type=Path, metavar="MODEL")
-    estimate.add_argument("data", type=Path, metavar="DATA", help="a row is a place, or a row is a time")
+    estimate.add_argument("data", type=Path, metavar="DATA", help="a table, an image, or a folder of frames")
     estimate.add_argument(
         "--method", choices=["pbdw", "bpbdw", "spbdw"], type=str.lower, help="by default, the fullest that applies"
     )
@@ -119,6 +121,7 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
         "--given", type=_known, metavar="NAME=VALUE", help="known parameters, as flow=1.0+-0.05", **_EXTENDED
     )
     estimate.add_argument("--no-report", dest="report", action="store_false", help="write only tables and fields")
+    estimate.add_argument("--dry-run", action="store_true", help="only say how DATA is understood")
     timing = estimate.add_argument_group("a series in time")
     timing.add_argument(
         "--history", choices=["smoother", "filter", "none"], help="default: the smoother, given dynamics and times"
@@ -176,7 +179,7 @@ def _training(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "problem",
         metavar="PROBLEM",
-        help="a built-in name or a Python file; for train also a folder of .vtu, a .pvd or an .xdmf",
+        help="a built-in name or a Python file; for train also another solver's results",
     )
     sub.add_argument("--snapshots", type=int, metavar="K", help="parameter values to solve for")
     sub.add_argument("--modes", type=int, metavar="N", help="modes to keep")
@@ -269,8 +272,20 @@ def _tables(sub: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding", help="such as cp1250; by default it is found")
     group.add_argument("--delimiter", type=_delimiter, help="a character, tab or space; by default it is found")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="point or comma; by default it is found")
-    group.add_argument("--dates", choices=["dmy", "mdy"], help="day first, or month first")
-    group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, or an image's array")
+    group.add_argument("--dates", choices=["dmy", "mdy", "ymd"], help="day, month or year first")
+    group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, an image's array, or a TDMS group")
+    numbers: dict[str, Any] = {"type": _numbers, "default": []}
+    group.add_argument(
+        "--pixel",
+        metavar="DX[,DY]",
+        help="an image's pixel, in the mesh's unit; with DX alone, rows run down",
+        **numbers,
+    )
+    group.add_argument("--origin", metavar="X,Y[,Z]", help="the centre of its first pixel", **numbers)
+    group.add_argument(
+        "--rotate", metavar="DEGREES", help="turn the table's places and vectors about z; or about x,y,z", **numbers
+    )
+    group.add_argument("--shift", metavar="X,Y[,Z]", help="and then move them, as in --shift=-0.1,0", **numbers)
 
 
 def _words(text: str) -> list[str]:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from ..files import atomic
 from ..files.models import elements
-from ..files.states.series import is_series
+from ..files.states.listing import is_series
 from ..manifold.problem import Problem
 from ..report.outputs import run
 from ..runtime.errors import FemdaError
@@ -43,9 +43,17 @@ def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
             memory=arguments.memory,
             time_step=arguments.time_step,
             inputs=arguments.input,
+            mesh=arguments.mesh,
         )
+        if arguments.dry_run:
+            ranges = {name: [values.min(), values.max()] for name, values in source.parameters.items()}
+            return {"imported": source.account, "fields": list(source.fields), "parameter_ranges": ranges}
     else:
-        _refuse(arguments, ["field", "parameters", "time_step", "input"], "imported snapshots, not to a problem module")
+        _refuse(
+            arguments,
+            ["field", "parameters", "time_step", "input", "mesh", "dry_run"],
+            "imported snapshots, not to a problem module",
+        )
         source = _problem(arguments, comm)
     units = dict(arguments.model_unit)
     model = train(
@@ -57,7 +65,7 @@ def train_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
         until=arguments.until,
         **_training(arguments),
     )
-    names = ("held_out_error", "enough_snapshots", "resumed_solves", "kept_solves", "skipped")
+    names = ("imported", "held_out_error", "enough_snapshots", "resumed_solves", "kept_solves", "skipped")
     record = {name: model.training[name] for name in names if name in model.training}
     return options.described(model) | record | {"output": str(output)}
 

@@ -135,9 +135,9 @@ class AveragedFitter(Fitter):
     def _base(self, present: np.ndarray) -> np.ndarray | None:
         """The sensors among which these ones' gaps are scattered; None if they need factors of their own."""
         for base in (self.everyone, self._ever_present) if self.is_dense and not present.all() else ():
-            if base is not None and (base >= present).all() and (base > present).any():
-                if base.sum() >= DENSE / 2 and are_scattered(self.mixture(base), present[base]):
-                    return base
+            holds = base is not None and (base >= present).all() and (base > present).any() and base.sum() >= DENSE / 2
+            if holds and base is not None and are_scattered(self.mixture(base), present[base]):
+                return base
         return None
 
     def averages(self, solution: Solution) -> Iterator[tuple[np.ndarray, np.ndarray, Average | None]]:

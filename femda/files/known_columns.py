@@ -32,6 +32,10 @@ class Known:
                 found[name] = label, model.parameter_units.get(name, "")
         return cls(inputs, found)
 
+    @property
+    def width(self) -> int:
+        return len(self.inputs) + 2 * len(self.parameters)
+
     def columns(self, table: Table) -> list[np.ndarray]:
         """The inputs; then each parameter, and its deviation."""
         columns = [table.numbers(*column) for column in self.inputs.values()]

@@ -1,79 +1,27 @@
 """Tables in which a row is a place: sensors, and readings that bring their own positions."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from scipy.spatial.transform import Rotation
 
 from .. import sensors as make
-from ..algebra import spaces
-from ..derived.formulas import suffixes
-from ..estimators.model import Model, reading_unit
-from ..runtime.errors import FemdaError, OutsideMeshError, listing
+from ..estimators.model import Model
+from ..runtime.errors import FemdaError, FemdaWarning, OutsideMeshError, listing
 from ..sensors import Sensors
 from ..sensors.collection import HEAT_FLUX, STRAIN
 from . import gauge_columns
 from .gauge_columns import no_gauges
-from .tables import Table
+from .tables import Table, TableOptions
+from .tables.images import pixel_steps
+from .vocabulary import AXES, VECTOR, Vocabulary
 
-AXES = ("x", "y", "z")
+_ROUND_OFF = 1e-6
 _MASKS = {"mask": False, "flags": False, "chc": True, "valid": True, "isvalid": True}  # whether a mark means good
-_VECTOR = ("u", "v", "w")
-
-
-@dataclass(frozen=True)
-class Component:
-    """One component of a model's state."""
-
-    index: int  # in the flattened value
-    unit: str
-
-
-@dataclass(frozen=True)
-class Vocabulary:
-    """What a model's tables can speak of. Plain data, so that one rank can read a table alone."""
-
-    gdim: int
-    length_unit: str
-    components: dict[str, Component]  # by the names that tables use for them
-    vector: list[Component]  # the components that a direction mixes
-    size: int
-    temperature_unit: str = ""  # of the first scalar
-
-    @classmethod
-    def of(cls, model: Model) -> "Vocabulary":
-        components: dict[str, Component] = {}
-        vector: list[Component] = []
-        scalars: list[Component] = []
-        for (name, unit), indices in zip(model.fields.items(), spaces.component_ranges(model.space), strict=True):
-            own = [Component(index, unit) for index in indices]
-            if len(own) == 1:
-                components[name], scalars = own[0], scalars + own
-            else:
-                components |= {f"{name}_{axis}": c for axis, c in zip(suffixes((len(own),)), own, strict=True)}
-                vector = vector or own
-        if vector and len(scalars) == 1:
-            components.setdefault("p", scalars[0])
-        vector = vector or scalars[:1]
-        components = dict(zip(_VECTOR, vector, strict=False)) | components
-        if len(vector) > 1:
-            components = components | {
-                f"u{axis}": c for axis, c in zip(AXES, vector, strict=False) if f"u{axis}" not in components
-            }
-        size = spaces.value_size(model.space)
-        return cls(
-            model.space.mesh.geometry.dim,
-            model.length_unit,
-            components,
-            vector,
-            size,
-            scalars[0].unit if scalars else "",
-        )
-
-    def unit_of(self, kind: str) -> str:
-        return reading_unit(kind, self.vector[0].unit, self.length_unit)
 
 
 @dataclass(frozen=True)
@@ -182,7 +130,7 @@ def sensor_layout(table: Table, words: Vocabulary, voxel: np.ndarray | None = No
     named = [name for name in layout.names if name]
     if repeated := sorted(name for name, count in zip(*np.unique(named, return_counts=True), strict=True) if count > 1):
         raise FemdaError(f"{table.path} names more than one sensor {listing(repeated)}. Give each its own name.")
-    layout = _with_noise(_aimed(layout, table, words), table)
+    layout = _moved(_with_noise(_aimed(layout, table, words), table), table.options, words)
     table.warn_of_unused("A table of sensors may have name, component, size, width, sigma, alpha and offset.")
     return layout
 
@@ -232,8 +180,12 @@ def placed_readings(
     columns: list[tuple[Layout, str]] = []
     if name := table.find("value"):
         columns.append((_aimed(places, table, words), name))
-    for word, component in words.components.items():
+    for word, component in sorted(words.components.items(), key=lambda item: item[0] == "T"):
+        if word == "T" and columns and not any(column.name == "T" for column in table.columns):
+            continue  # then t is the time
         if (name := table.find(word)) and all(name != taken for _, taken in columns):
+            if word not in words.fields and word in (*VECTOR, "ux", "uy", "uz"):
+                words.require_vector(f"the column '{name}'", table.path)
             aimed = np.tile(np.eye(words.size)[component.index], (len(places), 1))
             columns.append((replace(places, directions=aimed, units=np.full(len(places), component.unit)), name))
     for name, kind, angle in gauge_columns.reading_columns(table):
@@ -242,7 +194,7 @@ def placed_readings(
             layout = _gauged(replace(places, directions=np.ones((len(places), words.size))), table, words, kinds)
             layout.gauges["angle"] = np.where(kinds == STRAIN, np.nan_to_num(layout.gauges["angle"]) + angle, np.nan)
             columns.append((replace(layout, units=np.full(len(places), words.unit_of(kind))), name))
-    for word in _VECTOR:
+    for word in VECTOR:
         if word not in words.components and (name := table.find(word)) and np.nan_to_num(table.numbers(name)).any():
             raise FemdaError(f"{table.path} has a column '{name}', but the field has no such component. Remove it.")
     if not columns:
@@ -256,7 +208,7 @@ def placed_readings(
         replace(_with_noise(layout, table, name), names=rows if len(columns) == 1 else np.char.add(rows, f", {name}"))
         for layout, name in columns
     ]
-    joined = Layout.joined(layouts)
+    joined = _moved(Layout.joined(layouts), table.options, words)
     values = np.concatenate([_in_units(table, name, layout.units) for layout, name in columns])
     values[np.tile(_masked(table), len(columns))] = np.nan
     return joined, values, np.tile(np.arange(len(places)), len(columns)), [name for _, name in columns]
@@ -269,33 +221,89 @@ def _masked(table: Table) -> np.ndarray:
         if name := table.find(word, suffixes=False):
             marks = table.flags(name)
             masked |= ~(marks > 0) if marks_the_good else marks != 0
-    if table.zero_is_masked:
-        masked |= ~np.any([table.numbers(name) for word in _VECTOR if (name := table.find(word))], axis=0)
+    vector = [table.numbers(name) for word in VECTOR if (name := table.find(word))]
+    if table.zero_is_masked or "zero-vectors" in table.options.missing:
+        masked |= ~np.any(vector, axis=0)
+    elif len(vector) > 1 and "none" not in table.options.missing and (zeros := ~np.any(vector, axis=0) & ~masked).any():
+        message = (
+            f"{table.path}: vectors that are exactly zero, as on line {table.lines[zeros][0]}, are taken as readings. "
+            "PIV "
+            "programs write masked ones so: --missing=zero-vectors leaves them out, and --missing=none keeps them "
+            "quietly."
+        )
+        warnings.warn(message, FemdaWarning, 1)
     return masked
 
 
-def voxel_axes(table: Table, gdim: int) -> np.ndarray | None:
+def _rotation(options: TableOptions, gdim: int) -> np.ndarray:
+    if len(options.rotate) not in ((0,), (0, 1), (0, 1, 3))[gdim - 1] or len(options.shift) not in (0, gdim):
+        raise FemdaError(
+            f"--shift takes {gdim} number(s) on this mesh. --rotate takes degrees about z; in 3-D also about x, y and "
+            "z."
+        )
+    angles = [0.0, 0.0, 0.0, *options.rotate][-3:]
+    return Rotation.from_euler("xyz", angles, degrees=True).as_matrix()[:gdim, :gdim]
+
+
+def _moved(layout: Layout, options: TableOptions, words: Vocabulary) -> Layout:
+    """Into the mesh's frame: turned about the origin, and then shifted. What each sensor reads turns with it."""
+    if not options.rotate and not options.shift:
+        return layout
+    turn, directions, gauges = _rotation(options, words.gdim), layout.directions.copy(), layout.gauges.copy()
+    if options.rotate:
+        vector, plain = [component.index for component in words.vector], gauges["kind"] == ""
+        others = np.delete(directions[plain], vector, axis=1).any(axis=0).sum()
+        if (
+            (words.gdim == 3 and not plain.all())
+            or (others and words.size - len(vector) > 1)
+            or len(vector) not in (1, words.gdim)
+        ):
+            raise FemdaError("--rotate turns scalars, one vector, and gauges in 2-D. Turn these readings in the table.")
+        if len(vector) > 1:
+            directions[np.ix_(plain, vector)] = directions[np.ix_(plain, vector)] @ turn.T
+        gauges["aim"][:, : words.gdim] = gauges["aim"][:, : words.gdim] @ turn.T
+        by_angle = (gauges["kind"] == STRAIN) & np.isnan(gauges["aim"][:, 0])
+        gauges["angle"][by_angle] = np.nan_to_num(gauges["angle"][by_angle]) + options.rotate[-1]
+    return replace(
+        layout, positions=layout.positions @ turn.T + (options.shift or 0), directions=directions, gauges=gauges
+    )
+
+
+def voxel_axes(table: Table, words: Vocabulary) -> np.ndarray | None:
+    gdim, turn = words.gdim, _rotation(table.options, words.gdim)
     if table.axes is None:
-        return None
+        return turn.T if table.options.rotate else None
     if not np.allclose(table.axes[:gdim, gdim:], 0, atol=1e-6):
         raise FemdaError(f"The image {table.path} is tilted out of the mesh's {gdim} dimension(s). Resample it.")
-    return table.axes[:gdim, :gdim]
+    return table.axes[:gdim, :gdim] @ turn.T
 
 
 def _places(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> Layout:
     axes = AXES[: words.gdim]
-    positions = _vectors(table, "", axes, words.length_unit)
+    positions: np.ndarray | None
+    if table.options.origin and not table.options.pixel:
+        raise FemdaError("--origin places pixels, and goes with --pixel. --shift moves any other table.")
+    if table.options.pixel and table.has_pixels:
+        (steps, origin), counts = pixel_steps(table.options), _vectors(table, "", AXES[:2], None)
+        depth = origin[2] if len(origin) > 2 else words.thin.get(2, (np.nan,))[0]
+        positions = np.column_stack([origin[:2] + steps * counts, np.full(len(table), depth)])[:, : words.gdim]
+    else:
+        positions = _vectors(table, "", axes, words.length_unit, {axis: own[0] for axis, own in words.thin.items()})
     if positions is None or np.isnan(positions).any():
         row = "" if positions is None else f" on line {table.lines[np.isnan(positions).any(axis=1)][0]}"
         raise FemdaError(f"{table.path} lacks a position{row}: the mesh needs the columns {', '.join(axes)}.")
     for axis in AXES[words.gdim :]:
-        if (name := table.find(axis)) and np.ptp(np.nan_to_num(table.numbers(name))) > 0:
+        if (name := table.find(axis)) and np.ptp(np.nan_to_num(table.numbers(name))) > _ROUND_OFF * np.abs(
+            table.numbers(str(table.find("x")))
+        ).max():
             raise FemdaError(
                 f"{table.path} has a column '{name}' that varies, but the mesh has only {', '.join(axes)}."
             )
     nothing = np.full(positions.shape, np.nan)
-    sizes, widths = (_extents(table, word, axes, words.length_unit, nothing) for word in ("size", "width"))
+    sizes, widths = (_extents(table, word, words, nothing) for word in ("size", "width"))
     if voxel is not None:
+        if len(voxel) == 2 and 2 in words.thin:
+            voxel = np.append(voxel, words.thin[2][1])
         if len(voxel) not in (1, words.gdim):
             raise FemdaError(f"--voxel has {len(voxel)} lengths; give one, or {words.gdim}.")
         sizes = np.where(np.isnan(sizes) & np.isnan(widths), voxel, sizes)
@@ -317,15 +325,23 @@ def _places(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> Layout
     )
 
 
-def _vectors(table: Table, prefix: str, axes: tuple[str, ...], unit: str | None) -> np.ndarray | None:
-    names = [table.find(prefix + axis) for axis in axes]
-    if any(names) and not all(names):
+def _vectors(
+    table: Table, prefix: str, axes: tuple[str, ...], unit: str | None, usual: dict[int, float] | None = None
+) -> np.ndarray | None:
+    """Along an axis that has a `usual` value, the column may be absent."""
+    names, usual = [table.find(prefix + axis) for axis in axes], usual or {}
+    if not any(names):
+        return None
+    if not all(name or k in usual for k, name in enumerate(names)):
         raise FemdaError(f"{table.path} needs all of the columns {', '.join(prefix + axis for axis in axes)}.")
-    return np.column_stack([table.numbers(name, unit) for name in names if name]) if all(names) else None
+    return np.column_stack(
+        [table.numbers(name, unit) if name else np.full(len(table), usual[k]) for k, name in enumerate(names)]
+    )
 
 
-def _extents(table: Table, word: str, axes: tuple[str, ...], unit: str, nothing: np.ndarray) -> np.ndarray:
-    extents = _vectors(table, f"{word}_", axes, unit)
+def _extents(table: Table, word: str, words: Vocabulary, nothing: np.ndarray) -> np.ndarray:
+    unit = words.length_unit
+    extents = _vectors(table, f"{word}_", AXES[: words.gdim], unit, {axis: own[1] for axis, own in words.thin.items()})
     if extents is None and (name := table.find(word, suffixes=False)):
         extents = np.broadcast_to(table.numbers(name, unit)[:, None], nothing.shape)
     return nothing if extents is None else extents
@@ -335,8 +351,13 @@ def _aimed(layout: Layout, table: Table, words: Vocabulary) -> Layout:
     """With each row's `component` or direction. A scalar field needs neither."""
     directions, units = np.zeros((len(table), words.size)), [words.vector[0].unit] * len(table)
     kinds = gauge_columns.stated_kinds(table)
-    beams = None if (kinds != "").all() else _vectors(table, "direction_", AXES[: len(words.vector)], None)
+    beams = (
+        None
+        if (kinds != "").all()
+        else _vectors(table, "direction_", AXES[: len(words.vector)], None, dict.fromkeys(words.thin, 0.0))
+    )
     if beams is not None:
+        words.require_vector("a direction", table.path)
         directions[:, [c.index for c in words.vector[: len(AXES)]]] = np.nan_to_num(beams)
     known = dict(zip(AXES, words.vector, strict=False)) | {word.casefold(): c for word, c in words.components.items()}
     for row, word in enumerate(table.text(name) if (name := table.find("component")) else ()):
@@ -345,6 +366,8 @@ def _aimed(layout: Layout, table: Table, words: Vocabulary) -> Layout:
             raise FemdaError(
                 f"{table.path} names the component '{word}'. The field has {listing(words.components, 12)}."
             )
+        if word.casefold() in (*AXES, *VECTOR) and word not in words.fields:
+            words.require_vector(f"the component '{word}'", table.path)
         if word:
             directions[row], units[row] = np.eye(words.size)[known[word.casefold()].index], known[word.casefold()].unit
     if words.size == 1 and (beams is None or (kinds != "").any()):
@@ -381,7 +404,18 @@ def _with_noise(layout: Layout, table: Table, readings: str | None = None) -> La
         )
 
     bias = np.column_stack([column("alpha", np.full(len(table), "")), column("offset", layout.units)])
+    if readings and not np.isnan(bias[:, 0]).all():
+        zeros = np.zeros(len(table))
+        for unit in np.unique(layout.units).tolist():
+            zeros[layout.units == unit] = table.zero_of(readings, unit)[layout.units == unit]
+        bias = about_zeros(bias, zeros)
     return replace(layout, sigma=column("sigma", layout.units), bias=bias)
+
+
+def about_zeros(bias: np.ndarray, zeros: np.ndarray) -> np.ndarray:
+    """A gain multiplies the readings in their own unit, whose zero is at `zeros` in the model's."""
+    moved = np.nan_to_num(bias[:, 0]) * zeros
+    return np.column_stack([bias[:, 0], np.where(moved != 0, np.nan_to_num(bias[:, 1]) - moved, bias[:, 1])])
 
 
 def _in_units(

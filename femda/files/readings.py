@@ -2,9 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import datetime, time
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +12,23 @@ from scipy.spatial import cKDTree
 from ..algebra import spaces
 from ..estimators.model import Model, units_of
 from ..inference.bias import Aliased, Calibrated, Gain, NoiseModel, restricted, width_of
+from ..inference.dynamics import Transients
 from ..runtime import limits
 from ..runtime.errors import FemdaError, FemdaWarning, listing
-from ..runtime.inputs import seconds_of
 from ..runtime.parallel import on_root
 from ..sensors import Sensors
 from . import layouts
 from .known_columns import Known
-from .layouts import Layout, Vocabulary
-from .tables import Source, Table, TableOptions, name_of, read_blocks, read_table
+from .layouts import Layout
+from .placed_frames import PlacedFrames, read_frames
+from .tables import Clock, Held, Source, Table, TableOptions, forms, name_of, read_blocks, read_table, whole
+from .tables.clock import date_order
 from .tables.growing import Growing
+from .tables.stamps import seconds as spelt_seconds
 from .tables.table import Column
+from .vocabulary import Vocabulary
 
-_MOST_FRAMES, _MOST_READINGS = 2000, 400_000  # at a time
+_MOST_FRAMES, _MOST_READINGS = 2000, 1_000_000  # at a time
 
 Block = tuple[list[str], np.ndarray]  # the frames' times, and their readings
 
@@ -56,6 +58,8 @@ class Feed:
     layout: Layout | None = None  # of the sensors, unless they are the model's
     known: tuple[str, ...] = ()  # parameters, each with a column for its value and one for its deviation
     given: dict[str, Any] = field(default_factory=dict)  # parameters that are known for all frames
+    account: dict[str, Any] = field(default_factory=dict)  # how the table was understood
+    zeros: Any = 0.0  # for each sensor, what a reading of 0 in the table is in the model's unit
 
     @property
     def frames_at_once(self) -> int:
@@ -64,12 +68,13 @@ class Feed:
     def seconds(self, stamps: list[str]) -> np.ndarray:
         if self.seconds_per_unit is None:
             raise FemdaError("The table has no times. Name their column 'time', as with --column time=NAME.")
-        seconds = np.array([_seconds(stamp, self.seconds_per_unit) for stamp in stamps])
+        seconds = np.array([spelt_seconds(stamp, self.seconds_per_unit) for stamp in stamps])
         if len(unread := np.flatnonzero(~np.isfinite(seconds))):
             raise FemdaError(
-                f"The time '{stamps[unread[0]]}' cannot be read as seconds or as a date. --unit time=UNIT states a "
-                "unit, "
-                "and --dates the order of day and month. --history none takes each frame by itself."
+                f"The time '{stamps[unread[0]]}' cannot be read for sure. --unit time=UNIT states a unit, such as s, "
+                "ns, "
+                "or d for a spreadsheet's days; --dates gives the order of a date; and a zone is best written as "
+                "+01:00. --history none takes each frame by itself."
             )
         return seconds
 
@@ -90,82 +95,81 @@ class Feed:
         values = np.empty((0, len(self.sensors) + len(self.inputs) + 2 * len(self.known)))
         for more_times, more_values in self.source():
             times, values = times + more_times, np.vstack([values, more_values])
-            while len(times) >= frames:
-                yield times[:frames], values[:frames]
-                times, values = times[frames:], values[frames:]
+            ready = len(times) - len(times) % frames
+            yield from ((times[k : k + frames], values[k : k + frames]) for k in range(0, ready, frames))
+            times, values = times[ready:], values[ready:]
         if times:
             yield times, values
-
-
-def _seconds(stamp: str, per_unit: float) -> float:
-    for read in (
-        lambda: float(stamp) * per_unit,
-        lambda: seconds_of(datetime.fromisoformat(stamp)),
-        lambda: seconds_of(time.fromisoformat(stamp)),
-    ):
-        with suppress(ValueError):
-            return float(read())
-    return np.nan
 
 
 def open_feed(path: Source, model: Model, how: Interpretation) -> Feed:
     """Either a row is a place, or a row is a time and a column a sensor."""
 
-    def by_place() -> bool:
-        head = next(read_blocks(path, how.options))
-        head.require_mapped([next(read_blocks(how.sensors, how.options))] if how.sensors is not None else [])
-        return layouts.has_places(head)
+    def looked_at() -> tuple[bool, TableOptions]:
+        nonlocal path
+        head, options = next(read_blocks(path, how.options)), how.options
+        if forms.long_columns(head) and not isinstance(path, Growing):
+            is_steady = model.background.internal.get(Transients) is None
+            path = Held(head := forms.widened(whole(read_blocks(path, options), limits.CELLS_AT_ONCE), is_steady))
+            options = replace(
+                options,
+                columns={n: c for n, c in options.columns.items() if head.find(n)},
+                units={n: u for n, u in options.units.items() if head.find(n)},
+            )
+        else:
+            head.require_mapped(
+                [next(read_blocks(how.sensors, options.of_others()))] if how.sensors is not None else []
+            )
+        if not options.dates and not isinstance(path, Growing) and Clock(head).dates():
+            options = replace(options, dates=date_order(read_blocks(path, options)))
+        return layouts.has_places(head), options
 
-    if not on_root(spaces.comm_of(model.space), by_place):
-        return _by_time(path, model, how)
+    has_places, options = on_root(spaces.comm_of(model.space), looked_at)
+    if not has_places:
+        return _by_time(path, model, how, options)
     if isinstance(path, Growing):
         raise FemdaError(
             "--follow needs a row for each time and a column for each sensor. Give their places with --sensors."
         )
-    return _by_place(path, model, how)
+    return _by_place(path, model, replace(how, options=options))
 
 
 def _by_place(source: Source, model: Model, how: Interpretation) -> Feed:
-    words, path = Vocabulary.of(model), name_of(source)
+    words, path, comm, held = Vocabulary.of(model), name_of(source), spaces.comm_of(model.space), []
 
-    def load() -> tuple[Any, ...]:
-        table = read_table(source, how.options)
-        layout, times, values, labels = _frames_of(table, words, how)
-        known = Known.of(table, model, table.found())
-        drive = _by_frame(table, known.columns(table), times, labels)
-        table.warn_of_unused("If one holds readings or the time, map it, as in --column v=NAME or time=NAME.")
+    def zeros(frames: PlacedFrames, layout: Layout) -> np.ndarray:
+        return np.sum([zero * (layout.units == unit) for unit, zero in frames.zeros.items()], axis=0)
+
+    def load() -> PlacedFrames:
+        held.append(frames := read_frames(read_blocks(source, how.options), model, words, how.voxel))
         if how.sensors is not None:
-            layout = _with_known_noise(
-                layout, layouts.sensor_layout(read_table(how.sensors, how.options), words, how.voxel), path
+            listed = layouts.sensor_layout(read_table(how.sensors, how.options.of_others()), words, how.voxel)
+            frames.layout = _with_known_noise(
+                frames.layout, replace(listed, bias=layouts.about_zeros(listed.bias, zeros(frames, listed))), path
             )
-        clock = table.seconds_per_unit(labels), known
-        return layout, times, values, drive, clock, layouts.voxel_axes(table, words.gdim)
+        return replace(frames, grid=None)
 
-    layout, times, values, drive, clock, axes = on_root(spaces.comm_of(model.space), load)
-    sensors, kept = layout.build(model, how.drop_outside, path, axes, how.snap)
-    dropped = len(layout) - len(kept)
+    frames = on_root(comm, load)
+    layout, known, step = frames.layout, frames.known, max(1, _MOST_READINGS // len(frames.layout))
+    sensors, kept = layout.build(model, how.drop_outside, path, frames.axes, how.snap)
     sigma, noise = _noise(layout.sigma[kept], layout.bias[kept], path, model, sensors)
-    block = times, np.column_stack([values[:, kept], *drive])
+    columns = np.append(kept, len(layout) + np.arange(known.width))
+
+    def blocks() -> Iterator[Block]:
+        for first in range(0, len(frames.times), step):
+            yield frames.times[first : first + step], on_root(comm, lambda at=first: held[0].rows(at, step)[:, columns])  # type: ignore[misc]
+
+    facts = frames.seconds_per_unit, tuple(known.inputs), layout[kept], tuple(known.parameters)
     return Feed(
         sensors,
         sigma,
         noise,
-        dropped,
-        lambda: iter([block]),
-        seconds_per_unit=clock[0],
-        inputs=tuple(clock[1].inputs),
-        known=tuple(clock[1].parameters),
-        layout=layout[kept],
+        len(layout) - len(kept),
+        blocks,
+        *facts,
+        account={"a_row_is": "a place", **frames.account},
+        zeros=zeros(frames, layout[kept]),
     )
-
-
-def _by_frame(table: Table, columns: list[np.ndarray], times: list[str], labels: list[str]) -> list[np.ndarray]:
-    """The mean of what each frame's rows state."""
-    numbers = {stamp: frame for frame, stamp in enumerate(times)}
-    frames = np.array([numbers.get(stamp, len(times)) for stamp in table.times(labels)] if columns else ())
-    with np.errstate(invalid="ignore"):
-        means = (np.bincount(frames, np.nan_to_num(c)) / np.bincount(frames, ~np.isnan(c)) for c in columns)
-        return [mean[: len(times)] for mean in means]
 
 
 def _with_known_noise(layout: Layout, known: Layout, path: Path) -> Layout:
@@ -186,84 +190,59 @@ def _with_known_noise(layout: Layout, known: Layout, path: Path) -> Layout:
     )
 
 
-def _frames_of(table: Table, words: Vocabulary, how: Interpretation) -> tuple[Layout, list[str], np.ndarray, list[str]]:
-    layout, values, rows, labels = layouts.placed_readings(table, words, how.voxel)
-    present = ~np.isnan(values)
-    if not present.any():
-        raise FemdaError(f"{table.path} holds no readings: all are missing or masked.")
-    layout, values, rows = layout[present], values[present], rows[present]
-    stamps = np.array(table.times(labels))[rows]
-    times = list(dict.fromkeys(stamps[np.argsort(rows, kind="stable")].tolist()))
-    if len(times) == 1:
-        return layout, times, values[None], labels
-    # With several times, each is a frame. Rows that agree in all but time and value are one sensor.
-    frame_of = {stamp: frame for frame, stamp in enumerate(times)}
-    traits = np.column_stack(
-        [layout.positions, layout.directions, layout.sizes, layout.widths, layout.sigma, layout.bias]
-    )
-    keys = (bytes(numbers) + gauge.tobytes() for numbers, gauge in zip(traits, layout.gauges, strict=True))
-    columns: dict[tuple[bytes, int], int] = {}
-    repeats: dict[tuple[str, bytes], int] = {}
-    cells = []
-    for stamp, key in zip(stamps, keys, strict=True):
-        repeat = repeats[stamp, key] = repeats.get((stamp, key), -1) + 1
-        cells.append((frame_of[stamp], columns.setdefault((key, repeat), len(columns))))
-    frames, sensors = np.array(cells).T
-    if len(cells) == len(columns) and len(cells) < 4 * len(times):
-        clock = table.clock(labels)[0]
+def _by_time(path: Source, model: Model, how: Interpretation, options: TableOptions) -> Feed:
+    """`options` are the readings' own."""
+    comm, words, source, own = spaces.comm_of(model.space), Vocabulary.of(model), how.sensors, model.sensors
+    if source is None and (options.shift or options.rotate):
         raise FemdaError(
-            f"{table.path} has a column '{clock}' with the time, but no place is read twice, and hardly any at once. "
-            f"If the state is steady, use --ignore '{clock}'."
+            "--shift and --rotate move a table's places, but these sensors are the model's. Give --sensors."
         )
-    limits.require(
-        len(times) * len(columns), limits.CELLS_AT_ONCE, f"Times by places in {table.path}", "Split it by time."
-    )
-    grid = np.full((len(times), len(columns)), np.nan)
-    grid[frames, sensors] = values
-    return layout[np.unique(sensors, return_index=True)[1]], times, grid, labels
+    every, units = (own.names, units_of(model, own)) if own else ([], [])
 
+    def listed() -> tuple[Layout | None, Any, np.ndarray | None]:
+        """The table's own sensors; or the numbers of some of the model's, with their scatter and bias."""
+        table = read_table(source, how.options.of_others())
+        if own and not layouts.has_places(table):
+            return None, layouts.named_noise(table, every, units), None
+        return layouts.sensor_layout(table, words, how.voxel), None, layouts.voxel_axes(table, words)
 
-def _by_time(path: Source, model: Model, how: Interpretation) -> Feed:
-    comm, words = spaces.comm_of(model.space), Vocabulary.of(model)
-    source, own, used, named = how.sensors, model.sensors, None, None
-    if source is not None and own and not on_root(comm, lambda: layouts.has_places(read_table(source, how.options))):
-        every, units = own.names, units_of(model, own)
-        listed, *columns = on_root(comm, lambda: layouts.named_noise(read_table(source, how.options), every, units))
-        own, names, named = own[listed], [every[i] for i in listed], columns
-    elif source is not None:
-        layout = on_root(comm, lambda: layouts.sensor_layout(read_table(source, how.options), words, how.voxel))
-        names = [name or f"s{i}" for i, name in enumerate(layout.names.tolist())]
-    else:
-        names = own.names if own else []
+    layout, named, axes = (None, None, None) if source is None else on_root(comm, listed)
+    numbers = np.arange(len(every)) if named is None else named[0]
+    names, units = [every[i] for i in numbers], [units[i] for i in numbers]
+    if layout is not None:
+        names, units = [name or f"s{i}" for i, name in enumerate(layout.names.tolist())], layout.units.tolist()
 
     def tables() -> Iterator[Table]:
-        return (_named(table, names, how.options) for table in read_blocks(path, how.options))
+        return (_named(table, names, options) for table in read_blocks(path, options))
 
-    def head() -> tuple[list[int], Known, float | None]:
+    def head() -> tuple[np.ndarray, Known, float | None, np.ndarray, dict[str, Any]]:
         table = next(tables())
-        driving = Known.of(table, model, {*filter(None, map(table.find, names)), *(clock := table.clock())})
-        others = [*table.found() - set(clock), *(filter(None, (table.find(f"std of {n}") for n in driving.parameters)))]
-        found = _match(table, names, others, "the model" if source is None else str(name_of(source)))
-        return found, driving, table.seconds_per_unit([str(table.find(names[sensor])) for sensor in found])
-
-    found, driving, per_unit = on_root(comm, head)
-    chosen = np.array(found)
-    if own and named:
-        sensors = own[chosen]
-        (sigma, noise), units = (
-            _noise(named[0][chosen], named[1][chosen], name_of(source), model, sensors),
-            units_of(model, sensors),
+        labels = {i: label for i, name in enumerate(names) if (label := table.find(name))}
+        clock = Clock(table, list(labels.values()))
+        known = Known.of(table, model, table.found())
+        _ = known.columns(table), clock.coded()
+        _require_matched(table, names, labels, "the model" if source is None else str(name_of(source)))
+        zeros = np.array(
+            [(table.numbers(label, units[i]), table.zero_of(label, units[i]))[1][0] for i, label in labels.items()]
         )
-    elif source is not None:
-        sensors, kept = layout[chosen].build(model, how.drop_outside, name_of(source), snap=how.snap)
-        chosen = chosen[kept]
-        used = layout[chosen]
-        (sigma, noise), units = _noise(used.sigma, used.bias, name_of(source), model, sensors), used.units.tolist()
+        return np.array(list(labels)), known, clock.seconds_per_unit, zeros, table.account()
+
+    found, known, per_unit, zeros, account = on_root(comm, head)
+    chosen, used = found, None
+    if layout is not None:
+        sensors, kept = layout[found].build(model, how.drop_outside, name_of(source), axes, how.snap)
+        chosen, zeros, used = found[kept], zeros[kept], layout[found[kept]]
+        sigma, noise = _noise(used.sigma, layouts.about_zeros(used.bias, zeros), name_of(source), model, sensors)
+    elif own and named:
+        sensors = own[numbers[chosen]]
+        sigma, noise = _noise(
+            named[1][chosen], layouts.about_zeros(named[2][chosen], zeros), name_of(source), model, sensors
+        )
     else:
         assert own is not None
         sensors = own if len(chosen) == len(own) else own[chosen]
         sigma = None if model.sigma is None else np.broadcast_to(model.sigma, len(own))[chosen]
-        noise, units = model.noise and restricted(model.noise, chosen), units_of(model, sensors)
+        noise = model.noise and restricted(model.noise, chosen)
 
     def blocks() -> Iterator[Block]:
         remaining = tables()
@@ -271,22 +250,28 @@ def _by_time(path: Source, model: Model, how: Interpretation) -> Feed:
         def advance() -> Block | None:
             if (table := next(remaining, None)) is None:
                 return None
-            labels = [str(table.find(names[sensor])) for sensor in chosen]
-            return table.times(labels), np.column_stack([*map(table.numbers, labels, units), *driving.columns(table)])
+            if None in (labels := [table.find(names[sensor]) for sensor in chosen]):
+                raise FemdaError(
+                    f"{table.path} lacks a column for '{names[chosen[labels.index(None)]]}', which others have."
+                )
+            columns = [table.numbers(str(label), units[sensor]) for label, sensor in zip(labels, chosen, strict=True)]
+            return Clock(table, list(map(str, labels))).times(warn=False), np.column_stack(
+                [*columns, *known.columns(table)]
+            )
 
         while block := on_root(comm, advance):
             yield block
 
+    facts = per_unit, tuple(known.inputs), used, tuple(known.parameters)
     return Feed(
         sensors,
         sigma,
         noise,
         len(found) - len(chosen),
         blocks,
-        per_unit,
-        tuple(driving.inputs),
-        used,
-        tuple(driving.parameters),
+        *facts,
+        account={"a_row_is": "a time", **account},
+        zeros=zeros,
     )
 
 
@@ -301,15 +286,15 @@ def _named(table: Table, names: list[str], options: TableOptions) -> Table:
     if len(plain) != len(names) or (len(names) < 8 and table.path.suffix not in (".npy", ".npz", ".mat")):
         raise FemdaError(
             f"{table.path} has {len(plain)} columns without a header. Name them, as in --names x,y,value; "
-            f"or give one column to each of the {len(names)} sensors."
+            f"{f'give one column to each of the {len(names)} sensors; ' * bool(names)}"
+            "or, if it is an image, give its --pixel size and its --origin."
         )
     renamed = dict(zip((column.label for column in plain), names, strict=True))
     return replace(table, columns=[replace(c, label=renamed.get(c.label, c.label)) for c in table.columns])
 
 
-def _match(table: Table, names: list[str], inputs: list[str], source: str) -> list[int]:
-    """The sensors that have a column."""
-    found = {i: label for i, name in enumerate(names) if (label := table.find(name))}
+def _require_matched(table: Table, names: list[str], found: dict[int, str], source: str) -> None:
+    """`found` has the label of each sensor that has a column."""
     taken, columns = set(found.values()), listing(table.names, 12)
     if not found:
         raise FemdaError(
@@ -318,14 +303,15 @@ def _match(table: Table, names: list[str], inputs: list[str], source: str) -> li
         )
     if len(taken) < len(found):
         raise FemdaError(f"Some sensors of {source} have names that only differ in case or spaces. Rename them.")
-    taken |= {*table.clock(list(taken)), *inputs}
-    if others := [c for c in table.names if c not in taken and not c.casefold().startswith(("record", "index"))]:
+    taken |= table.found()
+    if others := [
+        c for c in table.names if c not in taken and not c.casefold().startswith(("record", "index", "scan", "alarm"))
+    ]:
         absent = [name for i, name in enumerate(names) if i not in found]
         also = f" These sensors have no column: {listing(absent)}." if absent else ""
         warnings.warn(
             f"{table.path}: no sensor of {source} is named {listing(others)}; left out.{also}", FemdaWarning, 1
         )
-    return list(found)
 
 
 def _noise(
@@ -353,7 +339,7 @@ def read_calibration(source: Source, model: Model, sensors: Sensors, options: Ta
     units, names, path = set(units_of(model, sensors)), sensors.names, name_of(source)
 
     def pairs() -> np.ndarray:
-        table = read_table(source, options)
+        table = read_table(source, options.of_others())
         columns = [table.find(word) for word in ("true", "measured")]
         if not all(columns):
             raise FemdaError(f"{path} needs the columns 'true' and 'measured'; it has {listing(table.names)}.")

@@ -1,6 +1,7 @@
 """Units in headers. Pint is loaded only when two differ."""
 
 import re
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -12,6 +13,11 @@ _NONE = ("", "-", "1")
 _SUPERSCRIPTS = str.maketrans("⁻¹²³⁴μº", "-1234µ°")
 _FACTOR = re.compile(r"([*/·]?)\s*([^\W\d]+|%|°[CF]?)(?:\^|\*\*)?(-?\d)?\s*")
 _TEMPERATURE = re.compile(r"(?:°|deg(?:rees?)?)[ _.]*([cfk])(?:elsius|ahrenheit)?", re.IGNORECASE)
+_MULTIPLE = re.compile(
+    r"(?:[x×*]\s*)?(?:10(?:\^|\*\*|(?=-))(?P<power>[-+]?\d\d?)|(?P<number>[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))(?![\d./])[\s*]*(?P<unit>\D.*|)"
+)
+_EITHER = re.compile(r"(mpa|MPA|mn|mw|mj|mv)\b")  # all in one case, which loses the prefix
+_PREFIXES = {"H": "h", "K": "k", "g": "G"}
 _ALIASES = {"Mm": "mm", "℃": "degC", "sec": "s"}  # nobody meshes in megametres
 _ALIASES |= {"°": "deg", "strain": "m/m", "ε": "m/m", "mε": "mm/m", "millistrain": "mm/m", "‰": "mm/m"}
 _ALIASES |= dict.fromkeys(["microstrain", "µε", "με", "uε", "µe", "ue", "µstrain", "μstrain", "ustrain"], "µm/m")
@@ -24,15 +30,34 @@ def split_unit(label: str) -> tuple[str, str]:
 
 
 def is_unit(text: str) -> bool:
-    return text in _NONE or any(_parse(spelling) is not None for spelling in (text, text.lower()))
+    return text in _NONE or is_pixel(text) or any(_parse(spelling) is not None for spelling in (text, text.lower()))
+
+
+def is_pixel(text: str) -> bool:
+    return bool(re.match(r"(px|pix|pixels?)\b", text, re.IGNORECASE))
+
+
+def is_convertible(source: str, target: str) -> bool:
+    with suppress(FemdaError):
+        return convert(np.ones(1), source, target, True) is not None
+    return False
 
 
 def convert(values: np.ndarray, source: str, target: str, difference: bool) -> np.ndarray:
-    """A `difference` of temperatures, unlike a temperature, has no offset."""
+    """A `difference` of temperatures, unlike a temperature, has no offset. `source` may begin with a factor."""
     if source in (*_NONE, target):
         return values
-    wanted = _parse(target)
-    for spelling in (source, f"°{source}", source.lower(), source.capitalize(), source.lower().replace("pa", "Pa")):
+    if factor := _MULTIPLE.fullmatch(source.translate(_SUPERSCRIPTS).replace("−", "-")):
+        number = 10.0 ** int(factor["power"]) if factor["power"] else float(factor["number"])
+        if not 0 < abs(number) < np.inf:
+            raise FemdaError(f"the factor in '{source}' is zero, or too large")
+        return convert(number * values, factor["unit"], target, difference)
+    if is_pixel(source):
+        raise FemdaError(f"'{source}' needs the pixel's size, as in --pixel 0.0005 or --unit x=0.5mm,y=0.5mm")
+    if _EITHER.match(source):
+        raise FemdaError(f"'{source}' could be milli or mega. Spell it as in mPa or MPa")
+    wanted, pascal = _parse(target), re.sub(r"(?i)^([hkmg]?)pa\b", lambda m: f"{_PREFIXES.get(m[1], m[1])}Pa", source)
+    for spelling in (source, f"°{source}", pascal, source.lower(), source.capitalize()):
         given = _parse(spelling)
         if given is not None and wanted is not None and given.dimensionality == wanted.dimensionality:
             zero, one = _registry().Quantity(np.array([0.0, 1.0]), given).to(wanted).magnitude

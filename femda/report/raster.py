@@ -65,11 +65,11 @@ class Raster:
             return [
                 (pixels, np.repeat(np.arange(len(cells.nodes)), len(spread)), np.tile(spread, (len(cells.nodes), 1)))
             ]
-        points = np.full(
-            (int(np.prod([len(grid) for grid in view.grids])), cells.gdim), view.cut[1] if view.cut else 0.0
-        )
-        points[:, view.axes] = np.stack(np.meshgrid(*view.grids, indexing="ij"), axis=-1).reshape(len(points), -1)
-        return list(cells.containing(points))
+        cut = np.array([view.cut[1] if view.cut else 0.0])
+        ticks = [view.grids[view.axes.index(axis)] if axis in view.axes else cut for axis in range(cells.gdim)]
+        points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, cells.gdim)
+        pixels = np.arange(len(points)).reshape(list(map(len, view.grids))).transpose(np.argsort(view.axes)).ravel()
+        return [(pixels[which], own, at) for which, own, at in cells.containing(points, cells.on_grid(ticks))]
 
     def __call__(self, state: fem.Function) -> list[np.ndarray]:
         """For each view, an array of (*pixels, components), with NaN outside the mesh."""
@@ -79,7 +79,10 @@ class Raster:
             shape = [len(grid) for grid in view.grids]
             sums = np.zeros((int(np.prod(shape)), 1 + spaces.value_size(space)))
             for pixels, cells, reference in samples:
-                np.add.at(sums, pixels, np.column_stack([np.ones(len(cells)), own.evaluate(state, cells, reference)]))
+                for column, values in zip(
+                    sums.T, [np.ones(len(cells)), *own.evaluate(state, cells, reference).T], strict=True
+                ):
+                    column += np.bincount(pixels, values, len(sums))
             sums = total(self._cells.comm, sums)
             images.append((sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], np.nan)).reshape(*shape, -1))
         return images

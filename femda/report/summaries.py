@@ -31,7 +31,13 @@ def _value(name: str, value: Any) -> str:
     if name == "coverage":
         return ", ".join(f"{share:.1%} of true {what}" for what, share in value.items()) + " lie in the 95 % bands"
     if isinstance(value, Mapping):
-        return ", ".join(f"{key} {_value(key, inner)}".strip() for key, inner in value.items()) or "none"
+        return (
+            ", ".join(
+                f"{key.replace('_', ' ') if name == 'imported' else key} {_value(key, inner)}".strip()
+                for key, inner in value.items()
+            )
+            or "none"
+        )
     if isinstance(value, list | tuple):
         return ", ".join(_value(name, inner) for inner in value[:12]) + " ..." * (len(value) > 12) or "none"
     return f"{value:.4g}" if isinstance(value, float) else METHODS[value] if name == "method" else str(value)
@@ -124,6 +130,7 @@ def _limit_rows(limits: Mapping[str, Any]) -> list[list[str]]:
 
 
 TABLES: dict[str, Callable[[Any], list[list[str]]]] = {
+    "columns": lambda columns: [["column", "taken as"], *map(list, list(columns.items())[:60])],
     "check": _check_rows,
     "quantities": _quantity_rows,
     "peaks": _peak_rows,

@@ -1,7 +1,7 @@
 """This rank's cells as arrays: finding them, mapping points into them, and evaluating the space there."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
 import basix
@@ -121,9 +121,26 @@ class Cells:
             bent = bent[np.abs(step).max(axis=1) > 1e-13]
         return reference, np.abs(miss).max(axis=1)
 
-    def containing(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Each point with each cell that it touches, and its reference coordinates there."""
-        for which, cells in self.overlapping(points, points, 100_000):
+    def on_grid(self, ticks: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """As `overlapping`, for the points of a grid with these rising coordinates along each axis. It needs no search."""
+        first, last = (
+            np.column_stack([np.searchsorted(own, ends[:, axis], side) for axis, own in enumerate(ticks)])
+            for ends, side in ((self.low, "left"), (self.high, "right"))
+        )
+        counts = (last - first).prod(axis=1)
+        for some in np.split(np.arange(len(counts)), np.flatnonzero(np.diff(np.cumsum(counts) // 100_000)) + 1):
+            cells = np.repeat(some, counts[some])
+            rest, which = np.arange(len(cells)) - np.repeat(np.cumsum(counts[some]) - counts[some], counts[some]), 0
+            for axis, own in enumerate(ticks):
+                rest, step = np.divmod(rest, (last - first)[cells, axis])
+                which = which * len(own) + first[cells, axis] + step
+            yield np.asarray(which), cells
+
+    def containing(
+        self, points: np.ndarray, pairs: Iterable[tuple[np.ndarray, np.ndarray]] | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Each point with each cell that it touches, and its reference coordinates there. Only the `pairs` are tried."""
+        for which, cells in self.overlapping(points, points, 100_000) if pairs is None else pairs:
             reference, miss = self.pull_back(cells, points[which])
             far_side = reference.sum(axis=1) if self.is_simplex else reference.max(axis=1)
             outside = np.maximum(-reference.min(axis=1), far_side - 1) * self.size[cells]
@@ -199,6 +216,9 @@ def _solve(axes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """The coordinates r with r · axes nearest to the offsets."""
     if axes.shape[1] < axes.shape[2]:
         axes, offsets = axes @ axes.swapaxes(1, 2), np.einsum("prx,px->pr", axes, offsets)
+    if axes.shape[1] == 2:  # by Cramer's rule, several times faster
+        (a, b), (c, d), (x, y) = axes[:, 0].T, axes[:, 1].T, offsets.T
+        return np.column_stack([d * x - c * y, a * y - b * x]) / np.where(a * d == b * c, 1, a * d - b * c)[:, None]
     singular = np.linalg.det(axes) == 0  # Newton's method can meet a fold, outside the cell
     axes = np.where(singular[:, None, None], np.eye(axes.shape[1]), axes)
     return np.linalg.solve(axes.swapaxes(1, 2), offsets[..., None])[..., 0]

@@ -10,9 +10,9 @@ from ..estimators.averaged import AveragedFitter
 from ..estimators.courses import Course
 from ..estimators.learning import Finding, Learner, caveat_of, findings_of
 from ..estimators.model import Model, units_of
-from ..files.layouts import Vocabulary
 from ..files.readings import Feed
 from ..files.results import with_unit
+from ..files.vocabulary import Vocabulary
 from ..inference.learnt import Learnt
 from ..inference.unknown import Unknown
 from ..runtime.errors import FemdaWarning, listing
@@ -82,7 +82,10 @@ class Biases:
         known = {} if layout is None else layout.columns(Vocabulary.of(self._model))
         columns: dict[str, Any] = {name: known[name] for name in known if name not in ("sigma", "alpha", "offset")}
         columns["name"] = self._data.sensors.names
-        for name, (values, deviations) in learnt.at(learnt.span[1]).items():
+        bias = learnt.at(learnt.span[1])
+        # In a table, a gain applies in the readings' own unit.
+        bias["offset"] = bias["offset"][0] + bias["alpha"][0] * self._data.zeros, bias["offset"][1]
+        for name, (values, deviations) in bias.items():
             own = "" if name == "alpha" else unit
             columns |= {with_unit(name, own): values, with_unit(f"std of {name}", own): deviations}
         columns[with_unit("sigma", unit)] = sigma

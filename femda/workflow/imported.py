@@ -1,7 +1,6 @@
 """Snapshots from another solver, dressed as a problem so that they train like one."""
 
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -12,9 +11,9 @@ from mpi4py import MPI
 from ..algebra import spaces
 from ..algebra.basis import Basis
 from ..algebra.products import h1, l2
+from ..files.states.pairing import paired
 from ..files.states.series import Series
-from ..files.tables import TableOptions, read_table
-from ..files.units import split_unit
+from ..files.states.survey import SurveyError
 from ..manifold.problem import Problem
 from ..manifold.snapshots import Snapshots
 from ..runtime.errors import FemdaError, listing
@@ -28,16 +27,40 @@ _OFFSET = 1e-6  # of a part's mean, so that the round-off of a constant part is 
 class ImportedSnapshots(Snapshots):
     """With what their files say of them."""
 
-    def __init__(self, series: Series, path: Path, table: Path | None, memory: float | None) -> None:
-        self.name, self.domain, self.fields = path.resolve().stem, series.domain, dict.fromkeys(series.fields, "")
-        self.files = [path, *(series.files or [path.with_suffix(".h5")]), *([table] if table else [])]
-        known: dict[str, Any] = {"time": series.times} if series.times else {}
-        self.times, self.time_step = np.array(series.times) if series.times else None, cast(float | str | None, None)
+    def __init__(
+        self, series: Series, path: Path, others: list[Path], table: Path | None, memory: float | None
+    ) -> None:
+        entries, self.name, self.domain = series.entries, path.resolve().stem, series.domain
+        self.fields, own = dict.fromkeys(series.fields, ""), list(dict.fromkeys(entry.file for entry in entries))
+        self.files = [
+            path,
+            *own,
+            *others,
+            *(file.with_suffix(".h5") for file in own if file.suffix in (".xdmf", ".xmf")),
+        ]
+        has_times = all(entry.time is not None for entry in entries)
+        self.times = np.array([entry.time for entry in entries]) if has_times else None
+        self.time_step, known = (
+            cast(float | str | None, None),
+            dict[str, Any]({"time": self.times} if has_times else {}),
+        )
+        known |= {
+            name: [e.parameters[name] for e in entries]
+            for name in entries[0].parameters
+            if all(name in e.parameters for e in entries)
+        }
         self.inputs: dict[str, str] = {}  # their units
         self.parameter_units: dict[str, str] = {}
+        runs = {entry.run for entry in entries}
+        self.account: dict[str, Any] = {
+            "states": len(entries),
+            **({"runs": len(runs)} if len(runs) > 1 else {}),
+            **series.account,
+        }
         if table:
-            known, self.parameter_units = on_root(spaces.comm_of(series.space), lambda: _parameters(table, series))
-        super().__init__(map(series.state, progress(range(len(series.labels)), "snapshots")), known, memory=memory)
+            found = on_root(spaces.comm_of(series.space), lambda: paired(table, entries))
+            known, self.parameter_units, self.account["parameters_paired"] = found
+        super().__init__(map(series.state, progress(range(len(entries)), "snapshots")), known, memory=memory)
 
 
 def read_snapshots(
@@ -49,27 +72,40 @@ def read_snapshots(
     memory: float | None = None,
     time_step: float | str | None = None,
     inputs: Sequence[str] = (),
+    mesh: str | os.PathLike[str] | None = None,
 ) -> Snapshots:
     """Read another solver's results, with their mesh, for `femda.train` or `femda.pod`. Collective.
 
     Args:
-        path: A folder of .vtu, .pvtu or .vtk files, a .pvd collection, or an XDMF series.
+        path: A folder of VTK files or of runs, a .pvd or XDMF series, an OpenFOAM case, or another of the page "Files".
         comm: The ranks that share the mesh.
         fields: The names of the arrays to take; by default all real ones. Several make one mixed state.
-        parameters: A table with a row for each state, in the files' order or named in a column `file`.
+        parameters: A table with a row for each state or run: named in a column `file`, or else in their order.
         memory: As for `Snapshots`.
         time_step: Between the states, in seconds or as text such as "10min". By default their times tell, if they have
             any. "none" says that they are no transient.
         inputs: The columns of `parameters` that drive the transient, such as a heater's power.
+        mesh: The mesh's file, if `path` is a NumPy or MAT matrix of states.
 
     Examples:
         >>> _ = femda.write_fields("runs", snapshots, "temperature")
         >>> femda.read_snapshots("runs/temperature.pvd")
         <24 snapshots of 289 unknowns>
     """
-    series = Series(Path(path), comm, [fields] if isinstance(fields, str) else fields)
+    chosen, (table, grid) = (
+        [fields] if isinstance(fields, str) else fields,
+        (None if p is None else Path(p) for p in (parameters, mesh)),
+    )
+
+    def imported(thorough: bool) -> ImportedSnapshots:
+        series = Series(Path(path), comm, chosen, grid, thorough)
+        return ImportedSnapshots(series, Path(path), [p for p in (table, grid) if p], table, memory)
+
     step = time_step if time_step in (None, "none") else span_of(time_step, "The time step")  # type: ignore[arg-type]
-    snapshots = ImportedSnapshots(series, Path(path), None if parameters is None else Path(parameters), memory)
+    try:
+        snapshots = imported(thorough=False)
+    except SurveyError:
+        snapshots = imported(thorough=True)
     snapshots.time_step = step
     for name in [inputs] if isinstance(inputs, str) else inputs:
         if name not in snapshots.parameters:
@@ -99,35 +135,3 @@ class Given(Problem):
         broken = any(component.ufl_element().discontinuous for component in spaces.components(space))
         self.pod_product = l2(space, weight=weights)
         self.ambient_product = h1(space, spaces.extent(space) / 10, weight=weights, jumps=broken)
-
-
-def _parameters(path: Path, series: Series) -> tuple[dict[str, np.ndarray], dict[str, str]]:
-    """A row for each state: in their order, or named in a column `file`. And the columns' units."""
-    table = read_table(path, TableOptions())
-    rows = list(range(len(table)))
-    if (named := table.find("file", "filename", "name")) and series.files:
-        row_of = {key: row for row, text in enumerate(table.text(named)) for key in (Path(text).name, text)}
-        if absent := [file.name for file in series.files if not {file.name, file.stem} & row_of.keys()]:
-            raise FemdaError(f"{path} has no row for {listing(absent)}.")
-        rows = [row_of.get(file.name, row_of.get(file.stem, 0)) for file in series.files]
-    counter = table.find("run", "case", "id", "number", "no", "step", "sample", suffixes=False)
-    if counter and not named and (np.diff(numbers := table.numbers(counter)) <= 0).any():
-        in_names = [float(found[-1]) for file in series.files if (found := re.findall(r"\d+", file.stem))]
-        if sorted(in_names) != sorted(numbers):
-            raise FemdaError(
-                f"The rows of {path} are not in the order of '{counter}'. Sort them, or add a column 'file'."
-            )
-        rows = [numbers.tolist().index(number) for number in in_names]
-    if len(rows) != len(series.labels) or not table.has_header:
-        raise FemdaError(
-            f"{path} needs a header, and a row for each of the {len(series.labels)} states; it has {len(rows)}."
-        )
-    columns = {
-        split_unit(label)[0]: table.numbers(label)[rows]
-        for label in table.names
-        if label not in (named, counter) and not label.startswith("index")
-    }
-    if gaps := [name for name, values in columns.items() if np.isnan(values).any()]:
-        raise FemdaError(f"{path} lacks values of {listing(gaps)}.")
-    units = {split_unit(label)[0]: table.unit_of(label) for label in table.names}
-    return columns, {name: units[name] for name in columns if units[name]}

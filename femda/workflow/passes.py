@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import timedelta
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from ..estimators.pbdw import PBDW
 from ..estimators.split import SplitEstimate
 from ..files.atomic import writing
 from ..files.readings import Feed
+from ..files.tables.stamps import as_moment
+from ..files.tables.stamps import seconds as spelt_seconds
 from ..files.units import convert
 from ..inference.dynamics import Transients
 from ..runtime.errors import FemdaError, FemdaWarning
@@ -157,8 +159,9 @@ def _later(stamp: str, seconds: float, per_unit: float) -> str:
     with suppress(ValueError):
         return f"{float(stamp) + seconds / per_unit:.12g}"
     with suppress(ValueError):
-        return (datetime.fromisoformat(stamp) + timedelta(seconds=round(seconds, 5))).isoformat()
-    return (datetime.fromisoformat(f"1970-01-01T{stamp}") + timedelta(seconds=round(seconds, 5))).time().isoformat()
+        return (as_moment(stamp) + timedelta(seconds=round(seconds, 5))).isoformat()
+    minutes, rest = divmod(round(spelt_seconds(stamp, per_unit) + seconds, 5), 60)
+    return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{rest:09.6f}".removesuffix(".000000")
 
 
 def plain_time(stamp: str, frame: int) -> float:
@@ -166,7 +169,7 @@ def plain_time(stamp: str, frame: int) -> float:
     with suppress(ValueError):
         return float(stamp) if np.isfinite(float(stamp)) else frame
     with suppress(ValueError):
-        return seconds_of(datetime.fromisoformat(stamp))
+        return seconds_of(as_moment(stamp))
     return frame
 
 

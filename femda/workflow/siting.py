@@ -12,8 +12,9 @@ from ..estimators import placement, purposes
 from ..estimators.model import Model
 from ..estimators.pipeline import derivations_of
 from ..files import layouts
-from ..files.layouts import Layout, Vocabulary
+from ..files.layouts import Layout
 from ..files.tables import TableOptions, read_table
+from ..files.vocabulary import Vocabulary
 from ..runtime.errors import FemdaError, listing
 from ..runtime.parallel import on_root
 from ..sensors import Sensors, midpoints

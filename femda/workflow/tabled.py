@@ -19,10 +19,14 @@ from ..files.known_columns import constants
 from ..files.readings import Feed, Interpretation, open_feed, read_calibration
 from ..files.tables import Source, TableOptions
 from ..files.tables.growing import Growing
+from ..files.tables.stamps import ORDERS
 from ..runtime import inputs
-from ..runtime.errors import FemdaError
+from ..runtime.errors import FemdaError, listing
 from ..runtime.journal import journal
 from ..runtime.parallel import on_root
+from ..sensors.collection import format_point
+
+_NUMBERS = ("pixel", "origin", "shift", "rotate")
 
 
 class Readings:
@@ -101,7 +105,7 @@ def read_readings(
     Either a row is a place, with columns such as x, y and value; or a row is a time, and a column a sensor.
 
     Args:
-        table: A file, or a pandas frame. Rank 0's counts.
+        table: A file, a folder with one for each frame, or a pandas frame. Rank 0's counts.
         model: Gives the mesh, the fields' names and the units.
         sensors: A table of the sensors that the columns name; by default they are the model's.
         calibration: A table with the columns `true` and `measured`, to learn the noise model from.
@@ -109,7 +113,8 @@ def read_readings(
         voxel: The readings are means over boxes with these edges, in the mesh's unit: one number, or (gdim,).
         snap: Read sensors that miss the mesh by at most this, in its unit, at the nearest place of its surface.
         **options: As the command's options: `columns` and `units` are dicts; `names`, `ignore` and `missing` are
-            lists; `encoding`, `delimiter`, `decimal`, `dates` and `sheet` are strings.
+            lists; `encoding`, `delimiter`, `decimal`, `dates` and `sheet` are strings; `pixel`, `origin`, `shift` and
+            `rotate` are numbers.
 
     Examples:
         >>> import pandas
@@ -151,6 +156,30 @@ def with_given(feed: Feed, model: Model, given: Mapping[str, Any] | None) -> Fee
     return replace(feed, given=known)
 
 
+def account_of(readings: Readings) -> dict[str, Any]:
+    """How a table was understood. It goes through all of it, so that any fault shows. Collective."""
+    feed, ends, frames, missing = readings.internal, list[str](), 0, 0
+    low, high = np.inf, -np.inf
+    for stamps, values in feed.blocks():
+        rows, ends, frames = feed.split(values)[0], [(ends or stamps)[0], stamps[-1]], frames + len(stamps)
+        missing, low, high = (
+            missing + int(np.isnan(rows).sum()),
+            np.nanmin(rows, initial=low),
+            np.nanmax(rows, initial=high),
+        )
+    places = feed.sensors.positions[~np.isnan(feed.sensors.positions[:, 0])]
+    return {
+        **feed.account,
+        "frames": frames,
+        "times": " to ".join(ends) if ends[0] else "none",
+        "sensors": len(feed.sensors),
+        "sensors_outside_the_mesh": feed.dropped,
+        "places": " to ".join(map(format_point, (places.min(axis=0), places.max(axis=0)))) if len(places) else "none",
+        "readings": f"{low:.6g} to {high:.6g}, in the model's unit",
+        "gaps": missing,
+    }
+
+
 def options_for(readings: Readings, model: Model, given: Mapping[str, Any]) -> Options:
     """Those that are given, else the table's, else the model's."""
     return replace(options_of(model, readings.sensors), **{"sigma": readings.sigma, "noise": readings.noise, **given})
@@ -160,7 +189,10 @@ def table_options(given: Mapping[str, Any]) -> TableOptions:
     def words(value: Any) -> Sequence[str]:
         return [str(entry) for entry in (value if isinstance(value, list | tuple) else [value])]
 
-    lists = {name: words(given[name]) for name in ("names", "ignore", "missing") if name in given}
+    lists: dict[str, Any] = {name: words(given[name]) for name in ("names", "ignore", "missing") if name in given}
+    lists |= {name: tuple(inputs.real_array(name, given[name]).ravel().tolist()) for name in _NUMBERS if name in given}
+    if given.get("dates") not in (None, *ORDERS):
+        raise FemdaError(f"`dates` is one of {listing(ORDERS)}, not {given['dates']!r}.")
     columns = {name: str(theirs) for name, theirs in given.get("columns", {}).items()}
     return TableOptions(**{**given, **lists, "columns": columns})
 

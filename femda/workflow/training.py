@@ -110,6 +110,7 @@ def train(
     if isinstance(problem, Given):
         model.name = imported.name if imported else "model"
         model.parameter_units = imported.parameter_units if imported else {}
+        model.training |= {"imported": imported.account} if imported else {}
     if output is not None:
         save(model, output)
         model.training["resumed_solves"] = sampler.checkpoint.resumed if sampler.checkpoint else 0

@@ -45,8 +45,10 @@ def test_other_samples():
     assert size(beams, beams.dx("all")) == pytest.approx(
         np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 6
     )
-    with pytest.raises(femda.FemdaError, match="mixes quad and triangle"):
-        femda.read_mesh(DATA / "formats/gmsh/skfem_mixedtriquad.msh")
+    source, mixed = (read(DATA / "formats/gmsh/skfem_mixedtriquad.msh") for read in (meshio.read, femda.read_mesh))
+    rings = [source.points[source.cells_dict[kind]] for kind in ("triangle", "quad")]
+    area = sum(np.abs(np.cross(ring, np.roll(ring, 1, axis=1))[..., 2].sum(axis=1)).sum() for ring in rings) / 2
+    assert size(mixed, mixed.dx()) == pytest.approx(area)
 
 
 @needs_data

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import femda
 from femda.files import layouts
-from femda.files.layouts import Component, Vocabulary
-from femda.files.tables import TableOptions, read_table
+from femda.files.tables import Clock, TableOptions, read_table
+from femda.files.vocabulary import Component, Vocabulary
 
 from support import DATA, needs_data
 
@@ -110,14 +110,16 @@ def test_temperatures_have_an_offset_and_their_deviations_none(tmp_path):
     ["2024-03-25T14:05:00", "2024/03/25 14:05", "25.03.2024 14:05", "3/25/2024 2:05 PM", "25-Mar-2024 14:05:00"],
 )
 def test_time_stamps(tmp_path, stamp):
-    assert read_table(saved(tmp_path, f"Time;A\n{stamp};1,5\n"), TableOptions()).times() == ["2024-03-25T14:05:00"]
+    assert Clock(read_table(saved(tmp_path, f"Time;A\n{stamp};1,5\n"), TableOptions())).times() == [
+        "2024-03-25T14:05:00"
+    ]
 
 
 def test_a_date_that_could_be_either_way_is_not_guessed(tmp_path):
     path = saved(tmp_path, "date,time,A\n01/02/2024,10:00,1\n")
     with pytest.warns(femda.FemdaWarning, match="--dates"):
-        assert read_table(path, TableOptions()).times() == ["01/02/2024 10:00"]
-    assert read_table(path, TableOptions(dates="dmy")).times() == ["2024-02-01T10:00:00"]
+        assert Clock(read_table(path, TableOptions())).times() == ["01/02/2024 10:00"]
+    assert Clock(read_table(path, TableOptions(dates="dmy"))).times() == ["2024-02-01T10:00:00"]
 
 
 def test_workbooks_and_arrays(tmp_path):
@@ -188,7 +190,7 @@ def test_piv_exports(name, skipped, scale, valid):
 @needs_data
 def test_the_loggers_table_and_matlabs_files():
     table = read_table(DATA / "formats/logger/TestLogger_Hourly_1.dat", TableOptions())
-    assert table.times() == [f"2021-06-18T{hour}:00:00" for hour in (21, 22, 23)]
+    assert Clock(table).times() == [f"2021-06-18T{hour}:00:00" for hour in (21, 22, 23)]
     assert table.numbers(table.find("AirT_C(42)"), "K") == pytest.approx([299.44, 298.29, 296.79])
     assert table.numbers(table.find("battv"), "mV") == pytest.approx([13230, 13310, 13360])
     old, new = (
@@ -264,7 +266,7 @@ PIECES += [",", ";", "\t", " ", "\n", "\n", "\r", "\x00", "sep=", "#DaVis", "VAR
 @pytest.mark.filterwarnings("ignore::femda.FemdaWarning")
 def test_any_text_is_read_or_refused_on_purpose(tmp_path, content):
     try:
-        read_table(saved(tmp_path, content), TableOptions()).times()
+        Clock(read_table(saved(tmp_path, content), TableOptions())).times()
         assert readings(tmp_path / "table.csv").shape[1] == 3
     except femda.FemdaError as error:
         assert error.__cause__ is None  # not a stray exception in disguise

@@ -14,7 +14,8 @@ from ...runtime import compat, inputs
 from ...runtime.errors import FemdaError, listing
 from ...runtime.exchange import Exchange, bounds_of
 from ...runtime.parallel import private, together
-from .mesh_data import Groups, MeshData, mesh_data, read_source
+from .mesh_data import Groups, MeshData, emptied, mesh_data
+from .sources import read_grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,7 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, 
     """Read a mesh with its groups on rank 0, and share it out. Collective.
 
     Args:
-        path: A Gmsh, XDMF, VTU or legacy VTK file with one kind of cell.
+        path: Gmsh, XDMF, VTK or another format of the page "Files". Cells of several kinds are split into simplices.
         comm: The ranks that share the mesh.
         scale: Multiplies the coordinates, such as 0.001 from millimetres to metres.
 
@@ -98,15 +99,14 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, 
     """
     inputs.broadcast("scale", scale, (), positive=True)
     with together(comm):
-        data = mesh_data(read_source(Path(path)), Path(path)) if comm.rank == 0 else None
+        data = mesh_data(read_grid(Path(path)), Path(path)) if comm.rank == 0 else None
     return distribute(comm, data and replace(data, points=scale * data.points))
 
 
 def distribute(comm: MPI.Comm, data: MeshData | None) -> Domain:
     """The domain of the data that rank 0 holds. Collective."""
     comm = private(comm)
-    arrays = ("points", "cells", "cell_tags", "facet_tags", "listed")
-    empty = comm.bcast(data and replace(data, **{name: getattr(data, name)[:0] for name in arrays}))
+    empty = comm.bcast(data and emptied(data))
     own: MeshData = data or empty
     element = basix.ufl.element("Lagrange", own.shape, own.degree, shape=(own.points.shape[1],))
     mesh = compat.create_mesh(comm, own.cells, own.points, element)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...runtime import limits
 from ...runtime.errors import FemdaError, listing
-from .table import Column, Table, TableOptions
+from .table import Column, Table, TableOptions, cells_of
 
 _TOO_LARGE = "Split it, or save it as CSV, which streams."
 
@@ -26,26 +26,39 @@ def read_numpy(path: Path, options: TableOptions) -> Table:
 
 
 def read_matlab(path: Path, options: TableOptions) -> Table:
+    return _table(path, options, matlab_arrays(path))
+
+
+def matlab_arrays(path: Path) -> dict[str, Any]:
+    """A struct's field goes by its own name, unless another array has that too: then by both, as in run.value."""
     import h5py
     import scipy.io
 
-    if not h5py.is_hdf5(path):
+    if h5py.is_hdf5(path):  # version 7.3
+        with h5py.File(path, "r") as file:
+            items = {
+                name: item for name, item in _leaves(file) if item.attrs.get("MATLAB_class") not in (b"char", b"cell")
+            }
+            limits.require(
+                sum(item.size for item in items.values()), limits.CELLS_AT_ONCE, f"The numbers in {path}", _TOO_LARGE
+            )
+            found = {name: item[...].T for name, item in items.items() if not item.external}
+    else:
         size = sum(np.prod(shape, dtype=float) for _, shape, _ in scipy.io.whosmat(path))
         limits.require(size, limits.CELLS_AT_ONCE, f"The numbers in {path}", _TOO_LARGE)
-        return _table(path, options, dict(_leaves(scipy.io.loadmat(path, simplify_cells=True))))
-    with h5py.File(path, "r") as file:  # version 7.3
-        found = {name: item for name, item in _leaves(file) if item.attrs.get("MATLAB_class") not in (b"char", b"cell")}
-        limits.require(
-            sum(item.size for item in found.values()), limits.CELLS_AT_ONCE, f"The numbers in {path}", _TOO_LARGE
-        )
-        return _table(path, options, {name: item[...].T for name, item in found.items() if not item.external})
+        found = dict(_leaves(scipy.io.loadmat(path, simplify_cells=True)))
+    alike: dict[str, list[Any]] = {}
+    for name, array in found.items():
+        alike.setdefault(name.rpartition(".")[2], []).append(array)
+    own = {name for name, arrays in alike.items() if all(np.array_equal(other, arrays[0]) for other in arrays[1:])}
+    return {short if (short := name.rpartition(".")[2]) in own else name: array for name, array in found.items()}
 
 
-def _leaves(variables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+def _leaves(variables: Mapping[str, Any], above: str = "") -> Iterator[tuple[str, Any]]:
     """The variables, and the fields of those that are structs."""
     for name, value in variables.items():
         if not name.startswith(("__", "#")):
-            yield from _leaves(value) if isinstance(value, Mapping) else [(name, value)]
+            yield from _leaves(value, f"{above}{name}.") if isinstance(value, Mapping) else [(above + name, value)]
 
 
 def _table(path: Path, options: TableOptions, variables: Mapping[str, Any]) -> Table:
@@ -63,8 +76,7 @@ def _table(path: Path, options: TableOptions, variables: Mapping[str, Any]) -> T
     }
 
     def column(name: str, values: np.ndarray) -> Column:
-        text = values.dtype.kind in "USOM"
-        return Column(name, [cell.strip() for cell in values.astype(str).ravel()] if text else values.reshape(-1))
+        return Column(name, cells_of(values.reshape(-1)))
 
     if len(whole) == 1 and len(shape) == 2 and len(vectors) < 2:
         named = [column(name, array) for name, array in vectors.items() if len(array) == shape[0]]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .table import Column, Table, TableOptions
+from .table import Column, Table, TableOptions, cells_of
 
 NAME = Path("the frame")  # in messages
 
@@ -21,6 +21,8 @@ def read_frame(frame: Any, options: TableOptions) -> Table:
 
 
 def _cells(values: Any) -> Any:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
+        return cells_of(values.to_numpy())
     if values.dtype.kind in "fiub":
         return values.to_numpy(dtype=float, na_value=np.nan)
     if values.dtype.kind == "m":

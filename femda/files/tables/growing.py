@@ -11,6 +11,7 @@ from ...runtime import limits
 from ...runtime.errors import FemdaError
 from ..atomic import reading
 from . import spellings, text
+from .lines import Line, encoding_of
 from .rows import is_comment
 from .table import Table, TableOptions
 
@@ -28,9 +29,9 @@ class Growing:
         self._descriptor: int | None = None
         self._decoder: codecs.IncrementalDecoder | None = None
         self._bytes, self._rest, self._count, self._position = b"", "", 0, 0
-        self._waiting: list[text.Line] = []
-        self._head: list[text.Line] = []  # up to the first row, which keeps the table's form the same for every batch
-        self._batch: list[text.Line] = []
+        self._waiting: list[Line] = []
+        self._head: list[Line] = []  # up to the first row, which keeps the table's form the same for every batch
+        self._batch: list[Line] = []
 
     @property
     def has_unfinished_line(self) -> bool:
@@ -61,7 +62,7 @@ class Growing:
         while len(self._waiting) < _LINES and (chunk := self._chunk()):
             self._bytes += chunk
             if self._decoder is None and b"\n" in self._bytes:
-                encoding = self._options.encoding or text.encoding_of(self._bytes, self.path)
+                encoding = self._options.encoding or encoding_of(self._bytes, self.path)
                 self._decoder = codecs.getincrementaldecoder(encoding)("replace")
             if self._decoder is not None:
                 *lines, self._rest = (self._rest + self._decoder.decode(self._bytes)).split("\n")

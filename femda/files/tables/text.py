@@ -1,34 +1,28 @@
 """Text tables: their encoding, their delimiter, and the headers of instruments."""
 
-import codecs
 import csv
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
-from ...runtime import limits
-from ...runtime.errors import FemdaError, FemdaWarning
-from . import spellings
+from ...runtime.errors import FemdaError
+from . import instruments, spellings
+from .lines import Line, Lines
 from .rows import Row, Sheet, find_header, is_comment, known_names, take_head, uncommented, used
 from .table import TableOptions
 
-Line = tuple[int, str]
-
 _DELIMITERS = ("\t", ";", "|", ",", " ", "\n")  # the last stands for a single column
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
-_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 # Between spaces: quoted text, a date with its time, a name with its unit, or a plain word.
 _MOMENT = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:\d\d\S*(?: [AP]M\b)?"
-_WORD = re.compile(rf'"([^"]*)"|({_MOMENT}|[^\s\[(]+ ?[\[(][^\[\]()]{{0,40}}[\])](?!\S)|\S+)')
+_WITH_UNIT = r"[^\s\[(]+ ?[\[(][^\[\]()]{0,40}[\])](?!\S)"
+_WORD = re.compile(rf'"([^"]*)"|({_MOMENT}|(?:{_WITH_UNIT}|\S+)(?: @ t=\S+)?)')
 
 
 def read(path: Path, options: TableOptions) -> Sheet:
-    with path.open("rb") as stream:
-        encoding = options.encoding or encoding_of(stream.read(2**22), path)
-    return from_lines(_lines(path, encoding), path, options)
+    return from_lines(Lines(path, options.encoding), path, options)
 
 
 def from_lines(lines: Iterator[Line], path: Path, options: TableOptions) -> Sheet:
@@ -38,14 +32,20 @@ def from_lines(lines: Iterator[Line], path: Path, options: TableOptions) -> Shee
     delimiter, first = options.delimiter, head[0][1]
     if hint := re.fullmatch(r'"?sep=(.)"?', first.rstrip(" \n")):
         delimiter, head = delimiter or hint[1], head[1:]
-    sheet = Sheet(path, options, ())
+    sheet = Sheet(path, options, (), lines=lines if isinstance(lines, Lines) else None)
+    if first.startswith("LabVIEW Measurement"):
+        rows = instruments.labview(sheet, itertools.chain(head, lines), delimiter or ("," if "," in first else "\t"))
+        sheet.rows, sheet.lines, sheet.options = (
+            itertools.chain(list(itertools.islice(rows, 1)), rows),
+            None,
+            replace(options, decimal="."),
+        )
+        return sheet
     if first.startswith("#DaVis"):
-        stated = re.findall(r'"([^"]*)"', first)[1::2]
-        vector = ["u", "v", "w"][: 3 if "3D-vector" in first else 2] if "vector" in first else ["value"]
-        sheet.labels, sheet.units = ["x", "y", *vector], stated[:2] + stated[-1:] * len(vector)
-        sheet.zero_is_masked = "vector" in first  # DaVis writes a masked vector as zero
+        instruments.davis(sheet, first)
     elif any(re.match(r"\s*(TITLE\s*=.*)?VARIABLES\s*=", line, re.IGNORECASE) for _, line in head[:3]):
-        head = _tecplot(sheet, head)
+        lines, sheet.lines = instruments.tecplot(sheet, itertools.chain(head, lines)), None
+        head = take_head(lines)
     sheet.delimiter = delimiter or _delimiter(head, options)
     rows = _split(itertools.chain(head, lines), sheet.delimiter, path)
     if first.lstrip('"').startswith("TOA5"):  # Campbell's loggers: station, names, units, processing
@@ -54,49 +54,6 @@ def from_lines(lines: Iterator[Line], path: Path, options: TableOptions) -> Shee
             sheet.labels, sheet.units = header[1:3]
     sheet.rows = rows
     return sheet
-
-
-def encoding_of(first_bytes: bytes, path: Path) -> str:
-    start = first_bytes[:4096]
-    if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
-        return marked
-    for name, zeros in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if zeros and zeros.count(0) > 0.7 * len(zeros) and start.count(0) < 0.6 * len(start):
-            return name
-    if re.search(rb"[\x00-\x08\x0e-\x19]", start.rstrip(b"\x00")):
-        raise FemdaError(f"{path} is not text. If it is xlsx, npy, npz, MAT, NIfTI or VTK, give it that ending.")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(first_bytes)
-    except UnicodeDecodeError:
-        if re.search(rb"[\x80-\xff]{2}", start):  # the code pages agree on digits and units, but not on scripts
-            message = f"{path} is not UTF-8, and is read as cp1252. If names come out wrong, give --encoding."
-            warnings.warn(message, FemdaWarning, 1)
-        return "cp1252"
-    return "utf-8"
-
-
-def _lines(path: Path, encoding: str) -> Iterator[Line]:
-    try:
-        stream = path.open(encoding=encoding, errors="replace")
-    except LookupError:
-        raise FemdaError(f"There is no text encoding '{encoding}'. Try utf-8, utf-16 or cp1252.") from None
-    with stream:
-        for number, line in enumerate(iter(lambda: stream.readline(limits.LINE + 1), ""), 1):
-            limits.require(len(line), limits.LINE, f"The characters of {path}, line {number}", "Is it a table?")
-            if (line := line.strip("\ufeff\x00\x1a\n")).strip():
-                yield number, line
-
-
-def _tecplot(sheet: Sheet, head: list[Line]) -> list[Line]:
-    """TSI Insight writes this: VARIABLES="X mm", "Y mm", ..."""
-    count = sum(1 for _ in itertools.takewhile(lambda line: not re.match(r"\s*[-+.\d]", line[1]), head))
-    header = " ".join(line for _, line in head[:count])
-    if re.search(r"=\s*(FE)?BLOCK", header, re.IGNORECASE):
-        raise FemdaError(f"{sheet.path} is in Tecplot's block order. Export it in point order.")
-    listed = re.split(r"(?i)\b(?:ZONE|DATASETAUXDATA)\b", re.split(r"(?i)VARIABLES\s*=", header)[-1])[0]
-    labels = re.findall(r'"([^"]*)"', listed) or re.findall(r"[^\s,]+", listed)
-    sheet.labels = [re.sub(r"^(\w+) +([^\s\[(]+)$", r"\1 [\2]", label) for label in labels] or None
-    return head[count:]
 
 
 def _split(lines: Iterable[Line], delimiter: str, path: Path | None = None) -> Iterator[Row]:

@@ -1,0 +1,98 @@
+"""A table's times."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ...runtime.errors import FemdaError, FemdaWarning
+from .. import units
+from . import spellings, stamps
+from .table import TIME, Table, plain
+
+_SERIALS = 36_526, 73_051  # a spreadsheet's days, from the year 2000 to 2100
+_LATEST = 1e11  # seconds since 1970: larger numbers count in a finer unit
+
+
+class Clock:
+    """`labels` are the columns that tell the time: none, one, or a date and a time of day. Those `taken` are not."""
+
+    def __init__(self, table: Table, taken: Sequence[str] = ()) -> None:
+        found = [label for name in TIME if (label := table.find(name, suffixes=name == "time")) and label not in taken]
+        date = table.find("date", suffixes=False)
+        self._table, self.labels = table, [date, found[0]] if date and date in found[1:] else found[:1]
+
+    @property
+    def seconds_per_unit(self) -> float | None:
+        """Of times that are plain numbers. None if the table has no times, or only counts its frames; NaN if their unit
+        has to be asked for."""
+        if not self.labels:
+            return None
+        table, label = self._table, self.labels[-1]
+        if not (unit := table.unit_of(label)) and plain(table.column(label).name) == "frame":
+            return None
+        numbers = [spellings.number(s, ".") for s in self.coded(warn=False)[0] if "." in spellings.decimal_marks(s)]
+        if numbers and not unit:
+            is_serial = _SERIALS[0] < min(numbers) <= max(numbers) < min(_SERIALS[1], min(numbers) + len(numbers) / 12)
+            if max(numbers) > _LATEST or (is_serial and len(numbers) > 1):
+                return float("nan")
+        with suppress(FemdaError):
+            return float(units.convert(np.ones(1), unit, "s", True)[0])
+        return float("nan")
+
+    def _spelt(self) -> tuple[list[str], np.ndarray]:
+        """The distinct stamps as they first come, and each row's number among them."""
+        table = self._table
+        if len(self.labels) == 1 and isinstance(cells := table.column(self.labels[0]).cells, np.ndarray):
+            values, first, codes = np.unique(cells, return_index=True, return_inverse=True)
+            order = np.argsort(first)
+            return [spellings.of_number(value) for value in values[order].tolist()], np.argsort(order)[codes.ravel()]
+        rows, known = [" ".join(parts) for parts in zip(*map(table.text, self.labels), strict=True)], dict[str, int]()
+        codes = np.array([known.setdefault(stamp, len(known)) for stamp in rows] or np.zeros(len(table)), dtype=int)
+        return list(known) or [""], codes
+
+    def dates(self) -> set[stamps.Date]:
+        return stamps.dates_of(self._spelt()[0])
+
+    def coded(self, warn: bool = True) -> tuple[list[str], np.ndarray]:
+        """The distinct times, and each row's number among them. Each is a number, an ISO 8601 stamp, or empty."""
+        table, (given, codes) = self._table, self._spelt()
+        dates = stamps.dates_of(given)
+        orders = table.options.dates.split(" or ") if table.options.dates else stamps.possible_orders(dates)
+        if warn and dates and len(orders) != 1:
+            why = f"could be {' or '.join(orders)}" if orders else "are no dates in one order"
+            message = f"{table.path}: '{given[0]}' and its like {why}, so times stay text. --dates settles it."
+            warnings.warn(message, FemdaWarning, 1)
+        zone = f" {table.zone}" if table.zone else ""
+
+        def spelt(stamp: str) -> str:
+            if stamp.isdecimal() and len(stamp) > 15:
+                return stamp
+            if (decimal := "." if self._is_numeric else table.decimal or ".") in spellings.decimal_marks(stamp):
+                return spellings.of_number(spellings.number(stamp, decimal))
+            if not spellings.is_stamp(stamp) or (dates and len(orders) != 1):
+                return stamp
+            return stamps.iso(stamp + zone, orders[0] if orders else "")
+
+        known: dict[str, int] = {}
+        merged = np.array([known.setdefault(spelt(stamp), len(known)) for stamp in given])
+        return list(known), merged[codes]
+
+    @property
+    def _is_numeric(self) -> bool:
+        return bool(self.labels) and isinstance(self._table.column(self.labels[-1]).cells, np.ndarray)
+
+    def times(self, warn: bool = True) -> list[str]:
+        distinct, codes = self.coded(warn)
+        return [distinct[code] for code in codes.tolist()]
+
+
+def date_order(blocks: Iterable[Table]) -> str | None:
+    """For `TableOptions.dates`, from the whole file: one order, or several joined by "or"."""
+    dates: set[stamps.Date] = set()
+    for block in blocks:
+        dates |= Clock(block).dates()
+        if not dates or len(orders := stamps.possible_orders(dates)) < 2:
+            break
+    return " or ".join(orders) or None if dates else None
