@@ -17,7 +17,7 @@ from . import layouts
 from .atomic import writing
 from .known_columns import Known
 from .layouts import Layout
-from .tables import Clock, Table, forms, whole
+from .tables import Clock, Table, forms, require_few, whole
 from .vocabulary import Vocabulary
 
 _ROWS = 200_000  # that are taken at a time, unless one frame has more
@@ -57,6 +57,8 @@ def _chunks(blocks: Iterable[Table]) -> Iterator[Table]:
                 yield whole([*waiting, block[: later[0]]] if later[0] else waiting, 2 * limits.SENSORS)
                 block, waiting, count = block[later[0] :], [], 0
         waiting.append(block)
+        if count >= _ROWS and not clock.labels:
+            require_few(block, count + len(block), limits.SENSORS)
         limits.require(
             count := count + len(block), limits.SENSORS + _ROWS, f"The rows of one frame in {block.path}", "Thin it."
         )

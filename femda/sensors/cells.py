@@ -122,10 +122,10 @@ class Cells:
         return reference, np.abs(miss).max(axis=1)
 
     def on_grid(self, ticks: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """As `overlapping`, for the points of a grid with these rising coordinates along each axis. It needs no search."""
+        """As `overlapping`, without a search, for a grid with these rising coordinates along each axis."""
         first, last = (
-            np.column_stack([np.searchsorted(own, ends[:, axis], side) for axis, own in enumerate(ticks)])
-            for ends, side in ((self.low, "left"), (self.high, "right"))
+            np.column_stack([np.searchsorted(own, ends[:, axis]) for axis, own in enumerate(ticks)])
+            for ends in (self.low, self.high)
         )
         counts = (last - first).prod(axis=1)
         for some in np.split(np.arange(len(counts)), np.flatnonzero(np.diff(np.cumsum(counts) // 100_000)) + 1):
@@ -139,7 +139,7 @@ class Cells:
     def containing(
         self, points: np.ndarray, pairs: Iterable[tuple[np.ndarray, np.ndarray]] | None = None
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Each point with each cell that it touches, and its reference coordinates there. Only the `pairs` are tried."""
+        """Each point with each cell that it touches, and its reference coordinates there."""
         for which, cells in self.overlapping(points, points, 100_000) if pairs is None else pairs:
             reference, miss = self.pull_back(cells, points[which])
             far_side = reference.sum(axis=1) if self.is_simplex else reference.max(axis=1)

@@ -238,7 +238,7 @@ def test_other_solvers_files_have_the_size_and_values_that_vtk_finds(name, state
     found, file, merged, sizes = femda.read_snapshots(path), File(path), vtk.vtkAppendFilter(), vtk.vtkCellSizeFilter()
     file.grid(len(found) - 1)
     whole = vars(file)["_reader"].GetOutputDataObject(0)
-    for piece in leaves(whole):
+    for piece in leaves(whole)[: 1 if name.endswith("case") else None]:  # its other parts are faces and edges
         merged.AddInputData(piece)
     sizes.SetInputConnection(merged.GetOutputPort())
     sizes.Update()

@@ -32,7 +32,7 @@ def _legacy_grid(path: Path) -> Grid:
 
     try:
         return from_meshio(read_legacy(path), path)
-    except meshio.ReadError as error:
+    except (meshio.ReadError, KeyError) as error:  # the latter for polyhedra
         raise UnsupportedError(f"meshio does not read {path} ({error})") from None
 
 

@@ -108,8 +108,15 @@ def whole(blocks: Iterable[Table], most_rows: int = limits.SENSORS) -> Table:
     for block in blocks:
         parts.append(block)
         limits.require(count := count + len(block), most_rows, f"The rows of {block.path}", _ROWS_MEND)
+        require_few(block, count, most_rows)
         limits.require(count * len(block.names), limits.CELLS_AT_ONCE, f"The cells of {block.path}", _ROWS_MEND)
     return Table.joined(parts)
+
+
+def require_few(block: Table, count: int, most: int) -> None:
+    """Once a tenth of the limit is read, with hardly a line that is no row, the file's length tells of the rest."""
+    if count > most / 10 and count > 0.99 * block.lines[-1]:
+        limits.require(0.99 * block.lines_in_file(), most, f"The rows of {block.path}, about", _ROWS_MEND)
 
 
 def read_table(source: Source, options: TableOptions) -> Table:

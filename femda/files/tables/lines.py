@@ -35,6 +35,7 @@ class Lines:
             raise FemdaError(f"There is no text encoding '{encoding}'. Try utf-8, utf-16 or cp1252.") from None
         self._path, self._waiting = path, deque[str]()
         self._stream = io.TextIOWrapper(opened(path, "rb"), encoding=encoding, errors="replace")
+        self._count: int | None = None
         self.number = 0  # of the last line that was given
         self.unfinished = 0  # the last line's number, if it has no end
 
@@ -54,6 +55,13 @@ class Lines:
             else:
                 self._waiting.pop()
         return self._waiting
+
+    def count(self) -> int:
+        """All the file's, empty or not."""
+        if self._count is None:
+            with PACKINGS.get(self._path.suffix.lower(), open)(self._path, "rb") as stream:
+                self._count = sum(chunk.count(b"\n") for chunk in iter(lambda: stream.read(2**24), b""))
+        return self._count
 
     def skip(self) -> None:
         """Past those that are waiting."""

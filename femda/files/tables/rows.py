@@ -180,7 +180,12 @@ class Sheet:
             "decimal": self._decimal(head),
             "zero_is_masked": self.zero_is_masked,
         }
-        facts |= {"stated": tuple(stated.values()), "marks": marks, "zone": zone}
+        facts |= {
+            "stated": tuple(stated.values()),
+            "marks": marks,
+            "zone": zone,
+            "lines_in_file": self.lines.count if self.lines else int,
+        }
         is_plain = facts["decimal"] == "." and not {c.name.casefold() for c in columns} & _OF_TEXT
         remaining = itertools.chain(head, data)
         while block := list(itertools.islice(remaining, rows_at_once(len(columns)))):

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -86,6 +86,7 @@ class Table:
     stated: tuple[str, ...] = ()  # units that the text above the table names, for columns that have none
     marks: dict[int, str] = field(default_factory=dict)  # by line: the times that comments name
     zone: str = ""  # of times that have none
+    lines_in_file: Callable[[], int] = int  # quickly counted; 0 if that cannot be
     is_image: bool = False  # placed by `TableOptions.pixel`
     _units: dict[str, str] = field(default_factory=dict)  # of labels, as `find` has understood them
 
