@@ -38,6 +38,10 @@ nav:
   - Methods: methods.md
   - sensors.md
   - Uncertainty: uncertainty.md
+  - Derived fields: derived.md
+  - time.md
+  - Unknown bias: bias.md
+  - Parameters and shapes: shapes.md
   - files.md
   - Command and library: reference.md
   - api.md

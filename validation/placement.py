@@ -11,6 +11,7 @@ import femda
 import pysensors
 from mpi4py import MPI
 
+DRAWS = 32  # of the noise, for each state: one draw moves a mean error by more than the layouts differ
 warnings.simplefilter("ignore", femda.FemdaWarning)  # bad layouts draw them
 problem = Fin(MPI.COMM_SELF)
 snapshots, truths = femda.sample(problem), femda.sample(problem, 64, seed=1)
@@ -20,7 +21,8 @@ candidates = femda.sensors.points(model.space, model.space.tabulate_dof_coordina
 
 def mean_error(states) -> float:
     misses = []
-    for state, truth in zip(states, truths, strict=True):
+    for k, state in enumerate(states):
+        truth = truths[k % len(truths)]
         state.x.array[:] -= truth.x.array
         misses.append(mass.norm(state) / mass.norm(truth))
     return float(np.mean(misses))
@@ -35,25 +37,25 @@ def from_values(values: np.ndarray):
 print("| m | layout | β | error |\n|---|---|---|---|")
 for m in (8, 13, 16):
     n = min(m, len(model.background))
-    background, noise = model.background[:n], problem.sigma * rng.standard_normal((len(truths), m))
+    background, noise = model.background[:n], problem.sigma * rng.standard_normal((DRAWS, len(truths), m))
 
-    def judged(sensors: femda.Sensors, background=background, noise=noise) -> tuple[float, float]:
+    def judged(sensors: femda.Sensors, background=background, noise=noise, draws=DRAWS) -> tuple[float, float]:
         estimator = femda.PBDW(background, femda.ObservationSpace(sensors, model.product), sigma=problem.sigma)
-        return estimator.beta, mean_error(estimator(sensors(truths) + noise).fields())
+        return estimator.beta, mean_error(estimator(np.vstack(sensors(truths) + noise[:draws])).fields())
 
     rival = pysensors.SSPOR(basis=pysensors.basis.SVD(n, random_state=0), n_sensors=m).fit(
         candidates(snapshots), seed=0, quiet=True
     )
     theirs = candidates[rival.get_selected_sensors()]
-    random = np.array([judged(candidates[rng.choice(len(candidates), m, replace=False)]) for _ in range(100)])
+    random = np.array([judged(candidates[rng.choice(len(candidates), m, replace=False)], draws=1) for _ in range(100)])
     rows = {"femda, β": judged(femda.place(background, candidates, model.product, m))}
     least = femda.place(model.background, candidates, model.product, m, rule="error", sigma=problem.sigma)
     rows["femda, error, with all 13 modes"] = judged(least, model.background)
     if m == n:
         rows["femda, GEIM"] = judged(femda.place(background, candidates, model.product, m, rule="geim"))
     rows["PySensors' layout, femda's estimate"] = judged(theirs)
-    own = rival.predict(theirs(truths) + noise, method="unregularized")
+    own = rival.predict(np.vstack(theirs(truths) + noise), method="unregularized")
     rows["PySensors' layout and least squares"] = judged(theirs)[0], mean_error(map(from_values, own))
     rows["100 random: best β, median error"] = random[:, 0].max(), np.median(random[:, 1])
     for name, (beta, error) in rows.items():
-        print(f"| {m} | {name} | {beta:.2f} | {100 * error:.2f} % |")
+        print(f"| {m} | {name} | {beta:.2f} | {100 * error:.3f} % |")
