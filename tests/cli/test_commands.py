@@ -125,7 +125,7 @@ def test_a_noise_model_comes_from_the_command_line_or_a_table(model, folder):
 def test_a_column_under_an_unknown_name_is_not_dropped_silently(model, folder):
     x = np.tile([0.1, 0.5, 0.7], 2)
     data = write_table(folder / "data.csv", x=x, value=rod(x), Zeit=np.repeat([0, 1], 3))
-    assert "Zeit are not used" in command("estimate", model, data, "-o", folder / "out")["warnings"][0]
+    assert "Zeit are not used" in " ".join(command("estimate", model, data, "-o", folder / "out")["warnings"])
     assert command("estimate", model, data, "--column", "time=Zeit", "-o", folder / "out")["frames"] == 2
 
 
