@@ -126,7 +126,7 @@ def owned_values(space: fem.FunctionSpace, state: Any) -> np.ndarray:
 
 def function(space: fem.FunctionSpace, owned: np.ndarray) -> fem.Function:
     """The Function with these owned values, its ghosts up to date. Collective."""
-    result = fem.Function(space)
+    result = compat.blank_function(space)
     result.x.__class__ = compat.LastingVector
     result.x.array[: len(owned)] = owned
     result.x.scatter_forward()

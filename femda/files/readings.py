@@ -213,7 +213,8 @@ def _by_time(path: Source, model: Model, how: Interpretation, options: TableOpti
         names, units = [name or f"s{i}" for i, name in enumerate(layout.names.tolist())], layout.units.tolist()
 
     def tables() -> Iterator[Table]:
-        return (_named(table, names, options) for table in read_blocks(path, options))
+        for table in read_blocks(path, options):  # not before rank 0 asks for one
+            yield _named(table, names, options)
 
     def head() -> tuple[np.ndarray, Known, float | None, np.ndarray, dict[str, Any]]:
         table = next(tables())

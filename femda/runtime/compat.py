@@ -40,6 +40,16 @@ def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     return several[0] if isinstance(several, list) else mesh.geometry.dofmap
 
 
+def blank_function(space: dolfinx.fem.FunctionSpace) -> dolfinx.fem.Function:
+    """A Function of zeros. Collective.
+
+    A new vector takes two of MPICH's 2,048 communicators and a copy takes none, so these are copies of one.
+    """
+    if "_femda_zeros" not in (kept := vars(space)):
+        kept["_femda_zeros"] = dolfinx.fem.Function(space).x._cpp_object
+    return dolfinx.fem.Function(space, dolfinx.la.Vector(type(kept["_femda_zeros"])(kept["_femda_zeros"])))
+
+
 class LastingVector(dolfinx.la.Vector):
     """DOLFINx destroys a Function's PETSc vector with it, so `estimate.field().x.petsc_vec` would crash."""
 

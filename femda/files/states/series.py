@@ -67,7 +67,7 @@ class Series:
         with together(self._comm):
             if self._comm.rank == 0:
                 arrays = self._survey.values(self._entries[index].label, self._entries[index].load())
-        state = fem.Function(self.space)
+        state = compat.blank_function(self.space)
         for part, (by_cell, width), values in zip(spaces.parts(self.space), self.fields.values(), arrays, strict=True):
             own = (self._cells if by_cell or self._is_broken else self._nodes).get(values).reshape(-1, width)
             for component, column in zip(spaces.components(part), own.T, strict=True):

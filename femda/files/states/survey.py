@@ -6,6 +6,7 @@ Values are handled at the *corners*: each node of each cell, as the first state 
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -77,15 +78,19 @@ class Survey:
         others = [block.renumbered(numbers) for block in grid.blocks if block.dim < grid.dim]
         return Grid(grid.points[self._corners[first]], body + others, names=grid.names)
 
-    def _require_no_overlap(self, path: Path) -> None:
-        """Cells that are listed twice, with other values."""
+    def _by_width(self) -> list[np.ndarray]:
+        """The cells' corners, in one array for each count of them."""
         starts = np.cumsum([0, *(block.nodes.size for block in self._first.body)])
         by_width: dict[int, list[np.ndarray]] = {}
         for block, start in zip(self._first.body, starts, strict=False):
             by_width.setdefault(block.nodes.shape[1], []).append(
                 start + np.arange(block.nodes.size).reshape(block.nodes.shape)
             )
-        for corners in map(np.vstack, by_width.values()) if self._nodes.max() > self._places.max() else ():
+        return list(map(np.vstack, by_width.values()))
+
+    def _require_no_overlap(self, path: Path) -> None:
+        """Cells that are listed twice, with other values."""
+        for corners in self._by_width() if self._nodes.max() > self._places.max() else ():
             if len({len(np.unique(np.sort(own[corners]), axis=0)) for own in (self._places, self._nodes)}) > 1:
                 raise FemdaError(
                     f"{path}: the parts of {self._label} overlap, with other values. If they are states, give each "
@@ -109,12 +114,28 @@ class Survey:
             if not np.isfinite(found[name]).all():
                 raise FemdaError(f"'{name}' holds NaN or infinity in {label}. Remove that state.")
         is_stale = grid.data.get("vtkGhostType", np.zeros((len(grid.points), 1)))[corners, 0] != 0
-        if is_stale.any():  # they take their owner's values
-            owners = np.full(self._places.max() + 1, -1)
-            owners[self._places[~is_stale]] = np.flatnonzero(~is_stale)
-            sources = np.where(is_stale & (owners[self._places] >= 0), owners[self._places], np.arange(len(corners)))
+        if is_stale.any():
+            sources = self._owners(is_stale)
             found = {name: values if self.fields[name][0] else values[sources] for name, values in found.items()}
         return found
+
+    def _owners(self, is_stale: np.ndarray) -> np.ndarray:
+        """The corner whose value each one takes. Fields may jump, so a ghost prefers a copy of its own cell."""
+        sources = np.arange(len(is_stale))
+        for keys in (self._places, self._copies):
+            owners = np.full(keys.max() + 1, -1)
+            owners[keys[~is_stale]] = np.flatnonzero(~is_stale)
+            sources = np.where(is_stale & (owners[keys] >= 0), owners[keys], sources)
+        return sources
+
+    @cached_property
+    def _copies(self) -> np.ndarray:
+        """A number for each corner, which it shares with the same corner of a cell that is listed again."""
+        cells = np.empty(len(self._places), dtype=np.int64)
+        for corners in self._by_width():
+            own = np.unique(np.sort(self._places[corners]), axis=0, return_inverse=True)[1].reshape(-1, 1)
+            cells[corners] = own + corners.shape[1] * len(self._places)
+        return np.unique(np.column_stack([cells, self._places]), axis=0, return_inverse=True)[1].ravel()
 
     def _matched(self, label: str, grid: Grid) -> tuple[np.ndarray, np.ndarray | slice]:
         """This grid's node at each corner, and its cell for each cell: a parallel solver may number each file anew."""
