@@ -32,7 +32,7 @@ bench: install
 	tools/run python -m pip install --quiet --editable '.[compare]'
 	tools/run python benchmarks/run.py $(CASES)
 
-# DATA holds fda_nozzle/, dic_plate/ and doppler_disk/: see docs/validation.md.
+# DATA holds the measured data: see docs/validation.md.
 DATA ?= ../shared/data
 validate: install
 	tools/run python -m pip install --quiet --editable '.[compare]'

@@ -14,6 +14,8 @@ import femda
 from femda.cli.template import Template
 from femda.files.tables import TableOptions, read_table
 
+RELEASE = "f87881c"
+
 
 def command():
     problem = Template(WORLD)
@@ -33,6 +35,19 @@ def command():
             "≤ 3.5",
         )
         yield "the same with --no-report", timed(*words, "--no-report") / start, "≤ 1.6"
+
+
+def first_field():
+    """Beside the first release, which is taken from the repository's history."""
+    here = Path(__file__).resolve().parent
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", RELEASE, "femda"], cwd=here.parent, check=True, capture_output=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        own, released = (
+            float(subprocess.check_output([sys.executable, here / "first_field.py"], env={**os.environ, **path}))
+            for path in ({}, {"PYTHONPATH": folder})
+        )
+    yield f"from snapshots to the first field ({own:.1f} s): time over the first release's", own / released, "≤ 1"
 
 
 def tables():

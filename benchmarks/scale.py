@@ -47,23 +47,6 @@ def large_image():
     return image(1000, 1000)
 
 
-def first_field():
-    """A fixed ξ takes the first release's way: a representer for each sensor."""
-    space = square()
-    snapshots, sensors = femda.Snapshots(states(space)), voxels(space)
-    readings = noisy(sensors, 1)[0]
-
-    def whole(regularization):
-        background, observation = (
-            femda.pod(snapshots, femda.l2(space), MODES),
-            femda.ObservationSpace(sensors, ambient(space)),
-        )
-        femda.PBDW(background, observation, regularization)(readings).field()
-
-    default, fixed = (seconds(lambda xi=xi: whole(xi), 2) for xi in ("auto", 1.0))
-    yield f"from snapshots to the first field ({default:.1f} s): time over that with ξ fixed", default / fixed, "≤ 1"
-
-
 def many_states():
     class Waves(femda.Problem):
         """Cheap states, so that POD's share shows."""

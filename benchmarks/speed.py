@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -141,6 +142,7 @@ def local_backgrounds():
     background = femda.pod(femda.Snapshots(states(space, 1024, width=0.02)), femda.l2(space), 60, centre=True)
     observation = femda.ObservationSpace(sensors := voxels(space, 4, 4), ambient(space))
     readings = np.array([sensors(state) for state in states(space, 256, seed=1, width=0.02)])
+    warnings.simplefilter("ignore", femda.FemdaWarning)
     blended = femda.PBDW(background, observation, sigma=0.005)
     with mock.patch("femda.estimators.averaged.neighbourhoods", return_value=None):
         plain = femda.PBDW(background, observation, sigma=0.005)

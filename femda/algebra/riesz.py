@@ -37,7 +37,7 @@ class RieszSolver:
             rows = sparse.owned_rows(self.matrix)
             if (shared := substructuring.interface(comm, rows)) is not None:
                 try:
-                    self._split = substructuring.Substructured(comm, rows, shared)
+                    self._split = substructuring.Substructured(comm, rows, shared, space.mesh.topology.dim)
                 except np.linalg.LinAlgError:
                     raise _not_definite() from None
         if self._split is None:

@@ -56,9 +56,8 @@ class SmoothBasis:
         free = masses * ~product.internal.fixed
         self.functions, self.eigenvalues = product.internal.riesz.solve(scipy.sparse.diags(free) @ bumps), []
         for mask in self.masks:
-            loads = (scipy.sparse.diags(free * mask) @ bumps).T.tocsr()
-            pair = np.column_stack([loads @ column for column in self.functions.array.T]), (loads @ bumps).toarray()
-            inverse, mass = total(self._comm, pair)
+            loads = scipy.sparse.diags(free * mask) @ bumps
+            inverse, mass = total(self._comm, (_products(loads, self.functions.array), (loads.T @ bumps).toarray()))
             sizes, directions = np.linalg.eigh(mass)
             unit = directions[:, (kept := sizes > 1e-8 * sizes[-1])] / np.sqrt(sizes[kept])
             values, vectors = np.linalg.eigh(-unit.T @ (inverse + inverse.T) / 2 @ unit)
@@ -169,6 +168,16 @@ class SmoothBasis:
             values = np.hstack([others[rows][own], self.functions.array[rows][own]])
             variance[rows][own] = np.einsum("ij,ij->i", values @ blocks[component], values)
         return np.maximum(variance, 0)
+
+
+def _products(loads: scipy.sparse.csr_matrix, columns: np.ndarray) -> np.ndarray:
+    """loadsᵀ columns. Rows that are numbered together lie together, so they meet few loads, which are taken densely."""
+    products = np.zeros((loads.shape[1], columns.shape[1]))
+    for start in range(0, len(columns), _ROWS):
+        own = loads[start : start + _ROWS]
+        used = np.unique(own.indices)
+        products[used] += own[:, used].toarray().T @ columns[start : start + _ROWS]
+    return products
 
 
 def _evenly(indices: np.ndarray) -> np.ndarray | slice:

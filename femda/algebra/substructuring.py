@@ -16,6 +16,7 @@ from .krylov import DIRECT, set_up
 
 _MOST_INTERFACE = 1500  # each of its unknowns costs a solve, once
 _COLUMNS = 128
+_MOST_BY_DEGREE = 10**6  # unknowns
 _PREFIX = "femda_interior_"
 
 
@@ -29,7 +30,7 @@ def interface(comm: MPI.Comm, rows: scipy.sparse.csr_matrix) -> np.ndarray | Non
 class Substructured:
     """For a positive definite matrix; any other raises LinAlgError. All calls are collective."""
 
-    def __init__(self, comm: MPI.Comm, rows: scipy.sparse.csr_matrix, shared: np.ndarray) -> None:
+    def __init__(self, comm: MPI.Comm, rows: scipy.sparse.csr_matrix, shared: np.ndarray, dim: int) -> None:
         self._comm, first = comm, bounds_of(comm, rows.shape[0])[comm.rank]
         self._own = np.flatnonzero((shared >= first) & (shared < first + rows.shape[0]))  # places in the interface
         self._edge = shared[self._own] - first
@@ -39,7 +40,7 @@ class Substructured:
         local = self._inside @ rows[:, first : first + rows.shape[0]] @ self._inside
         with together(comm):
             self._factor = (
-                _factor(local + (scipy.sparse.identity(rows.shape[0]) - self._inside)) if rows.shape[0] else None
+                _factor(local + (scipy.sparse.identity(rows.shape[0]) - self._inside), dim) if rows.shape[0] else None
             )
         schur = np.zeros((len(shared), len(shared)))
         schur[self._own] = rows[self._edge][:, shared].toarray()
@@ -93,10 +94,12 @@ def dense(array: Any) -> np.ndarray:
     return array.toarray(order="F") if scipy.sparse.issparse(array) else np.asfortranarray(array)
 
 
-def _factor(local: scipy.sparse.spmatrix) -> PETSc.Mat:
+def _factor(local: scipy.sparse.spmatrix, dim: int) -> PETSc.Mat:
     matrix = sparse.to_petsc(MPI.COMM_SELF, local)
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    solver = set_up(matrix, _PREFIX, {**DIRECT, "pc_type": "cholesky", "mat_mumps_icntl_27": 32})
+    # On a plane mesh, nested dissection takes longer to find than it saves over minimum degree.
+    ordering = {"mat_mumps_icntl_7": 0} if dim == 2 and local.shape[0] <= _MOST_BY_DEGREE else {}
+    solver = set_up(matrix, _PREFIX, {**DIRECT, "pc_type": "cholesky", "mat_mumps_icntl_27": 32, **ordering})
     factor = solver.getPC().getFactorMatrix()
     if solver.getPC().getFailedReason() or factor.getMumpsInfog(12):
         raise np.linalg.LinAlgError("a pivot is zero or negative")

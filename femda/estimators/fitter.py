@@ -130,7 +130,8 @@ class Fitter(ABC):
 
     def explained(self, solution: Solution) -> np.ndarray:
         """The ideal readings of the states without their update."""
-        explained = solution.coefficients @ self.observed.T + self.offset
+        explained = solution.coefficients @ self.observed.T
+        explained += self.offset
         for k in np.flatnonzero(solution.slow):
             explained[k] += solution.slow[k].readings
         return explained
@@ -142,10 +143,12 @@ class Fitter(ABC):
     def predict(self, solution: Solution, sensors: Sensors) -> np.ndarray:
         """(frames, sensors), without building the states."""
         readout = self.readout(sensors)
-        readings = solution.coefficients @ readout.modes.T + readout.offset
+        readings = solution.coefficients @ readout.modes.T
+        readings += readout.offset
         for k in np.flatnonzero(solution.slow):
             readings[k] += readout.atoms[:, solution.slow[k].indices] @ solution.slow[k].amplitudes
-        return readings + self.read_updates(solution, sensors)
+        readings += self.read_updates(solution, sensors)
+        return readings
 
     def smooth_states(self, solution: Solution) -> Basis:
         """mean + Z a + update, a column for each frame."""

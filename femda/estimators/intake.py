@@ -16,12 +16,14 @@ from ..sensors.observation import ObservationSpace
 
 def as_rows(readings: Any, observation: ObservationSpace) -> tuple[np.ndarray, bool]:
     """(frames, m), and whether one frame was given without that axis. Collective."""
-    sensors, m = observation.sensors, len(observation)
+    sensors, m, comm = observation.sensors, len(observation), observation.sensors.internal.comm
+    if type(readings) is np.ndarray and readings.shape == (m,) and readings.dtype == float and comm.size == 1:
+        return readings[None].copy(), True  # a tracker's usual frame
     if isinstance(readings, PETSc.Vec):  # W_m holds nothing of a sensor that reads only Dirichlet values
         readings = np.where(observation.internal.sees_update, sensors(readings), np.nan)
     elif isinstance(readings, fem.Function | Snapshots):
         readings = sensors(readings)
-    with together(sensors.internal.comm):
+    with together(comm):
         if inputs.is_pandas(readings):
             readings = _by_name(readings, sensors.names)
         values = inputs.real_array("readings", readings, missing=True)
@@ -31,7 +33,7 @@ def as_rows(readings: Any, observation: ObservationSpace) -> tuple[np.ndarray, b
                 f"The readings have shape {values.shape}, but there are {m} sensors. Give an array of length {m}, "
                 f"or of shape (frames, {m}), with NaN for a missing reading.{hint}"
             )
-    require_same(sensors.internal.comm, "readings", values)
+    require_same(comm, "readings", values)
     return np.atleast_2d(values), values.ndim == 1
 
 

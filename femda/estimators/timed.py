@@ -96,7 +96,8 @@ class Clock:
     def step(self, time: float) -> int | None:
         """Moves on to one more frame, whose inputs stay as they were, and gives its ticks. None if it has to be checked
         by `peek`."""
-        now, before = ((moment - self.origin) / self._transients.time_step for moment in (time, self.last))
+        time, origin, step = float(time), float(self.origin), float(self._transients.time_step)
+        now, before = (time - origin) / step, (float(self.last) - origin) / step
         if not (time > self.last and now <= 1e14):
             return None
         self.last, self.count = time, self.count + 1

@@ -62,7 +62,8 @@ class HeavyTails:
         if not 1 / _MOST_WILD <= readings.shape[1] <= _MOST_SENSORS:
             return solution
         if self._fitter.is_dense:
-            misses = np.nan_to_num(readings - self._fitter.fitted(solution), copy=False) ** 2
+            misses = self._fitter.fitted(solution)
+            np.square(np.subtract(readings, misses, out=misses), out=misses)  # NaN is never suspect
             suspect = (misses > _GROSS**2 * self._errors.noise_variance(solution, self._fitter.sensors)).any(axis=1)
         else:
             suspect = self._suspicion(solution).any(axis=1)

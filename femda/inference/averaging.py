@@ -26,6 +26,22 @@ class Term:
     weights: np.ndarray
     widening: np.ndarray
 
+    def matters_beside(self, top: np.ndarray) -> bool:
+        """From the weights' logarithms, and each frame's largest in another term."""
+        return bool((self.weights.max(axis=(0, 2)) > top + _NEGLIGIBLE).any())
+
+    def among(self, frames: np.ndarray) -> "Term":
+        """Its frames are those that this mask has, and in the others its weights' logarithms are −∞."""
+
+        def spread(array: np.ndarray, axis: int, elsewhere: float = 0.0) -> np.ndarray:
+            whole = np.full((*array.shape[:axis], len(frames), *array.shape[axis + 1 :]), elsewhere)
+            np.moveaxis(whole, axis, 0)[frames] = np.moveaxis(array, axis, 0)
+            return whole
+
+        own = self.seen
+        seen = Seen(spread(own.along, 1), spread(own.rest, 1), spread(own.apart, 2), spread(own.apart_along, 1))
+        return replace(self, seen=seen, weights=spread(self.weights, 1, -np.inf), widening=spread(self.widening, 1, 1))
+
     def exponentiated(self, top: np.ndarray) -> "Term":
         """From the weights' logarithms, and each frame's largest. Sizes that no frame has a use for are dropped."""
         kept = np.flatnonzero((self.weights.max(axis=0) > top + _NEGLIGIBLE).any(axis=0))

@@ -24,7 +24,12 @@ class Span:
         """The coordinates of columns of readings, and what lies outside, over the floor."""
         scaled = readings / self.floor[:, None]
         inside = self.basis.T @ scaled
-        return inside, scaled - self.basis @ inside
+        return inside, self.rest(scaled, inside)
+
+    def rest(self, scaled: np.ndarray, inside: np.ndarray) -> np.ndarray:
+        """What these leading coordinates leave of readings over the floor."""
+        fitted = self.basis[:, : len(inside)] @ inside
+        return np.subtract(scaled, fitted, out=fitted)
 
 
 class Compression:

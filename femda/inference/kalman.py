@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from .dynamics import Dynamics
 from .transitions import TICKS
@@ -95,7 +96,8 @@ class Filters:
 
     def predict(self, belief: Belief, ticks: int, drive: np.ndarray) -> Belief:
         move, flipped, push, noise = self._spans(ticks)
-        return Belief(move @ belief.mean + push @ drive[:, None], move @ belief.covariance @ flipped + noise)
+        mean = move @ belief.mean + push @ drive[:, None] if len(drive) else move @ belief.mean
+        return Belief(mean, move @ belief.covariance @ flipped + noise)
 
     def update(self, belief: Belief, seen: Seen, shocks: bool = True, scored: bool = True) -> tuple[Step, np.ndarray]:
         """From a prediction. If it is `scored`, it also gives each setting's log likelihood of the readings."""
@@ -103,10 +105,10 @@ class Filters:
         innovation, across = seen.values[:, None] - rows @ mean, covariance @ rows.T
         spread = rows @ across
         spread.reshape(len(spread), -1)[:, :: count + 1] += self._noise[:, 0]
-        precision = np.linalg.inv(spread)
+        precision = _inverse(spread)
         weighted = precision @ innovation
-        squares = (innovation * weighted).sum(axis=(1, 2))
-        if shocks and squares.max() > count + 2 * _SURPRISE:
+        squares = (innovation.swapaxes(1, 2) @ weighted)[:, 0, 0]
+        if shocks and max(squares.tolist()) > count + 2 * _SURPRISE:
             sizes = self._shocks(spread, innovation, rows, squares > count + 2 * _SURPRISE)
             if sizes.any():
                 step, score = self.update(Belief(mean, covariance + sizes[:, None, None] * self._shock), seen, False)
@@ -132,6 +134,16 @@ class Filters:
         costs = (each * np.linalg.solve(trials, each)).sum(axis=(2, 3)) + np.linalg.slogdet(trials)[1]
         found[suspect] = sizes[np.argmin(costs + 2 * _SURPRISE * (sizes > 0), axis=1)]
         return found
+
+
+def _inverse(stack: np.ndarray) -> np.ndarray:
+    """For one small positive matrix, LAPACK's own call takes half of NumPy's time."""
+    if len(stack) == 1 and stack.size:
+        factor, failed = scipy.linalg.lapack.dpotrf(stack[0].T)
+        if not failed:
+            upper = scipy.linalg.lapack.dtrtri(factor, overwrite_c=True)[0]
+            return upper.dot(upper.T)[None]
+    return np.linalg.inv(stack)
 
 
 class Hindsight(NamedTuple):

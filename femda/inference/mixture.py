@@ -10,7 +10,6 @@ from .averaging import Average, Term
 from .blending import Blend
 from .compression import Span
 from .hypothesis import Hypothesis
-from .levels import Seen
 from .local_terms import Locals
 from .neighbourhoods import Neighbourhoods
 from .offsets import Offsets
@@ -58,7 +57,8 @@ class Mixture:
 
     def weigh(self, readings: np.ndarray, stated: float | None, only_white: bool = False) -> Average:
         """`stated` is the noise's variance over the floor's square, if the user knows it."""
-        scaled = np.divide(readings, self.span.floor[:, None], order="C")
+        scaled = np.array(readings, dtype=float, order="C")
+        scaled /= self.span.floor[:, None]
         return self.weigh_scaled(scaled, self.span.basis.T @ scaled, stated, only_white, np.empty(0, dtype=int))
 
     def _screened(
@@ -69,29 +69,31 @@ class Mixture:
         tops = white.weights.max(axis=2)
         is_plain, found = tops[0] > tops.max(axis=0) - _PLAIN, np.empty(inside.shape[1], dtype=bool)
         if is_plain.any():
-            found = could_be_coloured(each, scaled - self.span.basis[:, :n] @ inside[:n], n, gaps)
+            found = could_be_coloured(each, self.span.rest(scaled, inside[:n]), n, gaps)
         if not is_plain.all():
             found[~is_plain] = could_be_coloured(each, outside[:, ~is_plain], len(inside), gaps)
         return found
 
     def _coloured(
-        self, inside: np.ndarray, outside: np.ndarray, doubted: np.ndarray, gaps: np.ndarray
-    ) -> Iterator[tuple[int, np.ndarray, Seen]]:
-        """Each shape but the white one that may matter, with the frames for which it may."""
+        self, inside: np.ndarray, outside: np.ndarray, stated: float | None, gaps: np.ndarray
+    ) -> Iterator[Term]:
+        """Each shape but the white one that may matter. It has no weight in the frames for which it does not."""
         (m, frames), rank, each = outside.shape, len(inside), [h.compression for h in self.hypotheses]
         summed = [compression.summed(inside, outside) for compression in each]
         wanted = np.ones((len(each), frames), dtype=bool)
         if self.is_dense:
             wanted = likely(each, [squares for _, squares in summed], rank, gaps, m)
-        for index in range(1, len(each)):
-            if (own := wanted[index] & doubted).any():
-                yield index, own, self.hypotheses[index].seen(*summed[index])
+        for index, hypothesis in enumerate(self.hypotheses):
+            if index and wanted[index].any():
+                term = hypothesis.term(index, hypothesis.seen(*summed[index]), stated, gaps)
+                term.weights[:, ~wanted[index]] = -np.inf
+                yield term
 
     def weigh_scaled(
         self, scaled: np.ndarray, inside: np.ndarray, stated: float | None, only_white: bool, gaps: np.ndarray
     ) -> Average:
         """From readings over the floor, and their coordinates. The `gaps` are filled, and do not count."""
-        white, outside = self.hypotheses[0], scaled - self.span.basis @ inside
+        white, outside = self.hypotheses[0], self.span.rest(scaled, inside)
         terms = [white.term(0, white.see(inside, outside), stated, gaps)]
         doubted = np.full(inside.shape[1], not only_white)
         if stated and not only_white:
@@ -99,9 +101,12 @@ class Mixture:
             doubted = chances[:, terms[0].nodes.found :].sum(axis=1) < _BELIEVED * chances.sum(axis=1)
         if self.is_dense and doubted.any():
             doubted &= self._screened(terms[0], scaled, inside, outside, gaps)
-        for index, frames, seen in self._coloured(inside, outside, doubted, gaps) if doubted.any() else ():
-            terms.append(self.hypotheses[index].term(index, seen, stated, gaps))
-            terms[-1].weights[:, ~frames] = -np.inf
+        if doubted.all():
+            terms += self._coloured(inside, outside, stated, gaps)
+        elif doubted.any():
+            rival = terms[0].weights[:, doubted].max(axis=(0, 2))
+            others = self._coloured(inside[:, doubted], outside[:, doubted], stated, gaps)
+            terms += [term.among(doubted) for term in others if term.matters_beside(rival)]
         top = np.max([term.weights.max(axis=(0, 2)) for term in terms], axis=0)[:, None]
         terms = [term.exponentiated(top) for term in terms]
         whole = np.sum([term.weights.sum(axis=(0, 2)) for term in terms], axis=0)[:, None]

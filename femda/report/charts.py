@@ -57,6 +57,7 @@ def _finish(axes: Any, whole: bool) -> None:
     heights = np.concatenate([[], *(line.get_ydata() for line in axes.lines if line.get_label() != "modes used")])
     if len(heights) and 0 < 12 * heights.min() < heights.max():
         axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")  # powers of ten would be set as formulas, which takes a second
     else:
         axes.set_ylim(0, 1.1 * heights.max(initial=0) or 1)
     axes.locator_params(axis="x", integer=whole)

@@ -7,6 +7,9 @@ from collections.abc import Sequence
 from html import escape
 from typing import Any
 
+import numpy as np
+
+_MARGIN = 10  # pixels
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 72rem; margin: 2rem auto;
        padding: 0 1rem; }
@@ -23,6 +26,16 @@ _SCRIPT = """for (const slider of document.querySelectorAll("input")) slider.oni
 slider.parentNode.querySelectorAll("img").forEach((image, index) => image.hidden = index != slider.value);"""
 _HASH = base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()
 _POLICY = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{_HASH}'"
+
+
+def _rendered(figure: Any) -> Any:
+    """An image without its white margins. `savefig` would draw the figure twice for that."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image, ImageOps
+
+    (canvas := FigureCanvasAgg(figure)).draw()
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    return ImageOps.expand(image.crop(ImageOps.invert(image).getbbox()), _MARGIN, "white")
 
 
 class Page:
@@ -43,7 +56,7 @@ class Page:
 
     def figure(self, figure: Any, caption: str) -> bytes:
         """Returns the picture, as PNG."""
-        figure.savefig(stream := io.BytesIO(), format="png", bbox_inches="tight")
+        _rendered(figure).save(stream := io.BytesIO(), format="png")
         source, caption = base64.b64encode(stream.getvalue()).decode(), escape(caption)
         image = f'<img alt="{caption}" src="data:image/png;base64,{source}">'
         self._parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
@@ -55,10 +68,8 @@ class Page:
 
         images = ""
         for index, figure in enumerate(figures):
-            figure.savefig(full := io.BytesIO(), format="png", dpi=75, bbox_inches="tight")
-            Image.open(full).convert("RGB").quantize(96, dither=Image.Dither.NONE).save(
-                small := io.BytesIO(), format="png"
-            )
+            figure.set_dpi(75)
+            _rendered(figure).quantize(96, dither=Image.Dither.NONE).save(small := io.BytesIO(), format="png")
             source = base64.b64encode(small.getvalue()).decode()
             images += f'<img alt="picture {index + 1}" src="data:image/png;base64,{source}"{" hidden" * bool(index)}>'
         control = (
