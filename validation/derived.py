@@ -118,7 +118,8 @@ def wall_shear(count: int = 8) -> dict[str, tuple[float, float]]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", femda.FemdaWarning)
     print("| case | what | error | in the 95 % band |\n|---|---|---|---|")
-    for case, found in {"fin": fin(), "plate": plate(), "plate, sigma stated": plate(sigma=3e-4)}.items():
+    alone = plate(sigma=3e-4, regularization=np.inf)
+    for case, found in {"fin": fin(), "plate, sigma stated": plate(sigma=3e-4), "plate, modes alone": alone}.items():
         for name, (error, coverage) in found.items():
             print(f"| {case} | {name} | {100 * error:.2g} % | {100 * coverage:.1f} % |")
     for method, (mean, worst) in wall_shear().items():

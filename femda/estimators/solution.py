@@ -147,7 +147,7 @@ def require_finite(readings: np.ndarray) -> None:
 
 def patterns(readings: np.ndarray, frames: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each pattern of present readings, with the frames that have it, a bounded number at a time."""
-    present = ~np.isnan(readings)[frames]
+    present = ~np.isnan(readings[frames])
     groups: dict[bytes, list[int]] = {}
     for row, key in enumerate(np.packbits(present, axis=1)):
         groups.setdefault(key.tobytes(), []).append(row)
