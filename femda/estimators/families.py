@@ -167,8 +167,7 @@ class Shape:
             if len(unknown := np.flatnonzero(table[:, 0] == recipes.UNKNOWN)):
                 raise FemdaError(
                     f"Sensor {listing(map(old.describe, unknown))} is a form, a gauge or a sum, which femda cannot "
-                    "move "
-                    "to another shape. Build it on the space of model.shaped(...)."
+                    "move to another shape. Build it on the space of model.shaped(...)."
                 )
             groups = [(rows, own.internal.columns) for rows, own in placed_again(sensors, self.space)]
             if len(rows := np.flatnonzero(table[:, 0] == recipes.FORM)):

@@ -227,9 +227,8 @@ def _masked(table: Table) -> np.ndarray:
     elif len(vector) > 1 and "none" not in table.options.missing and (zeros := ~np.any(vector, axis=0) & ~masked).any():
         message = (
             f"{table.path}: vectors that are exactly zero, as on line {table.lines[zeros][0]}, are taken as readings. "
-            "PIV "
-            "programs write masked ones so: --missing=zero-vectors leaves them out, and --missing=none keeps them "
-            "quietly."
+            "PIV programs write masked ones so: --missing=zero-vectors leaves them out, and --missing=none keeps "
+            "them quietly."
         )
         warnings.warn(message, FemdaWarning, 1)
     return masked

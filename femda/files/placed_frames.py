@@ -128,12 +128,11 @@ class _Gathering:
             times, frames, are_times = _sections(table, places)
             self.per_unit = 1.0 if are_times else None
             return times, frames
-        (times, frames), sensors = clock.coded(), np.unique(places, return_inverse=True)[1].ravel()
+        (times, frames), sensors = clock.frames(), np.unique(places, return_inverse=True)[1].ravel()
         if not self.count and len(times) > 1 and sensors.max() + 1 == len(table) < 4 * len(times):
             raise FemdaError(
                 f"{table.path} has a column '{clock.labels[0]}' with the time, but no place is read twice, and hardly "
-                "any "
-                f"at once. If the state is steady, use --ignore '{clock.labels[0]}'."
+                f"any at once. If the state is steady, use --ignore '{clock.labels[0]}'."
             )
         is_steady = self._model.background.internal.get(Transients) is None
         if is_steady and (sweeps := forms.in_sweeps(frames, sensors, table.path)) is not None:

@@ -72,8 +72,7 @@ class Feed:
         if len(unread := np.flatnonzero(~np.isfinite(seconds))):
             raise FemdaError(
                 f"The time '{stamps[unread[0]]}' cannot be read for sure. --unit time=UNIT states a unit, such as s, "
-                "ns, "
-                "or d for a spreadsheet's days; --dates gives the order of a date; and a zone is best written as "
+                "ns, or d for a spreadsheet's days; --dates gives the order of a date; and a zone is best written as "
                 "+01:00. --history none takes each frame by itself."
             )
         return seconds

@@ -70,9 +70,8 @@ def of_study(study: Study, summary: Mapping[str, Any], kept: Journal, folder: Pa
     estimate, errors = single_frame(study.results[method].estimate, study.typical), summary["errors"][method]
     lead = (
         f"{METHODS[method]} reconstructs {summary['unseen_states']} unseen states from {len(study.observation)} "
-        "sensors with "
-        f"a mean error of {percent(errors['mean'])}, which is {percent(errors['of_variation'])} of their variation. "
-        f"The readings are {study.origin}. Shown is the state with the median error."
+        f"sensors with a mean error of {percent(errors['mean'])}, which is {percent(errors['of_variation'])} of their "
+        f"variation. The readings are {study.origin}. Shown is the state with the median error."
     )
     if "smoother" in study.variants:
         method, estimate = "smoother", single_frame(study.fullest.estimate, study.typical)

@@ -211,8 +211,7 @@ def _turned(site: _Site, flat: np.ndarray, start: np.ndarray, degrees: np.ndarra
     if len(steep := np.flatnonzero(sizes[:, 0] <= 0.2 * np.linalg.norm(start, axis=1))):
         raise FemdaError(
             f"The direction of gauge {listing(steep)}, which is x unless it is given, is zero or stands all but "
-            "upright "
-            "on the surface. Give a `direction` that lies in the surface."
+            "upright on the surface. Give a `direction` that lies in the surface."
         )
     along = np.pad(along / sizes, ((0, 0), (0, 3 - gdim)))
     about = np.tile([0.0, 0.0, 1.0], (len(along), 1))

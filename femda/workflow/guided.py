@@ -53,8 +53,7 @@ class Guide:
         if self.worst > self.until:
             message = (
                 f"The training stopped at {len(self._tried)} solves, where a snapshot that is left out is still "
-                "missed by "
-                f"{self.worst:.2g}, not {self.until:g}. Allow more, with --snapshots."
+                f"missed by {self.worst:.2g}, not {self.until:g}. Allow more, with --snapshots."
             )
             warnings.warn(message, FemdaWarning, 1)
 

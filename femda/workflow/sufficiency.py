@@ -30,8 +30,8 @@ def sufficiency(background: Background, guide: Guide | None) -> dict[str, Any]:
     if found.wants_more:
         message = (
             f"More snapshots are needed: those that were held out are missed by {found.rms:.1%}, where the others are "
-            "by "
-            f"{found.trained:.1%}. Try twice as many; --keep saves the solves for that, and --until goes on by itself."
+            f"by {found.trained:.1%}. Try twice as many; --keep saves the solves for that, and --until goes on by "
+            "itself."
         )
         warnings.warn(message, FemdaWarning, 1)
     return {"held_out_error": {"rms": found.rms, "worst": found.worst}, "enough_snapshots": not found.wants_more}

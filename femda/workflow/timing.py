@@ -56,8 +56,7 @@ def transients_of(
         if step is not None or units:
             message = (
                 f"No dynamics are learnt: there is a time step, but the runs have only {np.sum(lengths - 1)} steps in "
-                "all. "
-                "A run is what one solve yields, or consecutive states with the same parameters."
+                "all. A run is what one solve yields, or consecutive states with the same parameters."
             )
             warnings.warn(message, FemdaWarning, 1)
         return None

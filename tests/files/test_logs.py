@@ -198,3 +198,12 @@ def test_real_piv_files_in_pixels():
     with h5py.File(DATA / "formats/piv/pivpy.nc") as file:
         np.testing.assert_array_equal(grid.numbers("velocity_n"), file["velocity_n"][...].ravel())
         np.testing.assert_array_equal(grid.numbers("grid_z"), np.tile(file["grid_z"], 40))
+
+
+@pytest.mark.parametrize("time", ["", "NaN", "n/a", "#VALUE!", "inf", "about 0.5", "\uff10.\uff15"])
+@pytest.mark.parametrize(("header", "first", "second"), [("x,y", "0.2,0.2", "0.4,0.2"), ("sensor", "A", "B")])
+def test_a_spoilt_time_does_not_split_its_frame(model, tmp_path, time, header, first, second):
+    rows = [f"time,{header},value", f"0.5,{first},1", f"{time},{second},2", f"1.5,{first},3", f"1.5,{second},4"]
+    (path := tmp_path / "log.csv").write_text("\n".join(rows), encoding="utf-8")
+    with pytest.raises(femda.FemdaError, match="line 3: the time is"):
+        femda.read_readings(path, model)

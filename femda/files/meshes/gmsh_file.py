@@ -98,8 +98,7 @@ class _Reader:
             if code not in _TYPES:
                 raise FemdaError(
                     f"{self._path} has elements of Gmsh's type {code}. femda reads those of first order, and "
-                    "simplices and "
-                    "bricks of second: set Mesh.ElementOrder to 1 or 2."
+                    "simplices and bricks of second: set Mesh.ElementOrder to 1 or 2."
                 )
             kind, width = _TYPES[code]
             nodes = self._take(self._size, count * (1 + width)).reshape(count, 1 + width)[:, 1:][

@@ -181,8 +181,7 @@ class File:
         if element not in (("CG", "1"), ("DG", "0")) or attribute.get("ElementCell") in ("quadrilateral", "hexahedron"):
             raise FemdaError(
                 f"{self._path} is a checkpoint of legacy FEniCS in {element[0]}{element[1]} elements; femda reads "
-                "those in CG1 "
-                "and DG0 on simplices. Write the function with XDMFFile.write."
+                "those in CG1 and DG0 on simplices. Write the function with XDMFFile.write."
             )
         unknowns, values = (self._item(item).ravel() for item in attribute.findall("DataItem")[:2])
         own = values[unknowns.astype(np.int64)].reshape(len(cells), -1)

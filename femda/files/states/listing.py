@@ -57,8 +57,7 @@ def entries_of(path: Path, mesh: Path | None = None) -> list[Entry]:
     if not found:
         raise FemdaError(
             f"{path} holds no states. Give a folder of VTK files, or of a folder for each run; an OpenFOAM case; or a "
-            "file "
-            f"that ends in {listing(_SERIES, 20)}."
+            f"file that ends in {listing(_SERIES, 20)}."
         )
     if any(map(_AT.fullmatch, [*first.data, *first.by_cell()])):
         return [own for entry in found for own in _by_array_names(entry, len(found) > 1)]

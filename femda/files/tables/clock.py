@@ -1,5 +1,7 @@
 """A table's times."""
 
+import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -12,6 +14,7 @@ from . import spellings, stamps
 from .table import TIME, Table, plain
 
 _SERIALS = 36_526, 73_051  # a spreadsheet's days, from the year 2000 to 2100
+_NUMBER = re.compile(r"\d+(?:\.\d+)?")
 _LATEST = 1e11  # seconds since 1970: larger numbers count in a finer unit
 
 
@@ -78,6 +81,20 @@ class Clock:
         known: dict[str, int] = {}
         merged = np.array([known.setdefault(spelt(stamp), len(known)) for stamp in given])
         return list(known), merged[codes]
+
+    def frames(self, warn: bool = True) -> tuple[list[str], np.ndarray]:
+        """As `coded`, where a time joins several rows: one that is missing or misspelt would split its frame."""
+        times, codes = self.coded(warn)
+        sound = {time for time in times if spellings.is_value(time) and "inf" not in time.lower()}
+        for code, time in enumerate(times if sound else ()):
+            number = _NUMBER.search(unicodedata.normalize("NFKC", time)) if time not in sound else None
+            is_misspelt = number is not None and spellings.of_number(float(number[0])) in sound
+            if is_misspelt or spellings.is_missing(time) or time.lower().lstrip("+-") in ("inf", "infinity"):
+                raise FemdaError(
+                    f"{self._table.path}, line {self._table.lines[np.argmax(codes == code)]}: the time is '{time}', so "
+                    "the row belongs to no frame. Give each row its time, or start it with # to skip it."
+                )
+        return times, codes
 
     @property
     def _is_numeric(self) -> bool:

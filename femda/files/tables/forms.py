@@ -65,7 +65,7 @@ def widened(table: Table, joins_sweeps: bool) -> Table:
     """From a row for each reading to a row for each time."""
     named, value = long_columns(table) or ("", "")
     clock = Clock(table, [named, value])
-    frames = clock.coded(warn=False)[1]
+    frames = clock.frames(warn=False)[1]
     names, first, sensors = np.unique(table.text(named), return_index=True, return_inverse=True)
     if joins_sweeps and (sweeps := in_sweeps(frames, sensors, table.path)) is not None:
         frames = sweeps[frames]
