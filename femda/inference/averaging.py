@@ -34,7 +34,7 @@ class Term:
         """Its frames are those that this mask has, and in the others its weights' logarithms are −∞."""
 
         def spread(array: np.ndarray, axis: int, elsewhere: float = 0.0) -> np.ndarray:
-            whole = np.full((*array.shape[:axis], len(frames), *array.shape[axis + 1 :]), elsewhere)
+            whole = np.full((*array.shape[:axis], len(frames), *array.shape[axis + 1 :]), elsewhere, dtype=float)
             np.moveaxis(whole, axis, 0)[frames] = np.moveaxis(array, axis, 0)
             return whole
 

@@ -56,6 +56,18 @@ def test_the_noise_is_found_with_its_share_of_the_signal(heated):
     assert np.corrcoef(estimate.sigma, own)[0, 1] > 0.9
 
 
+@pytest.mark.parametrize("count", [30, 200, 1200])
+def test_a_frame_among_others_of_other_noise_is_as_it_is_alone(heated, count):
+    problem, model = heated
+    rng, truths = np.random.default_rng(0), femda.sample(problem, 4, seed=1)
+    sensors, probes = (femda.sensors.points(model.space, rng.random((m, 2))) for m in (count, 20))
+    readings = rng.normal(ideal := sensors(truths), np.hypot(0.05, [[0], [0.03], [0], [0.1]] * (ideal - 20)))
+    estimator = model.estimator(sensors, sigma=0.05)
+    together, alone = estimator(readings), list(map(estimator, readings))
+    np.testing.assert_allclose(together.predict(probes), [frame.predict(probes) for frame in alone], rtol=1e-6)
+    np.testing.assert_allclose(together.predict_std(probes), [frame.predict_std(probes) for frame in alone], rtol=1e-4)
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("regularization", ["auto", 0, 2.0, np.inf])
 def test_a_stated_noise_comes_back_as_stated(fin, regularization):
