@@ -1,4 +1,4 @@
-"""python validation/series.py DATA: filter and smoother on a measured borehole and a measured beam, and on `wake`.
+"""python validation/series.py DATA: filter and smoother on a measured borehole and beam, and on simulated runs.
 
 DATA holds glacier_ice/ and beam/; see docs/validation.md.
 """
@@ -116,14 +116,13 @@ def beam(folder: Path) -> dict[str, tuple[float, float]]:
     return found
 
 
-def wake(model: femda.Model, truths: femda.Snapshots, steps: int = 80) -> dict[str, tuple[float, float]]:
-    """For each way, the velocity's error at 300 places over its variation, and the share of it in the bands."""
-    rng = np.random.default_rng(0)
-    places = rng.uniform((0.26, 0.01), (1.39, 0.4), (300, 2))
-    probes, sums = femda.sensors.points(model.space, places, part=0), {}
-    true, readings = probes(truths), rng.normal(model.sensors(truths), model.sigma)
+def unseen(
+    model: femda.Model, truths: femda.Snapshots, probes: femda.Sensors, readings: np.ndarray, steps: int
+) -> dict:
+    """For each way, the probes' error over their variation, and the share of their true values in the bands."""
+    true, sums = probes(truths), {}
     for run in np.arange(len(truths)).reshape(-1, steps):
-        for way, estimate in each_way(model.estimator(), readings[run], Wake.time_step * np.arange(steps)).items():
+        for way, estimate in each_way(model.estimator(), readings[run], model.time_step * np.arange(steps)).items():
             misses = estimate.predict(probes) - true[run]
             sums.setdefault(way, []).append(
                 (np.mean(misses**2), np.mean(np.abs(misses) <= 1.96 * estimate.predict_std(probes)))
@@ -132,6 +131,19 @@ def wake(model: femda.Model, truths: femda.Snapshots, steps: int = 80) -> dict[s
         way: (np.sqrt(np.mean(rows, axis=0)[0] / true.var(axis=0).mean()), np.mean(rows, axis=0)[1])
         for way, rows in sums.items()
     }
+
+
+def wake(model: femda.Model, truths: femda.Snapshots, steps: int = 80) -> dict[str, tuple[float, float]]:
+    """The velocity at 300 places."""
+    rng = np.random.default_rng(0)
+    probes = femda.sensors.points(model.space, rng.uniform((0.26, 0.01), (1.39, 0.4), (300, 2)), part=0)
+    return unseen(model, truths, probes, rng.normal(model.sensors(truths), model.sigma), steps)
+
+
+def simulated_ice(model: femda.Model, truths: femda.Snapshots, steps: int = 2400) -> dict[str, tuple[float, float]]:
+    """The temperature at every metre, half of them below the deepest sensor."""
+    readings = np.random.default_rng(0).normal(model.sensors(truths), 0.03)
+    return unseen(model, truths, femda.sensors.points(model.space, np.arange(0.5, 20)), readings, steps)
 
 
 def show(case: str, found: dict[str, tuple[float, float]]) -> None:
@@ -143,9 +155,10 @@ def show(case: str, found: dict[str, tuple[float, float]]) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", femda.FemdaWarning)
-    data, ice = Path(sys.argv[1]), femda.train(Ice(WORLD))
+    data, ice = Path(sys.argv[1]), femda.train(glacier := Ice(WORLD))
     for depths in BOREHOLES:
         show(f"Rikha Samba from {depths} m, in K", borehole(data / "glacier_ice", ice, depths))
     show("beam, in µm", beam(data / "beam"))
+    show("ice", simulated_ice(ice, femda.sample(glacier, 16, seed=1)))
     problem = Wake(WORLD)
     show("wake", wake(femda.train(problem), femda.sample(problem, 6, seed=1)))
