@@ -13,7 +13,7 @@ from ..estimators.model import Model
 from ..inference.dynamics import Transients
 from ..runtime import limits
 from ..runtime.errors import FemdaError, FemdaWarning
-from . import layouts
+from . import alignment, place_columns
 from .atomic import writing
 from .known_columns import Known
 from .layouts import Layout
@@ -140,7 +140,7 @@ class _Gathering:
         return times, frames
 
     def add(self, table: Table) -> None:
-        layout, values, rows, labels = layouts.placed_readings(table, self._words, self._voxel)
+        layout, values, rows, labels = place_columns.placed_readings(table, self._words, self._voxel)
         keys, clock = _keys(layout), Clock(table, labels)
         times, of_rows = self._frames(table, clock, keys, rows)
         self.known = Known.of(table, self._model, table.found())
@@ -151,7 +151,7 @@ class _Gathering:
             ]
         if not self.count:
             table.warn_of_unused("If one holds readings or the time, map it, as in --column v=NAME or time=NAME.")
-            self.axes, self.account = layouts.voxel_axes(table, self._words), table.account()
+            self.axes, self.account = alignment.voxel_axes(table, self._words), table.account()
             each = zip(labels, layout.units[:: len(table)].tolist(), strict=True)
             self.zeros = {unit: float(table.zero_of(label, unit)[0]) for label, unit in each}
         numbers = np.array([self.times.setdefault(time, len(self.times)) for time in times])

@@ -17,7 +17,7 @@ from ..runtime import limits
 from ..runtime.errors import FemdaError, FemdaWarning, listing
 from ..runtime.parallel import on_root
 from ..sensors import Sensors
-from . import layouts
+from . import alignment, place_columns
 from .known_columns import Known
 from .layouts import Layout
 from .placed_frames import PlacedFrames, read_frames
@@ -121,7 +121,7 @@ def open_feed(path: Source, model: Model, how: Interpretation) -> Feed:
             )
         if not options.dates and not isinstance(path, Growing) and Clock(head).dates():
             options = replace(options, dates=date_order(read_blocks(path, options)))
-        return layouts.has_places(head), options
+        return place_columns.has_places(head), options
 
     has_places, options = on_root(spaces.comm_of(model.space), looked_at)
     if not has_places:
@@ -142,9 +142,9 @@ def _by_place(source: Source, model: Model, how: Interpretation) -> Feed:
     def load() -> PlacedFrames:
         held.append(frames := read_frames(read_blocks(source, how.options), model, words, how.voxel))
         if how.sensors is not None:
-            listed = layouts.sensor_layout(read_table(how.sensors, how.options.of_others()), words, how.voxel)
+            listed = place_columns.sensor_layout(read_table(how.sensors, how.options.of_others()), words, how.voxel)
             frames.layout = _with_known_noise(
-                frames.layout, replace(listed, bias=layouts.about_zeros(listed.bias, zeros(frames, listed))), path
+                frames.layout, replace(listed, bias=place_columns.about_zeros(listed.bias, zeros(frames, listed))), path
             )
         return replace(frames, grid=None)
 
@@ -201,9 +201,9 @@ def _by_time(path: Source, model: Model, how: Interpretation, options: TableOpti
     def listed() -> tuple[Layout | None, Any, np.ndarray | None]:
         """The table's own sensors; or the numbers of some of the model's, with their scatter and bias."""
         table = read_table(source, how.options.of_others())
-        if own and not layouts.has_places(table):
-            return None, layouts.named_noise(table, every, units), None
-        return layouts.sensor_layout(table, words, how.voxel), None, layouts.voxel_axes(table, words)
+        if own and not place_columns.has_places(table):
+            return None, place_columns.named_noise(table, every, units), None
+        return place_columns.sensor_layout(table, words, how.voxel), None, alignment.voxel_axes(table, words)
 
     layout, named, axes = (None, None, None) if source is None else on_root(comm, listed)
     numbers = np.arange(len(every)) if named is None else named[0]
@@ -232,11 +232,11 @@ def _by_time(path: Source, model: Model, how: Interpretation, options: TableOpti
     if layout is not None:
         sensors, kept = layout[found].build(model, how.drop_outside, name_of(source), axes, how.snap)
         chosen, zeros, used = found[kept], zeros[kept], layout[found[kept]]
-        sigma, noise = _noise(used.sigma, layouts.about_zeros(used.bias, zeros), name_of(source), model, sensors)
+        sigma, noise = _noise(used.sigma, place_columns.about_zeros(used.bias, zeros), name_of(source), model, sensors)
     elif own and named:
         sensors = own[numbers[chosen]]
         sigma, noise = _noise(
-            named[1][chosen], layouts.about_zeros(named[2][chosen], zeros), name_of(source), model, sensors
+            named[1][chosen], place_columns.about_zeros(named[2][chosen], zeros), name_of(source), model, sensors
         )
     else:
         assert own is not None

@@ -11,7 +11,7 @@ from ..derived.formulas import is_peak, plain
 from ..estimators import placement, purposes
 from ..estimators.model import Model
 from ..estimators.pipeline import derivations_of
-from ..files import layouts
+from ..files import layouts, place_columns
 from ..files.layouts import Layout
 from ..files.tables import TableOptions, read_table
 from ..files.vocabulary import Vocabulary
@@ -22,7 +22,7 @@ from ..sensors import Sensors, midpoints
 
 def from_file(model: Model, path: Path, options: TableOptions) -> Layout:
     words = Vocabulary.of(model)
-    return on_root(spaces.comm_of(model.space), lambda: layouts.sensor_layout(read_table(path, options), words))
+    return on_root(spaces.comm_of(model.space), lambda: place_columns.sensor_layout(read_table(path, options), words))
 
 
 def from_mesh(model: Model, boundary: str | None, component: str | None) -> Layout:

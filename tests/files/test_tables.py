@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 import femda
-from femda.files import layouts
+from femda.files import place_columns
 from femda.files.tables import Clock, TableOptions, read_table
 from femda.files.vocabulary import Component, Vocabulary
 
@@ -31,7 +31,7 @@ seeded = settings(
 
 
 def readings(path, words=SCALAR, **options):
-    layout, values, *_ = layouts.placed_readings(read_table(path, TableOptions(**options)), words, None)
+    layout, values, *_ = place_columns.placed_readings(read_table(path, TableOptions(**options)), words, None)
     return np.column_stack([layout.positions, values])
 
 
@@ -165,7 +165,7 @@ def test_images_bring_their_geometry(tmp_path):
         x, y, value = readings(path).T
         np.testing.assert_allclose(value, (y - 0.02) / 0.002 + (0.01 - x) / 0.002, atol=1e-9, err_msg=path.name)
         np.testing.assert_allclose(
-            layouts.sensor_layout(read_table(path, TableOptions()), SCALAR).sizes, [[0.002, 0.004]] * 6
+            place_columns.sensor_layout(read_table(path, TableOptions()), SCALAR).sizes, [[0.002, 0.004]] * 6
         )
 
 
@@ -274,6 +274,6 @@ def test_any_text_is_read_or_refused_on_purpose(tmp_path, content):
 
 def test_a_bare_sigma_shares_the_readings_unit_and_sensors_keep_their_origin(tmp_path):
     table = read_table(saved(tmp_path, "x,y,u [mm/s],v [cm/s],sigma\n0,0,1,1,2\n"), TableOptions())
-    layout = layouts.placed_readings(table, VECTOR, None)[0]
+    layout = place_columns.placed_readings(table, VECTOR, None)[0]
     assert layout.sigma == pytest.approx([0.002, 0.02])
     assert layout.names.tolist() == ["line 2, u [mm/s]", "line 2, v [cm/s]"]
