@@ -118,11 +118,11 @@ def beam(folder: Path) -> dict[str, tuple[float, float]]:
 
 def unseen(
     model: femda.Model, truths: femda.Snapshots, probes: femda.Sensors, readings: np.ndarray, steps: int
-) -> dict:
+) -> dict[str, tuple[float, float]]:
     """For each way, the probes' error over their variation, and the share of their true values in the bands."""
-    true, sums = probes(truths), {}
+    estimator, true, sums = model.estimator(), probes(truths), {}
     for run in np.arange(len(truths)).reshape(-1, steps):
-        for way, estimate in each_way(model.estimator(), readings[run], model.time_step * np.arange(steps)).items():
+        for way, estimate in each_way(estimator, readings[run], model.time_step * np.arange(steps)).items():
             misses = estimate.predict(probes) - true[run]
             sums.setdefault(way, []).append(
                 (np.mean(misses**2), np.mean(np.abs(misses) <= 1.96 * estimate.predict_std(probes)))
