@@ -7,7 +7,7 @@ import json
 
 from femda.cli.parser import parser
 
-PROBLEMS = "doppler fin front jumps nozzle sine vessel"
+PROBLEMS = "doppler fin front ice jumps nozzle plate sine stenosis vessel wake"
 
 
 def arguments(function):
