@@ -6,7 +6,16 @@ import subprocess
 import sys
 
 CASES = ["pod", "deep_pod", "representers", "frames", "fields", "variants", "training"]
-CASES += ["films", "long_film", "log_with_gaps", "tracker", "local_backgrounds", "command", "tables", "first_field"]
+CASES += [
+    "full_field",
+    "long_full_field",
+    "log_with_gaps",
+    "tracker",
+    "local_backgrounds",
+    "command",
+    "tables",
+    "first_field",
+]
 CASES += ["image", "cube", "growth", "beyond_memory", "series", "many_states", "ice"]
 # One BLAS thread, with the kernels that each library picks for itself.
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
@@ -24,7 +33,7 @@ def rows(case):
     if case == "representers":
         (row, (_, one, _, _)), (_, (_, two, _, memory)) = measure(case), measure(case, ranks=2)
         return [row, ("the same: speed on 2 ranks over 1", one / two, "≥ 1", memory)]
-    if case == "long_film":
+    if case == "long_full_field":
         ((_, one, _, _),), ((_, two, _, memory),) = measure(case), measure(case, ranks=2)
         return [("256 frames of 8,100 voxels with gaps: speed on 2 ranks over 1", one / two, "≥ 1.6", memory)]
     if case == "image":
@@ -41,11 +50,11 @@ def rows(case):
 
 def inside(case):
     import commands
-    import films
+    import frames
     import scale
     import speed
 
-    work = next(vars(module)[case] for module in (speed, scale, films, commands) if case in vars(module))
+    work = next(vars(module)[case] for module in (speed, scale, frames, commands) if case in vars(module))
     found = [(*row, scale.peak()) for row in work()]
     if scale.WORLD.rank == 0:
         print(json.dumps(found))

@@ -144,7 +144,7 @@ def local_backgrounds():
     readings = np.array([sensors(state) for state in states(space, 256, seed=1, width=0.02)])
     warnings.simplefilter("ignore", femda.FemdaWarning)
     blended = femda.PBDW(background, observation, sigma=0.005)
-    with mock.patch("femda.estimators.averaged.neighbourhoods", return_value=None):
+    with mock.patch("femda.estimators.bayesian.local_priors", return_value=None):
         plain = femda.PBDW(background, observation, sigma=0.005)
     ratio = seconds(lambda: blended(readings)) / seconds(lambda: plain(readings))
     yield "a frame with local backgrounds: time over one without", ratio, "≤ 10"

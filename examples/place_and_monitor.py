@@ -12,7 +12,7 @@ model = femda.train(problem)
 candidates = femda.sensors.points(model.space, model.boundaries["surface"])
 sensors = femda.place(model.background, candidates, model.product, 24, spacing=0.003)
 
-# A simulated rise of the load, in which one thermometer dies and another goes wild.
+# A simulated rise of the load, in which one thermometer dies and another gives outliers.
 states = femda.Snapshots(problem.solve(k1=200, k2=150, k3=100, k4=250, biot=0.03, load=q) for q in (1.5e5, 2e5, 2.5e5))
 readings = sensors(states) + rng.normal(0, 0.05, (3, 24))
 readings[1:, 3], readings[2, 7] = np.nan, 85.0
@@ -25,4 +25,4 @@ figure = femda.plots.fields(estimate.field(2), sensors, std=estimate.std(2), uni
 if MPI.COMM_WORLD.rank == 0:
     figure.savefig("monitor/last.png")
     print(f"root temperature: {value:.3f}\ndeviation: {deviation:.3f}\ntrue: {true:.3f}")
-    print(f"wild sensor: {np.flatnonzero(estimate.outliers[-1])[0]}")
+    print(f"sensor with outliers: {np.flatnonzero(estimate.outliers[-1])[0]}")

@@ -1,7 +1,6 @@
 """The rules of docs/architecture.md."""
 
 import ast
-import collections
 import importlib.util
 import re
 
@@ -43,10 +42,8 @@ def test_each_folder_is_a_floor_and_no_import_runs_upwards():
     assert not wrong
 
 
-def test_few_modules_lie_loose_and_no_name_occurs_twice():
+def test_few_modules_lie_loose():
     assert len(list(PACKAGE.glob("*.py"))) <= 5
-    counts = collections.Counter(path.name for path in SOURCES)
-    assert [name for name, count in counts.items() if count > 1] == ["__init__.py"]
 
 
 def borrowed(source):

@@ -27,7 +27,7 @@ def test_find_a_crack(tmp_path):
 def test_place_and_monitor(tmp_path):
     found = printed(ROOT / "examples/place_and_monitor.py", tmp_path)
     assert abs(found["root temperature"] - found["true"]) < 3 * found["deviation"] < 1
-    assert found["wild sensor"] == 7
+    assert found["sensor with outliers"] == 7
     assert (tmp_path / "monitor/last.png").is_file()
 
 

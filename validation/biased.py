@@ -137,4 +137,5 @@ if __name__ == "__main__":
             if values := [trial[name] for trial in trials if name in trial]:
                 print(f"{case}, {name}: {np.mean(values):.2f} in the mean, from {min(values):.2f} to {max(values):.2f}")
     print("doppler:", doppler())
-    print("South Glacier:", south_glacier(Path(sys.argv[1]) / "glacier_ice"))
+    if sys.argv[1:]:
+        print("South Glacier:", south_glacier(Path(sys.argv[1]) / "glacier_ice"))

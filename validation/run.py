@@ -43,6 +43,8 @@ for run in RUNS:
 
 scripts = {
     "simulated.py": None,
+    "calibration.py": None,
+    "spoilt.py": None,
     "misfit.py": None,
     "derived.py": None,
     "placement.py": None,

@@ -32,8 +32,8 @@ def faults(problem: femda.Problem) -> dict[str, str]:
 
     estimator, hit = model.estimator(), rng.random(readings.shape) < 0.1
     clean, quantities = estimator(readings), model.quantities
-    wild = rng.choice([-1, 1], hit.shape) * rng.uniform(1, 3, hit.shape) * np.sqrt(np.mean(readings**2))
-    robust = model.estimator(robust=True)(readings + hit * wild)
+    errors = rng.choice([-1, 1], hit.shape) * rng.uniform(1, 3, hit.shape) * np.sqrt(np.mean(readings**2))
+    robust = model.estimator(robust=True)(readings + hit * errors)
     inside = [np.abs(miss.x.array) <= 1.96 * clean.std(k).x.array for k, (miss, _) in enumerate(misses(clean))]
     within = np.abs(clean.predict(quantities) - quantities(truths)) <= 1.96 * clean.predict_std(quantities)
     holed, absurd = estimator(np.where(hit, np.nan, readings)), estimator(1000 * readings)
@@ -42,8 +42,8 @@ def faults(problem: femda.Problem) -> dict[str, str]:
         "true field values within the 95 % band": f"{np.mean(inside):.1%}",
         "true quantities within the 95 % band": f"{np.mean(within):.1%}",
         "error with a tenth missing, over the clean one": f"{error(holed) / error(clean):.2f}",
-        "error with a tenth wild and `robust`, over the clean one": f"{error(robust) / error(clean):.2f}",
-        "wild readings named; good ones named": f"{named[hit].mean():.1%}; {named[~hit].mean():.1%}",
+        "error with a tenth outliers and `robust`, over the clean one": f"{error(robust) / error(clean):.2f}",
+        "outliers named; good ones named": f"{named[hit].mean():.1%}; {named[~hit].mean():.1%}",
         "frames warned of: times 1000; clean": f"{warned[0]:.0%}; {warned[1]:.1%}",
     }
 

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterator
-from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -20,7 +19,7 @@ from .products import InnerProduct, h1, l2
 _SOLVES = 3
 _LARGE = 100_000  # unknowns
 _MOST_ALIKE = 6  # functions with one eigenvalue, as on a cube
-_DETAIL = 32  # functions for each component
+_COLUMNS = 32  # that are summed over the ranks at a time
 _ROWS = 1024  # at a time, so that no copy of the basis is made
 _KEPT: WeakKeyDictionary[InnerProduct, dict[int, "SmoothBasis"]] = WeakKeyDictionary()
 _ORIGINS: WeakKeyDictionary[InnerProduct, InnerProduct] = WeakKeyDictionary()
@@ -43,12 +42,6 @@ class SmoothBasis:
             self._from_hats(product, masses, bumps)
         else:
             self._by_iteration(product, masses)
-        # Deviations of the coefficients for a random field of fine detail. Its variance is 4 in the mean, so that it
-        # falls below 1 only near the Dirichlet unknowns.
-        self.detail = np.zeros(len(self))
-        for c, (rank, volume) in enumerate(zip(self._ranks, total(self._comm, self.masks @ masses), strict=True)):
-            rough = np.arange(rank // 2, rank)[:_DETAIL]
-            self.detail[c * count + rough] = 2 * np.sqrt(volume / max(len(rough), 1))
 
     def _from_hats(self, product: InnerProduct, masses: np.ndarray, bumps: scipy.sparse.csr_matrix) -> None:
         """One solve for each function, and no dense product of mesh size: A⁻¹ M of some bumps, and a Rayleigh–Ritz
@@ -90,15 +83,6 @@ class SmoothBasis:
         overlaps = total(self._comm, [self.functions.array.T @ (probes * mask[:, None]) for mask in self.masks])
         self._mix(list(map(_settled, self.eigenvalues, overlaps)))
 
-    @cached_property
-    def detail_variance(self) -> np.ndarray:
-        variance = np.empty(self.masks.shape[1])
-        columns = self._of_columns(np.diag(self.detail)[:, self.detail > 0])
-        blocks = [block[:, block.any(axis=0)] for block in np.split(columns, len(self.masks))]
-        for component, rows, own in self._pieces():
-            variance[rows][own] = ((self.functions.array[rows][own] @ blocks[component]) ** 2).sum(axis=1)
-        return variance
-
     def __len__(self) -> int:
         return len(self.masks) * self.count
 
@@ -139,8 +123,8 @@ class SmoothBasis:
             own, matrix = rows[mask[rows]], functionals[:, mask[rows]]
             for j, column in enumerate(self.functions.array.T if matrix.nnz else ()):
                 readings[:, component * self.count + j] = matrix @ column[own]
-        for start in range(0, len(self) if self._comm.size > 1 else 0, _DETAIL):
-            readings[:, start : start + _DETAIL] = total(self._comm, readings[:, start : start + _DETAIL].T).T
+        for start in range(0, len(self) if self._comm.size > 1 else 0, _COLUMNS):
+            readings[:, start : start + _COLUMNS] = total(self._comm, readings[:, start : start + _COLUMNS].T).T
         for component, mix in enumerate(self._mixes):
             for start in range(0, len(readings), 8 * _ROWS):
                 block = readings[start : start + 8 * _ROWS, self._span(component)]

@@ -17,7 +17,7 @@ from ..files.vocabulary import Vocabulary
 from ..report.outputs import write_report
 from ..runtime.errors import FemdaError, listing
 from ..runtime.parallel import on_root
-from ..workflow import siting
+from ..workflow import placement
 from ..workflow.findings import Requests
 from ..workflow.following import Following
 from ..workflow.tabled import Readings, account_of, options_for, read_readings, shaped_for, table_options, with_given
@@ -67,13 +67,13 @@ def place_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
     if others:
         raise FemdaError(f"Here --given takes only the parameters that set a shape, and {listing(others)} do not.")
     if arguments.candidates:
-        candidates = siting.from_file(model, arguments.candidates, how)
+        candidates = placement.from_file(model, arguments.candidates, how)
     else:
-        candidates = siting.from_mesh(model, arguments.boundary, arguments.component)
-    installed = arguments.installed and siting.from_file(model, arguments.installed, how)
+        candidates = placement.from_mesh(model, arguments.boundary, arguments.component)
+    installed = arguments.installed and placement.from_file(model, arguments.installed, how)
     count = max(len(model.background), len(installed or ()) + 1) if arguments.count is None else arguments.count
     rule = arguments.rule or ("error" if arguments.quantity else "beta")
-    placed = siting.place(
+    placed = placement.place(
         model, candidates, count, rule, installed, arguments.spacing, arguments.sigma, arguments.quantity
     )
     layout, sensors = placed.layout, placed.sensors

@@ -5,8 +5,8 @@ from typing import Any
 
 from ..algebra import spaces
 from ..estimators.model import Model, described_dynamics
-from ..inference.bias import Aliased, Gain, NoiseModel
-from ..inference.unknown import Unknown
+from ..inference.noise.bias import Aliased, Gain, NoiseModel
+from ..inference.noise.unknown import Unknown
 from ..runtime.errors import FemdaError
 
 Summary = dict[str, Any]
@@ -15,8 +15,6 @@ Summary = dict[str, Any]
 def noise(arguments: Namespace, otherwise: NoiseModel | None) -> NoiseModel | None:
     """What --noise says. A Nyquist velocity alone wraps the noise model that holds otherwise."""
     if "auto" in (arguments.noise or ()):
-        if getattr(arguments, "calibration", None):
-            raise FemdaError("--noise auto learns the bias, and --calibration gives it. Keep one.")
         sizes = {name: v for name, v in arguments.noise.items() if name != "auto"}
         return Unknown(**sizes, trusted=arguments.trusted, groups=arguments.group)
     if arguments.trusted or arguments.group:

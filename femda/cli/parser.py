@@ -219,7 +219,7 @@ def _estimating(sub: argparse.ArgumentParser) -> None:
     )
     sub.add_argument("--group", action="append", help="for --noise auto: sensors that share one bias", **picks)
     sub.add_argument("--corrections", type=int, metavar="K", help="steps of bias correction: 1 is the paper's form")
-    sub.add_argument("--robust", action="store_true", default=None, help="find wild readings, and leave them out")
+    sub.add_argument("--robust", action="store_true", default=None, help="expect many outliers, and leave them out")
     sub.add_argument("--jumps", type=int, metavar="K", help="sPBDW: their number; by default it is found")
     sub.add_argument("--search", choices=["joint", "paper"], help="sPBDW: how atoms are chosen (default joint)")
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..inference.bias import Aliased, NoiseModel, affine_form, wrapped
+from ..inference.noise.bias import Aliased, NoiseModel, affine_form, wrapped
 from ..runtime.errors import FemdaError
 from ..runtime.parallel import users_code
 from .fitter import Fitter

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.special
 from dolfinx import fem
 from mpi4py import MPI
 
@@ -13,6 +12,7 @@ from ..algebra import spaces
 from ..algebra.basis import Basis
 from ..derived.formulas import Extreme, Field
 from ..derived.linear import Linear
+from ..inference.posterior import chance_above
 from ..runtime.parallel import total
 from .error_bars import BAND, ErrorFields
 from .fitted import Fitted
@@ -46,31 +46,33 @@ class Peak:
 
 
 @dataclass(frozen=True)
-class Summit:
-    """A peak and its draws, all times the extreme's sign."""
+class Maximum:
+    """The posterior of a maximum, as draws. All is times the extreme's sign."""
 
     extreme: Extreme
     value: float
     position: np.ndarray
     drawn: np.ndarray
-    there: float  # the deviation of the field at that position
+    there: np.ndarray  # the draws of the field at that position
+    is_gaussian: bool  # whether the field's posterior is
+
+    @property
+    def _std_there(self) -> float:
+        return float(np.sqrt(np.mean((self.there - self.value) ** 2)))
 
     def peak(self) -> Peak:
         low, high = map(float, np.quantile(self.drawn, [0.025, 0.975]))
         # The field has at least its value at that place. The draws alone would take their roughness for granted.
-        low, high = min(low, self.value - BAND * self.there), max(high, self.value + BAND * self.there)
+        low, high = min(low, self.value - BAND * self._std_there), max(high, self.value + BAND * self._std_there)
         sign, std = self.extreme.sign, float(np.sqrt(np.mean((self.drawn - self.value) ** 2)))
         low, high = (low, high) if sign > 0 else (-high, -low)
         return Peak(sign * self.value, std, (low, high), tuple(self.position.tolist()), self.extreme.unit)
 
     def chance_above(self, limit: float) -> float:
         sign = self.extreme.sign
-        beyond = np.maximum(np.mean(self.drawn > sign * limit), chance_above(self.value, self.there, sign * limit))
+        there = chance_above(self.value, self._std_there, sign * limit) if self.is_gaussian else 0
+        beyond = np.maximum(np.mean(self.drawn > sign * limit), there)
         return float(beyond if sign > 0 else 1 - beyond)
-
-
-def chance_above(values: np.ndarray | float, deviations: np.ndarray | float, limit: np.ndarray | float) -> np.ndarray:
-    return scipy.special.ndtr(np.clip(np.subtract(values, limit) / np.maximum(deviations, 1e-150), -40, 40))
 
 
 def base_values(fitted: Fitted, frames: np.ndarray, states: Basis, linear: Linear) -> np.ndarray:
@@ -177,7 +179,7 @@ class Drawing:
                 variances[field] += ((drawn - values[field]) ** 2).sum(axis=1) / (2 * _PAIRS)
         return [spaces.function(field.space, np.sqrt(variances[field])) for field in fields]
 
-    def summits(self, extremes: Sequence[Extreme]) -> list[Summit]:
+    def maxima(self, extremes: Sequence[Extreme]) -> list[Maximum]:
         comm, found = self._state.comm, []
         blocks: list[list[np.ndarray]] = [[] for _ in extremes]
         for extreme in extremes:
@@ -188,10 +190,8 @@ class Drawing:
             for extreme, drawn, (_, _, tied), kept in zip(extremes, block, found, blocks, strict=True):
                 values = extreme.sign * drawn.T.take(extreme.points, axis=1)
                 kept.append(np.array([some.max(axis=1, initial=-np.inf) for some in (values, values[:, tied[:, 0]])]))
-        summits = []
+        maxima = []
         for extreme, (top, positions, _), kept in zip(extremes, found, blocks, strict=True):
             anywhere, there = total(comm, np.hstack(kept), MPI.MAX)
-            summits.append(
-                Summit(extreme, float(top[0]), positions[0], anywhere, float(np.sqrt(np.mean((there - top) ** 2))))
-            )
-        return summits
+            maxima.append(Maximum(extreme, float(top[0]), positions[0], anywhere, there, not self._errors.reshape))
+        return maxima

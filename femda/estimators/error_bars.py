@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..algebra.basis import Basis
-from ..inference.inversion import Inversion, Inverted
+from ..inference.parameters.inversion import Inversion, Inverted
+from ..inference.posterior import chance_above
 from ..sensors import Sensors
+from ..sensors.collection import same_sensors
 from .fitter import Fitter
 from .solution import Solution
 
@@ -51,38 +53,26 @@ class ErrorBars(ABC):
         """Each reading less its prediction from all others, and that in standard deviations."""
 
     @abstractmethod
-    def coefficient_likelihood(self, frame: Solution) -> tuple[np.ndarray, np.ndarray]:
-        """T and c such that one frame's −2 log likelihood is |T a − c|², up to a constant."""
+    def parameters(self, solution: Solution, inversion: Inversion) -> Inverted: ...
 
     @abstractmethod
     def found_noise(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        """The variance of the noise's floor at each fitted sensor, and its share of the squared signal."""
+        """The additive noise's variance at each fitted sensor; and (frames, 2), the other `Channels.patterns`."""
 
-    def likelihoods(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        """`coefficient_likelihood` of each frame: (frames, n, n) and (frames, n)."""
-        n = len(self.fitter.background)
-        both = np.zeros((len(solution), n, n + 1))
-        for k, rows in enumerate(both):
-            triangle = np.linalg.qr(np.column_stack(self.coefficient_likelihood(solution[[k]])), mode="r")[:n]
-            rows[: len(triangle)] = triangle
-        return both[..., :n], both[..., n]
-
-    def parameters(self, solution: Solution, inversion: Inversion) -> Inverted:
-        return inversion(*self.likelihoods(solution))
+    def chance_above(self, solution: Solution, sensors: Sensors, limits: np.ndarray) -> np.ndarray:
+        """That these sensors' ideal readings exceed the limits."""
+        return chance_above(self.fitter.predict(solution, sensors), np.sqrt(self.variance(solution, sensors)), limits)
 
     def noise_variance(self, solution: Solution, sensors: Sensors) -> np.ndarray:
         """Other sensors have the floor of the fitted ones of their kind, or else the same floor against the signal."""
-        fitter = self.fitter
-        if fitter.noise is None or np.isnan(solution.gain).any():
-            floors, shares = self.found_noise(solution)
-        else:
-            floors, shares = np.outer(fitter.noise / solution.gain**2, fitter.variances), np.zeros(len(solution))
-        if sensors is fitter.sensors and not shares.any():
-            return floors
-        own, others = fitter.channels(fitter.sensors), fitter.channels(sensors)
-        if sensors is not fitter.sensors:
-            theirs = np.outer(np.mean(floors / own.floor**2, axis=1), others.floor**2)
+        fitter, (floors, others) = self.fitter, self.found_noise(solution)
+        if not same_sensors(sensors, fitter.sensors):
+            own, theirs = fitter.channels(fitter.sensors), fitter.channels(sensors)
+            floors, fitted = np.outer(np.mean(floors / own.floor**2, axis=1), theirs.floor**2), floors
             for kind in np.unique(own.kinds):
-                theirs[:, others.kinds == kind] = floors[:, own.kinds == kind].mean(axis=1, keepdims=True)
-            floors = theirs
-        return floors + np.outer(shares, others.signal**2)
+                floors[:, theirs.kinds == kind] = fitted[:, own.kinds == kind].mean(axis=1, keepdims=True)
+        return floors + others @ fitter.channels(sensors).patterns[1:] if others.any() else floors
+
+    def reading_variance(self, solution: Solution, sensors: Sensors) -> np.ndarray:
+        """What a new reading adds to the ideal one."""
+        return self.noise_variance(solution, sensors)

@@ -9,12 +9,11 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..algebra import spaces
-from ..inference.bias import affine_form
 from ..runtime import inputs, limits
 from ..runtime.display import as_html, as_text
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..sensors import Sensors
-from .drawing import Drawing, Peak, chance_above
+from .drawing import Drawing, Peak
 from .families import Shape
 from .fitted import Fitted, unidentified
 
@@ -62,7 +61,7 @@ class Estimate:
 
     @property
     def sigma(self) -> np.ndarray:
-        """The noise's standard deviation, as stated or as found: (m,) for each frame. Collective."""
+        """The noise's standard deviation, as found; or as stated, unless it is clearly larger: (m,) for each frame."""
         gains = np.abs(self._solution.gain[:, None] * self._fitter.setting.gains)
         return self._shaped(gains * np.sqrt(self._errors.noise_variance(self._solution, self._fitter.sensors)))
 
@@ -78,7 +77,7 @@ class Estimate:
 
     @property
     def outliers(self) -> np.ndarray:
-        """True for each reading that was left out, as wild or stuck: (m,) for each frame."""
+        """True for each reading that was left out, as an outlier or as stuck: (m,) for each frame."""
         return self._shaped(self.internal.outliers)
 
     @property
@@ -135,7 +134,7 @@ class Estimate:
             name: One of `model.peaks`; or a formula, such as "max(von_mises(stress))" or "min(temperature, inlet)".
             k: The frame.
         """
-        return Drawing(self.internal, k).summits([self._derivations.extreme(name)])[0].peak()
+        return Drawing(self.internal, k).maxima([self._derivations.extreme(name)])[0].peak()
 
     def exceeds(self, quantity: str | Sensors, limit: ArrayLike) -> np.ndarray:
         """The probability that something is above a limit.
@@ -152,10 +151,11 @@ class Estimate:
             return self.exceeds(known[known.names.index(quantity)], limit)[..., 0]
         if isinstance(quantity, str):
             extremes, limit = [self._derivations.extreme(quantity)], float(inputs.broadcast("limit", limit, ()))
-            summits = (Drawing(self.internal, k).summits(extremes)[0] for k in range(len(self)))
-            return self._shaped(np.array([summit.chance_above(limit) for summit in summits]))
-        values = self.predict(quantity)
-        return chance_above(values, self.predict_std(quantity), inputs.broadcast("limit", limit, (len(quantity),)))
+            maxima = (Drawing(self.internal, k).maxima(extremes)[0] for k in range(len(self)))
+            return self._shaped(np.array([maximum.chance_above(limit) for maximum in maxima]))
+        sensors = self._own(quantity)
+        limits = inputs.broadcast("limit", limit, (len(sensors),))
+        return self._shaped(self._errors.chance_above(self._solution, sensors, limits))
 
     def predict(self, sensors: Sensors) -> np.ndarray:
         """What other sensors would ideally read. It builds no field.
@@ -182,7 +182,7 @@ class Estimate:
         sensors = self._own(sensors)
         variance = self._errors.variance(self._solution, sensors)
         if noise:
-            variance += self._errors.noise_variance(self._solution, sensors)
+            variance += self._errors.reading_variance(self._solution, sensors)
         return self._shaped(np.sqrt(variance))
 
     def parameters(self, k: int = 0) -> dict[str, tuple[float, float]]:
@@ -201,14 +201,8 @@ class Estimate:
             `{"alpha": (values, deviations), "offset": (values, deviations)}`, each (m,). A bias that was stated has no
             deviations. A tracker's are infinite in its first frames, before it has learnt anything.
         """
-        frame, pipeline, zeros = self.internal.frame(k), self.internal.pipeline, np.zeros(len(self._fitter.sensors))
-        if frame.learnt[0]:
-            return frame.learnt[0].at(frame.moment[0])
-        noise = getattr(pipeline.options.noise, "inner", pipeline.options.noise)
-        if (form := affine_form(noise) if noise and not pipeline.learner else (1.0, 0.0)) is None:
-            raise FemdaError("This noise model's bias is no gain and offset. Its `expected` gives it for any readings.")
-        deviations = zeros + (np.inf if pipeline.learner else 0)
-        return {"alpha": (zeros + form[0] - 1, deviations), "offset": (zeros + form[1], deviations.copy())}
+        frame = self.internal.frame(k)
+        return self.internal.pipeline.bias_at(frame.bias[0], frame.moment[0])
 
     def leave_one_out(self, standardised: bool = False) -> np.ndarray:
         """Each reading less its prediction from all others.
@@ -243,7 +237,7 @@ class Estimate:
             "sensors": len(fitter.sensors),
             "modes": len(fitter.background),
             "regularization": "auto" if xi is None else f"{xi:g}",
-            "readings": f"{misfit.size} used, {np.isnan(fitted.given).sum()} missing, {fitted.outliers.sum()} wild",
+            "readings": f"{misfit.size} used, {np.isnan(fitted.given).sum()} missing, {fitted.outliers.sum()} outliers",
             "RMS misfit before the update": f"{np.sqrt(np.sum(misfit**2) / max(misfit.size, 1)):.3g}",
             "doubts": f"in {len(doubts)} frame(s), whose readings {doubts[0]}" if doubts else "none",
         }

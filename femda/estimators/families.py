@@ -17,8 +17,8 @@ from ..algebra.products import InnerProduct, Operator, product_of
 from ..derived.formulas import Declared
 from ..derived.linear import Linear
 from ..derived.sites import Sites
-from ..inference.dynamics import Transients
-from ..inference.surrogate import Surrogate
+from ..inference.forecast.dynamics import Transients
+from ..inference.parameters.surrogate import Surrogate
 from ..manifold.background import Background, Modes
 from ..manifold.motion import require_unfolded
 from ..manifold.parameters import describe
@@ -29,7 +29,7 @@ from ..runtime.parallel import require_same, together, total
 from ..sensors import Sensors, recipes
 from ..sensors.cells import Cells
 from ..sensors.replacing import placed_again
-from .narrowing import Narrower
+from .conditioning import Conditioner
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +114,7 @@ class Shape:
         return varying.modes @ varying.factors(self.family.shapes, self.values)
 
     def background(self, whole: Background) -> Background:
-        """Narrowed to this shape. A transient's snapshots stay as they are, since they hold its dynamics."""
+        """Conditioned on this shape. A transient's snapshots stay as they are, since they hold its dynamics."""
         modes, mean, learnt = whole.internal.modes, whole.internal.mean, dict[type, Any]()
         if declared := whole.internal.get(Declared):
             learnt[Declared] = replace(declared, linear={n: self._linear(n, f) for n, f in declared.linear.items()})
@@ -122,9 +122,9 @@ class Shape:
             learnt[Transients] = transients
         carried = Modes(Basis.of(self.space, modes.array), mean and Basis.of(self.space, mean.array), learnt)
         own = replace(whole, internal=carried)
-        narrower = Narrower(own)
-        if not transients and (known := tuple((n, v, 0.0) for n, v in self.values.items() if n in narrower.ranges)):
-            own = narrower(known)
+        conditioner = Conditioner(own)
+        if not transients and (known := tuple((n, v, 0.0) for n, v in self.values.items() if n in conditioner.ranges)):
+            own = conditioner(known)
         own.internal.learnt[Shape] = self
         return replace(own, parameters={n: values for n, values in own.parameters.items() if n not in self.values})
 

@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from ..algebra.basis import Basis
-from ..inference.inversion import Inverted, gathered
+from ..inference.parameters.inversion import Inverted, gathered
 from ..runtime.errors import FemdaError, listing
+from .bayesian import BayesianFitter
+from .checks import UNDERSTATED, doubt_message, noise_message, outlier_message
 from .error_bars import ErrorBars
-from .grouped_errors import GroupedErrors, groups
-from .learning import caveat_of, findings_of
+from .findings import caveat_of, findings_of
 from .pipeline import Pipeline
-from .plausibility import doubt_message
 from .solution import Solution
 
 _CHECKED_AT_ONCE = 32  # of a long series, the frames that are checked unasked
@@ -26,7 +26,10 @@ class Fitted:
     solution: Solution
     given: np.ndarray  # the readings as they came, (frames, m)
     single: bool  # whether they had no axis of frames
-    errors: ErrorBars
+
+    @property
+    def errors(self) -> ErrorBars:
+        return self.pipeline.errors
 
     def shaped(self, rows: np.ndarray) -> np.ndarray:
         return rows[0] if self.single else rows
@@ -46,7 +49,7 @@ class Fitted:
     @staticmethod
     def joined(parts: Sequence["Fitted"]) -> "Fitted":
         """Of one estimator, in one way."""
-        solution = type(parts[0].solution).joined([part.solution for part in parts])
+        solution = Solution.joined([part.solution for part in parts])
         return replace(parts[0], solution=solution, given=np.vstack([part.given for part in parts]), single=False)
 
     def some(self, frames: np.ndarray) -> "Fitted":
@@ -57,12 +60,12 @@ class Fitted:
         return np.isnan(self.solution.readings) & ~np.isnan(self.given)
 
     @property
-    def wild(self) -> np.ndarray:
+    def rejected(self) -> np.ndarray:
         """The outliers, but for a stuck sensor's."""
-        wild = self.outliers
-        for stuck in self.solution.learnt[-1].stuck if self.solution.learnt[-1] else ():
-            wild[:, stuck.sensor] &= self.given[:, stuck.sensor] != stuck.value
-        return wild
+        rejected = self.outliers
+        for stuck in self.solution.bias[-1].stuck if self.solution.bias[-1] else ():
+            rejected[:, stuck.sensor] &= self.given[:, stuck.sensor] != stuck.value
+        return rejected
 
     def states(self, frames: np.ndarray) -> Basis:
         """Collective."""
@@ -73,25 +76,30 @@ class Fitted:
 
     def parameters(self) -> Inverted:
         parts = [
-            (frames, self._errors_of(own).parameters(self.solution[frames], own.inversion))
+            (frames, self.errors.parameters(self.solution[frames], own.inversion))
             for own, frames in self.groups()
-            if own is self.pipeline or own.narrower.ranges
+            if own is self.pipeline or own.conditioner.ranges
         ]
-        return gathered(list(self.pipeline.narrower.ranges), parts, self.solution.known.tolist())
+        return gathered(list(self.pipeline.conditioner.ranges), parts, self.solution.known.tolist())
 
     def groups(self) -> Iterator[tuple[Pipeline, np.ndarray]]:
         """The estimator that each frame has had, with what is known of its parameters."""
-        return groups(self.pipeline, self.solution)
-
-    def _errors_of(self, own: Pipeline) -> ErrorBars:
-        return own.errors if isinstance(self.errors, GroupedErrors) else self.errors
+        return self.pipeline.by_prior(self.solution.known)
 
     def doubts(self) -> np.ndarray:
         return self._doubts.copy()
 
     @cached_property
     def _doubts(self) -> np.ndarray:
-        return self.pipeline.plausibility.doubts(self.solution)
+        return self.pipeline.checks.doubts(self.solution)
+
+    def excess_noise(self) -> np.ndarray:
+        """Each frame's noise variance over the stated one. What POD left out does not count."""
+        fitter, found = self.pipeline.fitter, self.solution.found
+        if not isinstance(fitter, BayesianFitter) or fitter.noise is None or self.pipeline.learner:
+            return np.ones(len(found))
+        stated = (fitter.stated(1.0) or 0) / self.solution.gain**2
+        return np.where(found["is_stated"], 1, found["noise"].sum(axis=1) / (stated + 10 * fitter.model.truncation))
 
     def concerns(self, when: Callable[[float], str] = "{:.15g}".format) -> list[str]:
         """What to warn of."""
@@ -109,11 +117,11 @@ class Fitted:
         for doubt in filter(None, dict.fromkeys(doubts)):
             which = "" if self.single else f" of frame {listing(frames[doubts == doubt])}"
             messages.append(doubt_message(which, doubt))
-        if solution.readings is not self.given and len(wild := np.flatnonzero(self.wild.any(axis=0))):
-            messages.append(
-                f"Wild readings were left out, of sensor {listing(map(fitter.sensors.internal.describe, wild))}."
-            )
-        if self.pipeline.learner and (learnt := solution.learnt[-1]):
+        if solution.readings is not self.given and len(sensors := np.flatnonzero(self.rejected.any(axis=0))):
+            messages.append(outlier_message(fitter.sensors, sensors))
+        if (excess := self.excess_noise()).mean() > UNDERSTATED:
+            messages.append(noise_message(excess.mean()))
+        if self.pipeline.learner and (learnt := solution.bias[-1]):
             if found := findings_of(learnt, self.pipeline.learner.names):
                 messages.append(
                     f"A bias was found and removed: {listing((finding.words('', when) for finding in found), 12)}."

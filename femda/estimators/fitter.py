@@ -12,9 +12,9 @@ import scipy.linalg
 
 from ..algebra.basis import Basis
 from ..algebra.smooth import masses_of
-from ..inference.priors import gaussian_prior
-from ..inference.regularized import Covariance
-from ..inference.scatter import Channels
+from ..inference.analysis.regularized import Covariance
+from ..inference.noise.covariance import Channels
+from ..inference.terms.modes import gaussian_prior
 from ..manifold.background import Background
 from ..manifold.snapshots import Snapshots
 from ..runtime.errors import FemdaError
@@ -39,6 +39,7 @@ class Setting:
     sigma: np.ndarray | None  # of each sensor's readings as measured, if it is stated
     gains: np.ndarray  # what each sensor's readings are divided by before a fitter sees them
     slow: Snapshots | None = None
+    groups: np.ndarray | None = None  # the number of each sensor's, or −1
 
 
 @dataclass(frozen=True)

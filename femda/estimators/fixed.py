@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from ..algebra.basis import Basis
-from ..inference.bounds import nearest_within
-from ..inference.regularized import Covariance, RegularizedFit
+from ..inference.analysis.bounds import nearest_within
+from ..inference.analysis.regularized import Covariance, RegularizedFit
 from ..runtime.errors import FemdaError, listing
 from ..sensors import Sensors
 from .fitter import ByPattern, Fitter, Setting

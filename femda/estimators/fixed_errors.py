@@ -1,4 +1,4 @@
-"""Error bars for a fixed ξ, under the Gaussian model of `inference/regularized.py`."""
+"""Error bars for a fixed ξ, under the Gaussian model of `inference/analysis/regularized.py`."""
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache
@@ -7,6 +7,7 @@ import numpy as np
 
 from ..algebra.basis import Basis
 from ..algebra.random_fields import SAMPLES
+from ..inference.parameters.inversion import Inversion, Inverted
 from ..inference.roots import settled
 from ..runtime.errors import FemdaError
 from ..sensors import Sensors
@@ -53,13 +54,22 @@ class FixedErrors(ErrorBars):
         both = self._for_each_frame(solution, lambda posterior, k: posterior.leave_one_out(misfit[k]))
         return both[:, 0], both[:, 1]
 
-    def coefficient_likelihood(self, frame: Solution) -> tuple[np.ndarray, np.ndarray]:
-        return _Posterior(self.fitter, frame).coefficient_likelihood(frame)
+    def parameters(self, solution: Solution, inversion: Inversion) -> Inverted:
+        n = len(self.fitter.background)
+        both = np.zeros((len(solution), n, n + 1))
+        for k, rows in enumerate(both):
+            likelihood = _Posterior(self.fitter, solution[[k]]).coefficient_likelihood(solution[[k]])
+            triangle = np.linalg.qr(np.column_stack(likelihood), mode="r")[:n]
+            rows[: len(triangle)] = triangle
+        return inversion(both[..., :n], both[..., n])
 
     def found_noise(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        ratio = 1.0 if self.fitter.xi == np.inf else self.fitter.xi
-        floors = self._for_each_frame(solution, lambda posterior, _: posterior.scale * ratio * self.fitter.variances)
-        return floors, np.zeros(len(solution))
+        fitter, ratio = self.fitter, 1.0 if self.fitter.xi == np.inf else self.fitter.xi
+        if fitter.noise is None:
+            floors = self._for_each_frame(solution, lambda posterior, _: posterior.scale * ratio * fitter.variances)
+        else:
+            floors = np.outer(fitter.noise / solution.gain**2, fitter.variances)
+        return floors, np.zeros((len(solution), 2))
 
 
 class _Posterior:

@@ -37,6 +37,21 @@ def as_rows(readings: Any, observation: ObservationSpace) -> tuple[np.ndarray, b
     return np.atleast_2d(values), values.ndim == 1
 
 
+def as_groups(labels: Any, m: int) -> np.ndarray | None:
+    """The number of each sensor's group, or −1 for one whose label is None, NaN or empty. None if none has one."""
+    if labels is None:
+        return None
+    given = np.array(labels, dtype=object)
+    if given.shape != (m,):
+        raise FemdaError(
+            f"`groups` needs one label for each of the {m} sensors, such as its logger's name; None for no group."
+        )
+    numbers: dict[str, int] = {}
+    texts = ("" if label is None else str(label).strip() for label in given)
+    groups = np.array([-1 if text in ("", "nan", "<NA>") else numbers.setdefault(text, len(numbers)) for text in texts])
+    return groups if numbers else None
+
+
 def _by_name(table: Any, names: list[str]) -> Any:
     """A frame's columns, or a series' entries, in the sensors' order. If none is a sensor's, they keep their own."""
     axis, labels = table.ndim - 1, [str(label) for label in table.axes[-1]]

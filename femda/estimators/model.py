@@ -10,19 +10,20 @@ from dolfinx import fem
 from ..algebra import spaces
 from ..algebra.products import InnerProduct
 from ..derived.formulas import Declared, suffixes
-from ..inference.bias import NoiseModel, restricted, width_of
-from ..inference.dynamics import Transients
+from ..inference.forecast.dynamics import Transients
+from ..inference.noise.bias import NoiseModel, restricted, width_of
+from ..inference.noise.unknown import on_top, split
 from ..manifold.background import Background
 from ..manifold.snapshots import Snapshots
 from ..runtime.display import as_html, as_text
 from ..runtime.errors import FemdaError, listing
 from ..sensors import Sensors
-from ..sensors.collection import HEAT_FLUX, MICROSTRAIN, STRAIN
+from ..sensors.collection import HEAT_FLUX, MICROSTRAIN, STRAIN, same_sensors
 from ..sensors.observation import ObservationSpace
 from .families import Family, Shape
 from .pbdw import BPBDW, PBDW, SPBDW
 from .pipeline import Options, derivations_of
-from .timed import dynamics_of
+from .series import dynamics_of
 
 
 @dataclass(eq=False, repr=False)
@@ -118,11 +119,12 @@ class Model:
         Args:
             sensors: By default the model's own.
             method: One of `methods`; by default the fullest.
-            **options: Those of `PBDW`, `BPBDW` or `SPBDW`. They override the model's.
+            **options: Those of `PBDW`, `BPBDW` or `SPBDW`. They override the model's, but an `Unknown` bias is learnt
+                on top of the model's known one.
         """
         if (sensors := sensors or self.sensors) is None:
             raise FemdaError("The model has no sensors of its own. Pass some.")
-        chosen = replace(options_of(self, sensors), **options)
+        chosen = overridden(options_of(self, sensors), options)
         return estimator_of(self, ObservationSpace(sensors, self.product), method, chosen)
 
     @property
@@ -210,7 +212,15 @@ def declared_of(model: Model) -> Declared:
 
 def options_of(model: Model, sensors: Sensors) -> Options:
     """What the model says of an estimator for these sensors."""
-    return Options(bounds=model.bounded, sigma=model.sigma if sensors is model.sensors else None, noise=model.noise)
+    return Options(
+        bounds=model.bounded, sigma=model.sigma if same_sensors(sensors, model.sensors) else None, noise=model.noise
+    )
+
+
+def overridden(options: Options, given: Mapping[str, Any]) -> Options:
+    """An unknown bias is learnt on top of the one that is known."""
+    chosen = replace(options, **given)
+    return replace(chosen, noise=on_top(chosen.noise, options.noise))
 
 
 def estimator_of(model: Model, observation: ObservationSpace, method: str | None, options: Options) -> PBDW:
@@ -223,13 +233,14 @@ def estimator_of(model: Model, observation: ObservationSpace, method: str | None
 
 def _by_method(model: Model, observation: ObservationSpace, method: str | None, options: Options) -> PBDW:
     noise, given = options.noise, (model.background, observation)
-    shared = {name: getattr(options, name) for name in ("regularization", "bounds", "sigma", "robust")}
+    shared = {name: getattr(options, name) for name in ("regularization", "bounds", "sigma", "robust", "groups")}
     method = method or ("spbdw" if model.slow else "bpbdw" if noise else "pbdw")
     if method not in ("bpbdw", *model.methods):
         raise FemdaError(f"The method {method!r} does not apply. This model offers {listing(model.methods)}.")
     if method == "pbdw":
         return PBDW(*given, **shared)
-    if noise and noise is model.noise and width_of(noise) > 1 and observation.sensors is not model.sensors:
+    known = split(noise)[0]
+    if known and known is model.noise and width_of(known) > 1 and not same_sensors(observation.sensors, model.sensors):
         raise FemdaError(
             "The model's noise model belongs to its own sensors, and these are others. "
             "Give a noise model for them, or choose the method pbdw."

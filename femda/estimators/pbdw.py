@@ -11,18 +11,18 @@ from numpy.typing import ArrayLike
 
 from ..algebra import spaces
 from ..algebra.basis import Basis
-from ..inference.bias import NoiseModel
+from ..inference.noise.bias import NoiseModel
 from ..manifold.background import Background
 from ..manifold.snapshots import Snapshots
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..sensors.observation import ObservationSpace
-from .courses import Course
+from .assimilation import Assimilation, Frames
 from .estimate import Estimate
 from .families import Family
 from .intake import as_rows
 from .pipeline import Options, Pipeline
 from .split import SplitEstimate
-from .tracking import Tracker, as_seconds, course_for
+from .tracking import Tracker, as_seconds, assimilation_for
 
 
 class PBDW:
@@ -38,7 +38,9 @@ class PBDW:
             alone.
         bounds: Keep each coefficient within the snapshots' range.
         sigma: The noise's standard deviation in the readings' unit: one number, or (m,). By default it is found.
-        robust: Find wild readings, leave them out and name them.
+        robust: Expect many outliers. By default only a few gross ones are left out.
+        groups: A label for each sensor. Those with one label were set up together, such as a traverse or a camera, and
+            share a small error of gain and of offset.
 
     Examples:
         >>> estimator = femda.PBDW(model.background, femda.ObservationSpace(sensors, product), sigma=0.001)
@@ -54,8 +56,10 @@ class PBDW:
         bounds: bool = False,
         sigma: ArrayLike | None = None,
         robust: bool = False,
+        *,
+        groups: ArrayLike | None = None,
     ) -> None:
-        self._assemble(background, observation, Options(regularization, bounds, sigma, robust))
+        self._assemble(background, observation, Options(regularization, bounds, sigma, robust, groups=groups))
 
     def _assemble(
         self, background: Background, observation: ObservationSpace, options: Options, slow: Snapshots | None = None
@@ -91,7 +95,7 @@ class PBDW:
         inputs: Mapping[str, ArrayLike] | None = None,
         given: Mapping[str, Any] | None = None,
     ) -> Estimate:
-        """Estimate each frame by itself; or, with `times`, all as one history.
+        """Estimate each frame by itself; or, with `times`, all as one series.
 
         Args:
             readings: (m,) or (frames, m), the same on every rank, with NaN where one is missing. Or a pandas frame
@@ -105,15 +109,18 @@ class PBDW:
         """
         rows, single = as_rows(readings, self.observation)
         if times is None and (causal or inputs):
-            raise FemdaError("`causal` and `inputs` concern frames as one history. Give their `times` too.")
+            raise FemdaError("`causal` and `inputs` concern frames as a series. Give their `times` too.")
         pipeline = self.internal
         if family := self.background.internal.get(Family):
             values, given = family.apart(given)
             pipeline, shape = pipeline.in_shape(values)
             rows = shape.without_outside(self.observation.sensors, rows)
-        course = Course(pipeline, "none", False) if times is None else course_for(pipeline, bool(causal), inputs)
+        run = (
+            Assimilation(pipeline, "none", False) if times is None else assimilation_for(pipeline, bool(causal), inputs)
+        )
         moments = np.arange(float(len(rows))) if times is None else as_seconds(times, len(rows))
-        fitted = replace(course.whole(rows, moments, inputs or None, bool(causal), given), single=single)
+        frames = Frames(rows, moments, inputs or None, pipeline.known(given, len(rows)))
+        fitted = replace(run.whole(frames, bool(causal)), single=single)
         for message in fitted.concerns():
             warnings.warn(message, FemdaWarning, stacklevel=2)
         return SplitEstimate(fitted) if self.internal.atoms else Estimate(fitted)
@@ -132,6 +139,7 @@ class BPBDW(PBDW):
         bounds: As for `PBDW`.
         sigma: The scatter of the readings as measured; by default the noise model's.
         robust: As for `PBDW`.
+        groups: As for `PBDW`.
 
     Examples:
         >>> estimator = femda.BPBDW(model.background, femda.ObservationSpace(sensors, product), femda.noise.Gain(0.2))
@@ -149,9 +157,13 @@ class BPBDW(PBDW):
         bounds: bool = False,
         sigma: ArrayLike | None = None,
         robust: bool = False,
+        *,
+        groups: ArrayLike | None = None,
     ) -> None:
         self.noise: NoiseModel | None = _noise_model(noise)
-        self._assemble(background, observation, Options(regularization, bounds, sigma, robust, noise, corrections))
+        self._assemble(
+            background, observation, Options(regularization, bounds, sigma, robust, noise, corrections, groups=groups)
+        )
 
 
 class SPBDW(BPBDW):
@@ -172,6 +184,7 @@ class SPBDW(BPBDW):
         bounds: As for `PBDW`.
         sigma: As for `BPBDW`.
         robust: As for `PBDW`.
+        groups: As for `PBDW`.
 
     Examples:
         >>> steps = [fem.Function(V), fem.Function(V)]
@@ -196,11 +209,13 @@ class SPBDW(BPBDW):
         bounds: bool = False,
         sigma: ArrayLike | None = None,
         robust: bool = False,
+        *,
+        groups: ArrayLike | None = None,
     ) -> None:
         if not isinstance(slow, Snapshots):
             raise FemdaError("`slow` must be femda.Snapshots of the atoms, such as one step for each position.")
         self.slow, self.noise = slow, None if noise is None else _noise_model(noise)
-        options = Options(regularization, bounds, sigma, robust, noise, corrections, search, jumps)
+        options = Options(regularization, bounds, sigma, robust, noise, corrections, search, jumps, groups)
         self._assemble(background, observation, options, slow)
 
 

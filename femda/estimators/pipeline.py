@@ -1,7 +1,8 @@
-"""Joins the parts of an estimator: bias correction → wild readings → the search for atoms → a fitter."""
+"""Joins the parts of an estimator: a known bias → outliers → the search for atoms → a fitter."""
 
 import numbers
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,36 +13,39 @@ from numpy.typing import ArrayLike
 from ..algebra import spaces
 from ..derived.formulas import Declared, Derivations
 from ..derived.linear import Linear
-from ..inference.bias import NoiseModel, arrays_of, width_of
-from ..inference.dynamics import Transients
-from ..inference.inversion import Inversion
-from ..inference.regression import Regression
-from ..inference.unknown import Unknown
+from ..inference.forecast.dynamics import Transients
+from ..inference.noise.bias import NoiseModel, affine_form, arrays_of, width_of
+from ..inference.noise.unknown import split
+from ..inference.parameters.inversion import Inversion
+from ..inference.parameters.regression import Regression
+from ..inference.terms.bias import Bias
 from ..manifold.background import Background
 from ..manifold.snapshots import Snapshots
 from ..runtime import inputs
-from ..runtime.errors import FemdaError
+from ..runtime.errors import FemdaError, FemdaWarning
 from ..runtime.parallel import require_same, together
 from ..sensors import Sensors
 from ..sensors.observation import ObservationSpace
 from .atoms import Atoms
-from .averaged import AveragedFitter
-from .averaged_errors import AveragedErrors
+from .bayesian import BayesianFitter
+from .bayesian_errors import BayesianErrors
+from .checks import PredictiveChecks
+from .conditioning import Conditioner, Known, Steady, as_columns, is_steady
 from .correction import Correction, closed_form
+from .error_bars import ErrorBars
 from .families import Family, Shape
-from .fitter import Setting
+from .fitter import Fitter, Setting
 from .fixed import FixedFitter
 from .fixed_errors import FixedErrors
+from .intake import as_groups
 from .learning import Learner
-from .narrowing import Known, Narrower
-from .plausibility import Plausibility
-from .robust import DenseRobust, Robust
+from .outliers import WithoutOutliers
 from .search import JointSearch, PaperSearch
+from .series import Series
 from .sharing import Shared
 from .solution import Engine, Solution
-from .timed import Timed
-from .timed_errors import TimedErrors
-from .wild import HeavyTails
+
+_NEEDS_A_PRIOR = 'needs a prior, which a fixed `regularization` does not have. Use "auto".'
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,7 @@ class Options:
     corrections: int | None = None
     search: str = "joint"
     jumps: int | None = None
+    groups: ArrayLike | None = None
 
 
 class Pipeline:
@@ -67,63 +72,114 @@ class Pipeline:
         if not isinstance(background, Background) or not isinstance(observation, ObservationSpace):
             raise FemdaError("An estimator takes a background, from femda.pod, and then a femda.ObservationSpace.")
         spaces.require_same_space(background.space, observation.space, "The background and the observation space")
-        self.options, self.comm, noise = options, spaces.comm_of(background.space), options.noise
-        stated = noise.sigma if noise and options.sigma is None else options.sigma
+        self.options, self.comm, m = options, spaces.comm_of(background.space), len(observation)
+        self._known_bias, unknown = split(options.noise)
+        stated = options.noise.sigma if options.noise and options.sigma is None else options.sigma
         with together(self.comm):
-            xi = _checked(options)
-            sigma = inputs.broadcast("sigma", 1 if stated is None else stated, (len(observation),), positive=True)
+            xi, groups = _checked(options), as_groups(options.groups, m)
+            sigma = inputs.broadcast("sigma", 1 if stated is None else stated, (m,), positive=True)
+            if xi is not None and (unknown or groups is not None):
+                raise FemdaError(f"{'An unknown bias' if unknown else 'The error of `groups`'} {_NEEDS_A_PRIOR}")
         switches = np.array([np.nan if xi is None else xi, options.bounds, options.robust], float)
-        require_same(self.comm, "estimator's options", sigma, switches)
+        require_same(self.comm, "estimator's options", sigma, switches, np.zeros(0) if groups is None else groups)
 
         self.derivations, self._regressions = derivations_of(background), dict[Linear, Regression]()
         self.quantities: Sensors | None = None  # the model's, so that they can be asked for by name
-        self._timed: dict[bool, tuple[Timed, TimedErrors]] = {}
-        self._narrowed: dict[Known, Pipeline] = {}
+        self._series: dict[bool, Series] = {}
+        self._conditioned: dict[tuple[Known, bool], Pipeline] = {}
         self._shaped: tuple[Pipeline, Shape] | None = None
-        gains = self._gains(len(observation))
-        setting = Setting(background, observation, bool(options.bounds), None if stated is None else sigma, gains, slow)
-        self.errors = AveragedErrors(AveragedFitter(setting)) if xi is None else FixedErrors(FixedFitter(setting, xi))
-        self.fitter = fitter = self.errors.fitter
-        self.plausibility = Plausibility(fitter)
+        own = None if stated is None else sigma
+        setting = Setting(background, observation, bool(options.bounds), own, self._gains(m), slow, groups)
+        self.fitter = fitter = BayesianFitter(setting) if xi is None else FixedFitter(setting, xi)
+        self.errors: ErrorBars = FixedErrors(fitter) if isinstance(fitter, FixedFitter) else self._default
+        self.checks = PredictiveChecks(fitter)
         self.atoms = None if slow is None else Atoms(slow, fitter.readout(fitter.sensors).atoms, fitter.variances)
-        engine = fitter if self.atoms is None else self._search(self.atoms)
-        if options.robust:
-            engine = DenseRobust(self.errors) if fitter.is_dense else Robust(self.errors, engine)
-        elif engine is fitter and xi is None and stated is None:
-            engine = HeavyTails(self.errors)
-        if xi is None and self.atoms is None:
-            engine = Shared(self.comm, engine)
-        self.learner = self._learner(noise) if isinstance(getattr(noise, "inner", noise), Unknown) else None
-        self._outermost = (
-            Correction(fitter, engine, noise, options.corrections) if noise and not self.learner else engine
-        )
-
-    def _learner(self, noise: Any) -> Learner:
-        conflicts = {
-            "aliased readings: unwrap them first": not isinstance(noise, Unknown),
-            'a fixed `regularization`: use "auto"': self.fitter.xi is not None,
-            "sPBDW's atoms: choose the method bpbdw": self.atoms is not None,
-            "`corrections`: it is removed whole": self.options.corrections is not None,
-        }
-        if found := [words for words, holds in conflicts.items() if holds]:
-            raise FemdaError(f"An unknown bias cannot be learnt with {found[0]}.")
-        assert isinstance(self.fitter, AveragedFitter)
-        return Learner(self.fitter, noise)
+        self.engine = self._engine()  # for readings that have no bias
+        self._correction = self._known_bias and Correction(fitter, self.engine, self._known_bias, options.corrections)
+        self.learner = Learner(self._default.fitter, unknown, self._jumps if self.atoms else None) if unknown else None
 
     @cached_property
-    def narrower(self) -> Narrower:
-        return Narrower(self.fitter.background)
+    def _default(self) -> BayesianErrors:
+        """Even for a fixed ξ, it is the default that looks for outliers and atoms."""
+        if isinstance(self.fitter, BayesianFitter):
+            return BayesianErrors(
+                self.fitter, lambda some: ((own._default.fitter, k) for own, k in self.by_prior(some.known))
+            )
+        guide = BayesianFitter(replace(self.fitter.setting, bounds=False))
+        return BayesianErrors(guide, lambda some: [(guide, np.arange(len(some)))])
 
-    def narrowed(self, known: Known) -> "Pipeline":
-        """For these parameters. The most recent ones are kept."""
+    def _engine(self) -> Engine:
+        fitter, robust = self.fitter, bool(self.options.robust)
+        engine = self._search(fitter, self.options.search)
+        if fitter.xi is None or robust:
+            is_own = fitter.xi is None and (not self.atoms or self.options.search == "joint")
+            judge = engine if is_own else self._search(self._default.fitter, "joint")
+            engine = WithoutOutliers(self._default, judge, engine, robust, fitter.unknowns() + 1)
+        return Shared(self.comm, engine) if fitter.xi is None and not self.atoms else engine
+
+    def _search(self, fitter: Fitter, kind: str) -> Engine:
+        if (atoms := self.atoms) is None:
+            return fitter
+        jumps, m = self.options.jumps, len(fitter.sensors)
+        if jumps and jumps > min(m - 1, len(atoms.slow)):
+            raise FemdaError(
+                f"{jumps} jumps cannot be found with {m} sensors and {len(atoms.slow)} atoms. Ask for fewer."
+            )
+        if kind == "paper" and jumps is not None:
+            return PaperSearch(fitter, None, atoms, jumps)
+        joint = JointSearch(fitter, self._default.fitter, atoms, jumps, bool(self.options.robust))
+        return joint if kind == "joint" else PaperSearch(fitter, joint, atoms, jumps)
+
+    def _jumps(self, readings: np.ndarray) -> np.ndarray:
+        """The atoms' share of these frames. A sensor that is off competes with them, as an outlier would."""
+        assert self.atoms is not None
+        found = JointSearch(guide := self._default.fitter, guide, self.atoms, self.options.jumps, True).solve(readings)
+        return np.array([slow.readings if slow else np.zeros(readings.shape[1]) for slow in found.slow])
+
+    # --- Known parameters and shapes
+
+    @cached_property
+    def conditioner(self) -> Conditioner:
+        return Conditioner(self.fitter.background)
+
+    def known(self, given: Any, frames: int) -> np.ndarray | None:
+        """What is given of each frame's parameters, checked."""
+        with together(self.comm):
+            if not (columns := as_columns({} if given is None else given, frames)):
+                return None
+            if self.fitter.xi is not None:
+                raise FemdaError(f"A known parameter {_NEEDS_A_PRIOR}")
+            for message in filter(None, [self.conditioner.outside(name, own[0]) for name, own in columns.items()]):
+                warnings.warn(message, FemdaWarning, stacklevel=3)
+        require_same(self.comm, "given parameters", np.array(list(columns.values())))
+        known = np.empty(frames, dtype=object)
+        kinds = {name: Steady if is_steady(given[name]) else tuple for name in columns}
+        for k in range(frames):
+            entries = ((name, float(v[k]), float(s[k])) for name, (v, s) in columns.items() if not np.isnan(v[k]))
+            known[k] = tuple(kinds[entry[0]](entry) for entry in entries)
+        return known
+
+    def conditioned(self, known: Known, in_time: bool = False) -> "Pipeline":
+        """On these parameters. The most recent ones are kept."""
         if not known:
             return self
-        if (other := self._narrowed.pop(known, None)) is None:
-            other = Pipeline(self.narrower(known), self.fitter.observation, self.options, self.fitter.slow)
-        self._narrowed[known] = other
-        while len(self._narrowed) > np.clip(2e4 // len(self.fitter.sensors), 2, 80):
-            del self._narrowed[next(iter(self._narrowed))]
+        if (other := self._conditioned.pop((known, in_time), None)) is None:
+            background = self.conditioner.in_time(known) if in_time else self.conditioner(known)
+            other = Pipeline(background, self.fitter.observation, self.options, self.fitter.slow)
+        self._conditioned[known, in_time] = other
+        while len(self._conditioned) > np.clip(2e4 // len(self.fitter.sensors), 2, 80):
+            del self._conditioned[next(iter(self._conditioned))]
         return other
+
+    def by_prior(self, known: np.ndarray) -> Iterator[tuple["Pipeline", np.ndarray]]:
+        """From what is known of each frame: each prior's estimator, and its frames."""
+        frames: dict[Known, list[int]] = {}
+        for k, own in enumerate(known):
+            frames.setdefault(own or (), []).append(k)
+        shared: dict[Known, list[int]] = {}
+        for own, some in frames.items():
+            shared.setdefault(self.conditioner.rounded(own) if own else (), []).extend(some)
+        return ((self.conditioned(own), np.sort(some)) for own, some in shared.items())
 
     def in_shape(self, values: Mapping[str, float]) -> tuple["Pipeline", Shape]:
         """For one member of the background's family. The last one is kept."""
@@ -138,13 +194,17 @@ class Pipeline:
             self._shaped = other, shape
         return self._shaped
 
-    def with_sigma(self, sigma: np.ndarray) -> "Pipeline":
-        other = Pipeline(self.fitter.background, self.fitter.observation, replace(self.options, sigma=sigma))
+    # --- Bias
+
+    def with_noise(self, deviations: np.ndarray) -> "Pipeline":
+        """With the noise that was learnt for readings without their known bias."""
+        options = replace(self.options, sigma=deviations * self.fitter.setting.gains)
+        other = Pipeline(self.fitter.background, self.fitter.observation, options, self.fitter.slow)
         other.derivations, other.quantities = self.derivations, self.quantities
         return other
 
     def _gains(self, m: int) -> np.ndarray:
-        if (noise := self.options.noise) is None:
+        if (noise := self._known_bias) is None:
             return np.ones(m)
         if width_of(noise) not in (1, m):
             raise FemdaError(f"The noise model is for {width_of(noise)} sensors, but there are {m}.")
@@ -153,54 +213,51 @@ class Pipeline:
         affine = closed_form(noise, self.options.corrections)
         return np.ones(m) if affine is None else np.broadcast_to(np.abs(affine[0]), m)
 
-    def _search(self, atoms: Atoms) -> Engine:
-        fitter, jumps, m = self.fitter, self.options.jumps, len(self.fitter.sensors)
-        if jumps and jumps > min(m - 1, len(atoms.slow)):
-            raise FemdaError(
-                f"{jumps} jumps cannot be found with {m} sensors and {len(atoms.slow)} atoms. Ask for fewer."
-            )
-        if self.options.search == "paper" and jumps is not None:
-            return PaperSearch(fitter, None, atoms, jumps)
-        guide = fitter if isinstance(fitter, AveragedFitter) else AveragedFitter(replace(fitter.setting, bounds=False))
-        joint = JointSearch(fitter, guide, atoms, jumps, bool(self.options.robust))
-        return joint if self.options.search == "joint" else PaperSearch(fitter, joint, atoms, jumps)
+    def unbiased(self, readings: np.ndarray) -> np.ndarray:
+        """Without the bias that is known."""
+        return self._correction.unbiased(readings) if self._correction else readings
+
+    def bias_at(self, learnt: Bias | None, moment: float) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The known bias and the learnt one together. Of a known one that is not affine, only what comes on top."""
+        known, zeros = getattr(self._known_bias, "inner", self._known_bias), np.zeros(len(self.fitter.sensors))
+        if (form := affine_form(known) if known else (zeros + 1, zeros)) is None and not self.learner:
+            raise FemdaError("This noise model's bias is no gain and offset. Its `expected` gives it for any readings.")
+        slope, offset = (zeros + 1, zeros) if form is None else form
+        blank = zeros, zeros + (np.inf if self.learner else 0)
+        (gains, of_gains), (offsets, of_offsets) = learnt.at(moment).values() if learnt else (blank, blank)
+        return {
+            "alpha": (slope - 1 + slope * gains, abs(slope) * of_gains),
+            "offset": (offset + slope * offsets, abs(slope) * of_offsets),
+        }
+
+    # --- Frames
 
     def solve(self, readings: np.ndarray) -> Solution:
-        if isinstance(self.fitter, AveragedFitter):
+        """Each by itself. If a bias is being learnt, they must have lost both that and the known one."""
+        if isinstance(self.fitter, BayesianFitter):
             self.fitter.expect(readings)
-        return self._outermost.solve(readings)
-
-    def unbiased(self, readings: np.ndarray) -> np.ndarray:
-        return self._outermost.unbiased(readings) if isinstance(self._outermost, Correction) else readings
+        return (self._correction if self._correction and not self.learner else self.engine).solve(readings)
 
     def untimed(self) -> str:
-        """Why frames cannot be taken as one history; or else nothing."""
+        """Why frames cannot be taken as a series in time; or else nothing."""
         if self.fitter.background.internal.get(Transients) is None:
             return (
                 "The model has no dynamics. Train it from a problem with a `time_step`, or from a series with times; "
                 "or take each frame by itself."
             )
-        if self.fitter.xi is not None:
-            return 'The filter and the smoother need the default regularization, "auto". Or take each frame by itself.'
-        if self.atoms:
-            return (
-                "The filter and the smoother cannot follow sPBDW's atoms. Choose another method, or take each frame "
-                "by itself."
-            )
-        return ""
+        return (
+            "" if self.fitter.xi is None else f"A filter or a smoother {_NEEDS_A_PRIOR} Or take each frame by itself."
+        )
 
     def transients(self) -> Transients:
         if reason := self.untimed():
             raise FemdaError(reason)
         return self.fitter.background.internal.learnt[Transients]
 
-    def timed(self, driven: bool) -> tuple[Timed, TimedErrors]:
-        if driven not in self._timed:
-            transients = self.transients()
-            assert isinstance(self.fitter, AveragedFitter)
-            timed = Timed(self.fitter, transients, driven, bool(self.options.robust))
-            self._timed[driven] = timed, TimedErrors(timed)
-        return self._timed[driven]
+    def series(self, driven: bool) -> Series:
+        if driven not in self._series:
+            self._series[driven] = Series(self._default.fitter, driven, bool(self.options.robust))
+        return self._series[driven]
 
     @property
     def method(self) -> str:

@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 
 from ..algebra import spaces
 from ..algebra.products import InnerProduct
-from ..inference.design import Design, first_best
+from ..inference.design.optimal import Design, first_best
 from ..manifold.background import Background
 from ..runtime import inputs
 from ..runtime.errors import FemdaError
 from ..sensors import Sensors
 from ..sensors.observation import Representers
+from .criteria import design_of, for_field, for_quantity
 from .fitter import inverse_root
-from .purposes import design_of, for_field, for_quantity
 
 _SHORTLIST = 8  # candidates whose representers are solved for, at each step
 
@@ -102,8 +102,8 @@ def _design(
     background: Background, pool: Sensors, product: InnerProduct, sigma: ArrayLike | None, quantity: Sensors | None
 ) -> Design:
     _require_one_space(background, pool, product)
-    purpose = for_field(background, product) if quantity is None else for_quantity(background, quantity)
-    return design_of(background, pool, sigma, purpose)
+    criterion = for_field(background, product) if quantity is None else for_quantity(background, quantity)
+    return design_of(background, pool, sigma, criterion)
 
 
 def _require_one_space(background: Background, pool: Sensors, product: InnerProduct) -> None:

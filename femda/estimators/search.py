@@ -5,12 +5,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..inference.likeliest import Likeliest
+from ..inference.analysis.candidate import Candidate
+from ..inference.noise.covariance import Covariance
 from .atoms import Atoms
-from .averaged import AveragedFitter
+from .bayesian import BayesianFitter
 from .fitter import Fitter
 from .pursuit import Metric, Pursuit
-from .solution import FOUND, Slow, Solution
+from .solution import Slow, Solution
 
 _MOST_JUMPS = 12  # when their number is not given
 _FIRST_NOISE = 1e-4  # the variance assumed before the jumps are known, as a share of the signal's square
@@ -22,12 +23,12 @@ _ROUNDS = 4
 class JointSearch:
     """Fits the atoms' amplitudes together with the background. `guide` is a fitter with the default regularisation."""
 
-    def __init__(self, fitter: Fitter, guide: AveragedFitter, atoms: Atoms, jumps: int | None, robust: bool) -> None:
+    def __init__(self, fitter: Fitter, guide: BayesianFitter, atoms: Atoms, jumps: int | None, robust: bool) -> None:
         self._fitter, self._guide, self._atoms, self._jumps = fitter, guide, atoms, jumps
-        # Two jumps can pose as one wild reading. So where those are expected, they compete as atoms of their own.
+        # Two jumps can pose as one outlier. So where those are expected, they compete as atoms of their own.
         spiked = robust and len(fitter.offset) <= _MOST_SPIKES
         self._spiked = JointSearch(guide, guide, atoms.with_spikes(fitter.variances), None, False) if spiked else None
-        self._prepared: WeakKeyDictionary[Likeliest, np.ndarray] = WeakKeyDictionary()
+        self._prepared: WeakKeyDictionary[Candidate, np.ndarray] = WeakKeyDictionary()
 
     def solve(self, readings: np.ndarray, gain: float = 1.0, like: Solution | None = None) -> Solution:
         if like is not None:
@@ -53,11 +54,10 @@ class JointSearch:
         guide, present = self._guide, ~np.isnan(readings[0])
         if self._jumps == 0 or not present.any() or np.isinf(readings).any():
             return guide.solve(readings, gain)
-        found = np.zeros(1, FOUND)[0]  # white noise, and no update
-        found["total"], found["widening"] = guide.stated(gain) or _FIRST_NOISE, 1
+        likeliest = guide.analysis(present).candidate(Covariance()), guide.stated(gain) or _FIRST_NOISE, 1.0
         tried: dict[tuple[int, ...], Solution] = {}
         for _ in range(_ROUNDS):
-            pursuit = self._pursuit(readings[0], present, found)
+            pursuit = self._pursuit(readings[0], present, *likeliest)
             ties = pursuit.ties(pursuit.choose(self._jumps, min(_MOST_JUMPS, int(present.sum()) // 4)))
             key, slow = tuple(ties), None
             if ties:
@@ -67,19 +67,20 @@ class JointSearch:
             if key in tried:
                 break
             tried[key] = guide.solve(readings - (slow.readings if slow else 0), gain)
-            found = tried[key].found[0]
+            likeliest = guide.average(tried[key]).likeliest(0)
         return guide.solve(readings, gain, replace(tried[key], slow=np.array([slow])))
 
-    def _pursuit(self, readings: np.ndarray, present: np.ndarray, found: np.void) -> Pursuit:
-        """In the metric of the likeliest level, whose parts along the background and off it do not cancel."""
-        guide = self._guide
-        likeliest, unexpected = guide.likeliest(present, found), readings - guide.expected
+    def _pursuit(
+        self, readings: np.ndarray, present: np.ndarray, likeliest: Candidate, total: float, inflation: float
+    ) -> Pursuit:
+        """In the metric of the likeliest candidate, whose parts along the background and off it do not cancel."""
+        guide, unexpected = self._guide, readings - self._guide.expected
         if likeliest not in self._prepared:
             self._prepared[likeliest] = likeliest.parts(self._atoms.observed[present])
         atoms, own = self._prepared[likeliest], likeliest.parts(unexpected[present, None])[:, 0]
-        variances = found["widening"] * likeliest.variances(found["total"], len(own))
+        variances = inflation * likeliest.variances(total, len(own))
         weighted, squares = atoms / variances[:, None], likeliest.singular**2
-        freedom = present.sum() - np.sum(squares / (squares + found["total"]))
+        freedom = present.sum() - np.sum(squares / (squares + total))
         peak = np.nanmax(np.abs(unexpected) / np.sqrt(guide.variances)) or 1.0
         precision = (self._atoms.peaks / (_HIGHEST * peak)) ** 2
         return Pursuit(

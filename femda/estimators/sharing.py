@@ -1,4 +1,4 @@
-"""Shares the frames of a film out among the ranks. Each frame's algebra needs no mesh, and so no other rank."""
+"""Shares the frames of a long series out among the ranks. Each frame's algebra needs no mesh, and so no other rank."""
 
 from dataclasses import replace
 
@@ -24,9 +24,11 @@ class Shared:
         require_finite(readings)
         with together(comm, patient=True):
             own = self._engine.solve(np.array_split(readings, comm.size)[comm.rank], gain)
-        # Every rank has the readings, so it is enough to say which were left out.
-        unused = np.packbits(np.isnan(own.readings), axis=1)
+        # Every rank has the readings, so it is enough to say which were left out, and what was imputed.
+        unused, imputed = np.packbits(gaps := np.isnan(own.readings), axis=1), comm.allgather(own.weighed[gaps])
         whole = Solution.joined(comm.allgather(replace(own, readings=unused, weighed=unused[:, :0])))
         if not np.array_equal(whole.readings, np.packbits(np.isnan(readings), axis=1)):
             readings = np.where(np.unpackbits(whole.readings, axis=1, count=readings.shape[1]), np.nan, readings)
-        return replace(whole, readings=readings, weighed=readings)
+        weighed = readings.copy()
+        weighed[np.isnan(readings)] = np.concatenate(imputed)
+        return replace(whole, readings=readings, weighed=weighed)

@@ -8,12 +8,14 @@ import numpy as np
 
 from ..algebra import spaces
 from ..algebra.basis import Basis
-from ..inference.priors import Prior
-from ..inference.scatter import Channels
+from ..algebra.slopes import slopes
+from ..inference.noise.covariance import Channels
+from ..inference.terms.modes import Prior
 from ..manifold.background import Background
 from ..runtime.parallel import total
 from ..sensors import Sensors
 
+_SLOPED = 6  # leading directions of the snapshots, whose slopes count beside the mean's
 _ENVELOPE = 3  # last modes whose shapes stand in for those that POD left out
 
 
@@ -28,11 +30,15 @@ class Signal:
         usual = self._means(self._components, variance) @ self._components
         calm = 1 / (1e-3 + variance / np.where(usual > 0, usual, 1)) ** 2
         self._levels = self._means(self._components, calm * middle) / self._means(self._components, calm)
-        self._squares = (middle - self._levels @ self._components) ** 2 + variance
-        squares = self._means(self.parts, self._squares)
+        squares_at = (middle - self._levels @ self._components) ** 2 + variance
+        squares = self._means(self.parts, squares_at)
         self.sizes = np.sqrt(np.where(squares > 0, squares, squares.max()))  # of each part
+        self.variation = self.relative(variance)  # among the snapshots
         self._constants = Basis.of(space, self._components.T.astype(float))
         self._length = _domain_size(background)
+        leading = np.linalg.svd(prior.spread)
+        fields = (modes @ column for column in (leading[0] * leading[1]).T[:_SLOPED])
+        self._slopes = self._length * slopes(space, [middle, *fields])
 
     def _means(self, masks: np.ndarray, values: np.ndarray) -> np.ndarray:
         sums, volumes = total(self._comm, [masks @ (self._masses * values), masks @ self._masses])
@@ -45,10 +51,6 @@ class Signal:
     def square_integrals(self, masks: np.ndarray) -> np.ndarray:
         """The integral of the signal's square over each of these sets of unknowns."""
         return total(self._comm, masks @ (self._masses * (self.sizes**2 @ self.parts)))
-
-    def at_unknowns(self, floor: float, share: float) -> np.ndarray:
-        """A variance with this floor and share, at this rank's unknowns."""
-        return floor * (self.sizes**2 @ self.parts) + share * self._squares
 
     def channels(self, sensors: Sensors, observed: np.ndarray, offset: np.ndarray) -> Channels:
         """From the sensors' readings of the modes and the mean."""
@@ -63,7 +65,8 @@ class Signal:
             floor[alike] = np.sqrt(np.mean(signal[alike] ** 2)) or self.sizes.max()
         places = np.where(placed[:, None], sensors.positions / self._length, np.nan)
         directions = constants / np.where(placed, lengths, np.inf)[:, None]
-        return Channels(places, directions, floor, signal, np.where(placed, part, -1))
+        slope = np.where(placed, sensors.internal.weights_on(self._slopes[None])[:, 0], 0)
+        return Channels(places, directions, floor, constants @ self._levels, signal, slope, np.where(placed, part, -1))
 
 
 def _domain_size(background: Background) -> float:

@@ -6,25 +6,24 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from ..inference.gaps import Filling
 from ..runtime.errors import FemdaError
 
 S = TypeVar("S", bound="Solution")
 
 _CHUNK = 2**20  # readings solved at a time
 
-# What the default finds of a frame, in the terms of `inference/sizes.py`.
+# What the default finds of a frame. Variances are over the signal's square.
 FOUND = np.dtype(
     [
-        ("shape", int),  # the likeliest shape of noise,
-        ("level", int),  # its likeliest level,
-        ("total", float),  # and t
-        ("widening", float),  # and g there
-        ("floor", float),  # the noise's mean variance, over the floor's square
-        ("share", float),  # and over the signal's
-        ("tails", float),  # what wild readings add to both, as a share of them
+        ("noise", float, 3),  # its variance, as multiples of `Channels.patterns`
+        ("is_stated", bool),  # whether that is as stated
+        ("error", float),  # the model error's variance
+        ("offsets", float),  # the variance of each sensor's offset, in a series
+        ("groups", float),  # and of the groups' errors
         ("unresolved", float),  # the variance that is missing from the model, over that which POD left out
+        ("inflation", float),  # by which the prior has had to be widened
         ("evidence", float),  # the readings' log likelihood
+        ("surprise", float),  # the largest miss of a reading, in deviations
         ("is_split", bool),  # whether two distinct states fit them
         ("is_offset", bool),  # whether all sensors of one kind seem to share an offset
     ]
@@ -59,20 +58,12 @@ class Slow:
         return self.amplitudes[:count] - self.mix[:count, count:] @ shifts
 
 
-@dataclass(frozen=True, eq=False)
-class Filled:
-    """`base` has the sensors whose factors have served: the frame's own, and its gaps."""
-
-    base: np.ndarray
-    filling: Filling | None  # until the frame is weighed
-
-
 @dataclass
 class Solution:
     """Rows are frames. `readings` are the ones that were fitted, with NaN for those that were not."""
 
     readings: np.ndarray
-    weighed: np.ndarray  # the readings that the default's weights come from
+    weighed: np.ndarray  # those that the posterior comes from: without the atoms, and with some gaps imputed
     coefficients: np.ndarray
     update: np.ndarray  # the coefficients of the default's smooth functions
     found: np.ndarray  # of FOUND
@@ -82,10 +73,10 @@ class Solution:
     converged: np.ndarray
     slow: np.ndarray  # of Slow or None
     strained: np.ndarray  # whether the bounds hold the estimate far from where the readings put it
-    learnt: np.ndarray  # of Learnt, the bias that was taken out of the readings; or None
+    bias: np.ndarray  # of Bias, as it was learnt and taken out of the readings; or None
     moment: np.ndarray  # at which that holds
     known: np.ndarray  # of the parameters that were given, or None
-    filled: np.ndarray  # of Filled, for a frame whose gaps were; or None
+    serial: np.ndarray  # of InSeries, for a frame of the filter or the smoother; or None
 
     @classmethod
     def blank(cls, readings: np.ndarray, modes: int, functions: int, xi: float, gain: float) -> "Solution":
@@ -115,6 +106,10 @@ class Solution:
     def masking(self, readings: np.ndarray) -> np.ndarray:
         """Other readings of these frames, without those that were left out here."""
         return np.where(np.isnan(self.readings), np.nan, readings)
+
+    def put(self, frames: Any, other: "Solution") -> None:
+        for name, values in vars(other).items():
+            getattr(self, name)[frames] = values
 
     def atoms(self) -> list[list[int]]:
         return [[] if slow is None else slow.indices.tolist() for slow in self.slow]

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from ..runtime import inputs as checks
 from ..runtime.errors import FemdaError, FemdaWarning, listing
-from .courses import Course
+from .assimilation import Assimilation, Frames
+from .clock import Inputs
 from .estimate import Estimate
-from .histories import Inputs
 from .intake import as_rows
 from .pipeline import Pipeline
+from .split import SplitEstimate
 
 _CHECKED = 16  # one frame in so many is checked for doubts unasked, and each that comes as a surprise
 
@@ -33,14 +34,14 @@ def as_seconds(times: Any, count: int | None = None) -> np.ndarray:
     return seconds
 
 
-def course_for(pipeline: Pipeline, causal: bool, inputs: Inputs) -> Course:
+def assimilation_for(pipeline: Pipeline, causal: bool, inputs: Inputs) -> Assimilation:
     """For frames with times. Without dynamics, those can still serve to learn a bias."""
     if pipeline.learner and pipeline.untimed() and not inputs:
-        return Course(pipeline, "none", False)
+        return Assimilation(pipeline, "none", False)
     known = pipeline.transients().inputs
     if inputs is not None and not (isinstance(inputs, Mapping) and (known or not inputs)):
         raise FemdaError(f"`inputs` maps names to values, and the model's inputs are: {listing(known) or 'none'}.")
-    return Course(pipeline, "filter" if causal else "smoother", bool(inputs))
+    return Assimilation(pipeline, "filter" if causal else "smoother", bool(inputs))
 
 
 class Tracker:
@@ -65,43 +66,51 @@ class Tracker:
 
     def __init__(self, pipeline: Pipeline) -> None:
         self._pipeline, self._has_begun = pipeline, False
-        self.internal = course_for(pipeline, True, None)
+        self.internal = assimilation_for(pipeline, True, None)
 
-    def _course(self, inputs: Inputs) -> Course:
-        history = self.internal.history
-        if not self._has_begun and bool(inputs) != bool(history and history.driven):
-            self.internal = course_for(self._pipeline, True, inputs)
-        elif inputs and not (history and history.driven):
+    def _run(self, inputs: Inputs) -> Assimilation:
+        if not self._has_begun and bool(inputs) != self.internal.driven:
+            self.internal = assimilation_for(self._pipeline, True, inputs)
+        elif inputs and not self.internal.driven:
             raise FemdaError(
                 "This tracker began without `inputs`, and takes them as chance. Give them from the first frame."
             )
         return self.internal
 
-    def update(self, time: Any, readings: Any, inputs: Mapping[str, ArrayLike] | None = None) -> Estimate:
+    def update(
+        self,
+        time: Any,
+        readings: Any,
+        inputs: Mapping[str, ArrayLike] | None = None,
+        *,
+        given: Mapping[str, Any] | None = None,
+    ) -> Estimate:
         """Take in a frame, and estimate its state from all readings so far.
 
         Args:
             time: In seconds, or a date; later than the frame before.
             readings: (m,), with NaN for a sensor that has nothing new. Or (frames, m), with a `time` for each.
             inputs: By name, what drove the state since the frame before. Left out or NaN, they stay as they were.
+            given: Parameters that are known, as for an estimator. The dynamics are those of the first frame's.
         """
-        (rows, single), history = as_rows(readings, self._pipeline.fitter.observation), self._course(inputs).history
+        (rows, single), run = as_rows(readings, self._pipeline.fitter.observation), self._run(inputs)
         seconds = (
             [float(time)]
             if single and type(time) in (float, int) and abs(time) < np.inf
             else as_seconds(time, len(rows))
         )
-        if single and history and not self._pipeline.learner and (quick := history.step(rows[0].copy(), seconds[0])):
+        if single and run.clock and not given and (quick := run.step(rows[0].copy(), seconds[0])):
             make, is_surprise = quick
-            if not is_surprise and history.clock.count % _CHECKED:
+            if not is_surprise and run.clock.count % _CHECKED:
                 return Estimate(make)
             fitted = make()
         else:
-            fitted = replace(self.internal.block(rows, np.array(seconds), inputs or None), single=single)
+            frames = Frames(rows, np.array(seconds), inputs or None, self._pipeline.known(given, len(rows)))
+            fitted = replace(run.block(frames), single=single)
         self._has_begun = True
         for message in fitted.concerns():
             warnings.warn(message, FemdaWarning, stacklevel=2)
-        return Estimate(fitted)
+        return (SplitEstimate if self._pipeline.atoms else Estimate)(fitted)
 
     def forecast(self, time: Any, inputs: Mapping[str, ArrayLike] | None = None) -> Estimate:
         """Estimate a later state. The tracker stays where it is.
@@ -110,5 +119,5 @@ class Tracker:
             time: One, or several in their order.
             inputs: As for `update`; by default they stay as they were last.
         """
-        fitted = self._course(inputs).forecast(as_seconds(time), inputs or None)
+        fitted = self._run(inputs).forecast(as_seconds(time), inputs or None)
         return Estimate(replace(fitted, single=np.ndim(time) == 0))

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..estimators.conditioning import ranges_of
 from ..estimators.model import Model
-from ..estimators.narrowing import ranges_of
-from ..inference.dynamics import Transients
+from ..inference.forecast.dynamics import Transients
 from ..runtime.errors import FemdaError, FemdaWarning, listing
 from .tables import Source, Table, TableOptions, read_blocks
 

@@ -29,6 +29,7 @@ class Layout:
     bias: np.ndarray  # alpha and offset
     units: np.ndarray
     gauges: np.ndarray  # of GAUGE
+    groups: np.ndarray  # labels; empty for none
 
     def __len__(self) -> int:
         return len(self.names)
@@ -58,6 +59,7 @@ class Layout:
             for column, component in zip(beams.T, words.vector, strict=False):
                 column[slanted] = self.directions[slanted, component.index]
             numbers |= {f"direction_{axis}": column for axis, column in zip(AXES, beams.T, strict=True)}
+        table |= {"group": self.groups.tolist()} if (self.groups != "").any() else {}
         used = {name: values for name, values in numbers.items() if not np.isnan(values).all()}
         return table | {name: ["" if np.isnan(v) else v for v in values.tolist()] for name, values in used.items()}
 
@@ -121,4 +123,4 @@ def point_layout(positions: np.ndarray, words: Vocabulary, component: str | None
     nothing, names = np.full((len(read), 3), np.nan), np.full(len(read), "")
     directions, extents = np.eye(words.size)[[c.index for c in read]], nothing[:, : words.gdim]
     units, gauges = np.array([c.unit for c in read]), no_gauges(len(read))
-    return Layout(names, positions, directions, extents, extents, nothing[:, 0], nothing[:, :2], units, gauges)
+    return Layout(names, positions, directions, extents, extents, nothing[:, 0], nothing[:, :2], units, gauges, names)

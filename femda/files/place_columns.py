@@ -30,12 +30,12 @@ def sensor_layout(table: Table, words: Vocabulary, voxel: np.ndarray | None = No
     if repeated := sorted(name for name, count in zip(*np.unique(named, return_counts=True), strict=True) if count > 1):
         raise FemdaError(f"{table.path} names more than one sensor {listing(repeated)}. Give each its own name.")
     layout = into_mesh_frame(_with_noise(_aimed(layout, table, words), table), table.options, words)
-    table.warn_of_unused("A table of sensors may have name, component, size, width, sigma, alpha and offset.")
+    table.warn_of_unused("A table of sensors may have name, component, size, width, sigma, alpha, offset and group.")
     return layout
 
 
-def named_noise(table: Table, names: list[str], units: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From a table without places, which names some of these sensors: their numbers, sigma and bias."""
+def named_noise(table: Table, names: list[str], units: list[str]) -> tuple[np.ndarray, Layout]:
+    """From a table without places, which names some of these sensors: their numbers, and what it says of them."""
     listed = table.text(label) if (label := table.find("name", "sensor", suffixes=False)) else []
     if not listed or set(listed) - set(names) or len(set(listed)) < len(listed):
         raise FemdaError(
@@ -53,10 +53,11 @@ def named_noise(table: Table, names: list[str], units: list[str]) -> tuple[np.nd
         nothing,
         np.array(units)[chosen],
         no_gauges(len(listed)),
+        _groups(table),
     )
     layout = _with_noise(empty, table)
-    table.warn_of_unused("Without places, a table of sensors may have name, sigma, alpha and offset.")
-    return chosen, layout.sigma, layout.bias
+    table.warn_of_unused("Without places, a table of sensors may have name, sigma, alpha, offset and group.")
+    return chosen, layout
 
 
 def placed_readings(
@@ -165,7 +166,12 @@ def _places(table: Table, words: Vocabulary, voxel: np.ndarray | None) -> Layout
         np.full((len(table), 2), np.nan),
         np.full(len(table), ""),
         no_gauges(len(table)),
+        _groups(table),
     )
+
+
+def _groups(table: Table) -> np.ndarray:
+    return np.array(table.text(name) if (name := table.find("group", suffixes=False)) else [""] * len(table), dtype=str)
 
 
 def _vectors(

@@ -1,8 +1,9 @@
-"""Readings that bring their own places, as frames. A film of any length passes through in bounded memory."""
+"""Readings that bring their own places, as frames. A series of any length passes through in bounded memory."""
 
 import pickle
 import tempfile
 import warnings
+import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..estimators.model import Model
-from ..inference.dynamics import Transients
+from ..inference.forecast.dynamics import Transients
 from ..runtime import limits
 from ..runtime.errors import FemdaError, FemdaWarning
 from . import alignment, place_columns
@@ -69,7 +70,9 @@ def _keys(layout: Layout) -> np.ndarray:
     """Rows that agree in all but time and value are one sensor. This is a hash of 64 bits."""
     numbers = [layout.positions, layout.directions, layout.sizes, layout.widths, layout.sigma[:, None], layout.bias]
     numbers += [layout.gauges[name].reshape(len(layout), -1) for name in ("angle", "length", "conductivity", "aim")]
-    keys = (layout.gauges["kind"] != "").astype(np.uint64)
+    labels, which = np.unique(layout.groups, return_inverse=True)
+    groups = np.array([2 * zlib.crc32(label.encode()) for label in labels.tolist()], dtype=np.uint64)[which]
+    keys = groups + (layout.gauges["kind"] != "").astype(np.uint64)
     for column in (column for array in numbers for column in array.T):
         keys = _mixed(keys, np.nan_to_num(column + 0.0, nan=np.inf, posinf=np.inf).view(np.uint64))
     return keys

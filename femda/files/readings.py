@@ -11,8 +11,8 @@ from scipy.spatial import cKDTree
 
 from ..algebra import spaces
 from ..estimators.model import Model, units_of
-from ..inference.bias import Aliased, Calibrated, Gain, NoiseModel, restricted, width_of
-from ..inference.dynamics import Transients
+from ..inference.forecast.dynamics import Transients
+from ..inference.noise.bias import Aliased, Calibrated, Gain, NoiseModel, restricted, width_of
 from ..runtime import limits
 from ..runtime.errors import FemdaError, FemdaWarning, listing
 from ..runtime.parallel import on_root
@@ -60,6 +60,7 @@ class Feed:
     given: dict[str, Any] = field(default_factory=dict)  # parameters that are known for all frames
     account: dict[str, Any] = field(default_factory=dict)  # how the table was understood
     zeros: Any = 0.0  # for each sensor, what a reading of 0 in the table is in the model's unit
+    groups: list[str] | None = None  # each sensor's label, if the table has any
 
     @property
     def frames_at_once(self) -> int:
@@ -168,11 +169,16 @@ def _by_place(source: Source, model: Model, how: Interpretation) -> Feed:
         *facts,
         account={"a_row_is": "a place", **frames.account},
         zeros=zeros(frames, layout[kept]),
+        groups=_labels(layout[kept]),
     )
 
 
+def _labels(layout: Layout | None) -> list[str] | None:
+    return layout.groups.tolist() if layout is not None and (layout.groups != "").any() else None
+
+
 def _with_known_noise(layout: Layout, known: Layout, path: Path) -> Layout:
-    """Readings that bring their own places get the scatter and bias of the sensors that are listed there."""
+    """Readings that bring their own places get the scatter, bias and group of the sensors that are listed there."""
     size = np.abs(layout.positions).max() or 1.0
     ours, theirs = (
         np.hstack([own.positions / size, own.directions, np.nan_to_num(own.gauges["angle"])[:, None]])
@@ -184,8 +190,12 @@ def _with_known_noise(layout: Layout, known: Layout, path: Path) -> Layout:
             f"{path} has places of its own, and --sensors lists none of them, so it is not used.", FemdaWarning, 1
         )
     bias = np.where(found[:, None] & np.isnan(layout.bias), known.bias[nearest], layout.bias)
+    groups = np.where(found & (layout.groups == ""), known.groups[nearest], layout.groups)
     return replace(
-        layout, bias=bias, sigma=np.where(np.isnan(layout.sigma) & found.all(), known.sigma[nearest], layout.sigma)
+        layout,
+        bias=bias,
+        groups=groups,
+        sigma=np.where(np.isnan(layout.sigma) & found.all(), known.sigma[nearest], layout.sigma),
     )
 
 
@@ -234,9 +244,9 @@ def _by_time(path: Source, model: Model, how: Interpretation, options: TableOpti
         chosen, zeros, used = found[kept], zeros[kept], layout[found[kept]]
         sigma, noise = _noise(used.sigma, place_columns.about_zeros(used.bias, zeros), name_of(source), model, sensors)
     elif own and named:
-        sensors = own[numbers[chosen]]
+        sensors, stated = own[numbers[chosen]], named[1][chosen]
         sigma, noise = _noise(
-            named[1][chosen], place_columns.about_zeros(named[2][chosen], zeros), name_of(source), model, sensors
+            stated.sigma, place_columns.about_zeros(stated.bias, zeros), name_of(source), model, sensors
         )
     else:
         assert own is not None
@@ -272,6 +282,7 @@ def _by_time(path: Source, model: Model, how: Interpretation, options: TableOpti
         *facts,
         account={"a_row_is": "a time", **account},
         zeros=zeros,
+        groups=_labels(named[1][chosen] if named else used),
     )
 
 

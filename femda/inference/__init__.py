@@ -1,1 +1,1 @@
-"""The parts of the statistical model. They take arrays and return arrays, and know no mesh."""
+"""The statistical model, which `model.py` writes down. Its parts take arrays and return arrays, and know no mesh."""

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 from scipy.spatial import Delaunay, cKDTree
 
-from .scatter import Channels
+from .noise.covariance import Channels
 
 _PARALLEL = 0.97  # the cosine between two sensors' directions, from which on they read the same thing
 

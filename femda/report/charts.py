@@ -70,7 +70,7 @@ def agreement(groups: Mapping[str, tuple[np.ndarray, np.ndarray]], scores: np.nd
     suffix = f" [{plain(unit)}]" if unit else ""
     for label, (readings, predictions) in groups.items():
         if np.isfinite(readings).any():
-            style = {"fitted": "C0.", "held out": "C1.", "wild, left out": "C3x"}[label]
+            style = {"fitted": "C0.", "held out": "C1.", "outliers, left out": "C3x"}[label]
             row[0].plot(
                 readings,
                 predictions,

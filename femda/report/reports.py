@@ -47,7 +47,7 @@ def of_reconstruction(job: Reconstruction, summary: Mapping[str, Any], kept: Jou
         page, picture = sections.opening(lead, kept, summary)
         if timelines:
             timelines.add_to(page)
-        if learnt := job.passes.course.learnt:
+        if learnt := job.passes.run.bias:
             add_bias(page, learnt, job.data.sensors.names, job.biases.units, job.passes.when)
         sections.agreement(page, frame.held_out)
         sections.residuals(page, check, frame.held_out)
@@ -76,7 +76,7 @@ def of_study(study: Study, summary: Mapping[str, Any], kept: Journal, folder: Pa
     if "smoother" in study.variants:
         method, estimate = "smoother", single_frame(study.fullest.estimate, study.typical)
         error = percent(summary["variants"][method]["mean"])
-        lead += f" With each unseen run as one history, the smoother's error is {error}."
+        lead += f" With each unseen run as one series, the smoother's error is {error}."
     findings = Findings(model, estimate.internal.pipeline.derivations, Requests())
     findings.has_error_bars = bool(study.coverage)
     found = findings.of_frame(estimate)

@@ -32,8 +32,8 @@ def agreement_of(estimate: Estimate) -> tuple[Groups, np.ndarray | None]:
     predictions, scores = estimate.predict(fitted.pipeline.fitter.sensors), None
     with suppress(FemdaError):  # there may be no error bars
         scores = estimate.leave_one_out(standardised=True)
-    wild = np.where(estimate.outliers, fitted.given[0], np.nan)
-    return {"fitted": (fitted.solution.readings[0], predictions), "wild, left out": (wild, predictions)}, scores
+    outliers = np.where(estimate.outliers, fitted.given[0], np.nan)
+    return {"fitted": (fitted.solution.readings[0], predictions), "outliers, left out": (outliers, predictions)}, scores
 
 
 class Sections:

@@ -172,6 +172,15 @@ class Sensors:
         return Sensors(self.space, self.internal.columns @ column, np.full_like(self.positions[:1], np.nan), [name])
 
 
+def same_sensors(one: Sensors, other: Sensors | None) -> bool:
+    """Whether both read the same, in the same order. Collective."""
+    if other is None or one is other or len(one) != len(other):
+        return one is other
+    own, theirs = one.internal.columns, other.internal.columns
+    is_same = own.shape == theirs.shape and abs(own - theirs).sum() <= 1e-12 * abs(own).sum()
+    return bool(total(one.internal.comm, int(not is_same)) == 0)
+
+
 def with_recipes(sensors: Sensors, table: Callable[[], np.ndarray]) -> Sensors:
     sensors.internal.recipes = table
     return sensors

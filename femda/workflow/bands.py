@@ -52,9 +52,9 @@ def derived_coverage(model: Model, estimate: Estimate, truths: Snapshots, exact:
         for field, std in zip(fields, drawing.deviations(fields) if k < _FIELDS else (), strict=False):
             misses = np.abs(spaces.owned_values(field.space, drawing.field(field)) - true(field))
             values += np.array([np.count_nonzero(misses <= BAND * std.x.array[: len(misses)]), len(misses)])
-        for extreme, summit in zip(extremes, drawing.summits(extremes), strict=True):
+        for extreme, maximum in zip(extremes, drawing.maxima(extremes), strict=True):
             top = total(comm, (extreme.sign * true(extreme.field)[extreme.points]).max(initial=-np.inf), MPI.MAX)
-            low, high = summit.peak().band
+            low, high = maximum.peak().band
             peaks.append(low <= extreme.sign * top <= high)
     found = {"derived values": float(np.divide(*total(comm, values)))} if fields else {}
     return found | ({"peaks": float(np.mean(peaks))} if peaks else {})

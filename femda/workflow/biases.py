@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..estimators.averaged import AveragedFitter
-from ..estimators.courses import Course
-from ..estimators.learning import Finding, Learner, caveat_of, findings_of
+from ..estimators.assimilation import Assimilation
+from ..estimators.bayesian import BayesianFitter
+from ..estimators.findings import Finding, caveat_of, findings_of
+from ..estimators.learning import Learner
 from ..estimators.model import Model, units_of
+from ..estimators.pipeline import Pipeline
 from ..files.readings import Feed
 from ..files.results import with_unit
 from ..files.vocabulary import Vocabulary
-from ..inference.learnt import Learnt
-from ..inference.unknown import Unknown
+from ..inference.noise.unknown import Unknown
+from ..inference.terms.bias import Bias
 from ..runtime.errors import FemdaWarning, listing
 
 MOST_UNASKED = 64  # sensors that are looked into unasked
@@ -31,19 +33,18 @@ class Biases:
     def _words(self, finding: Finding) -> str:
         return finding.words(self.units[finding.sensors[0]].replace("degC", "K").replace("°C", "K"), self._when)
 
-    def look_unasked(self, course: Course, frames: np.ndarray, moments: np.ndarray, rows: np.ndarray) -> None:
+    def look_unasked(self, run: Assimilation, frames: np.ndarray, moments: np.ndarray, rows: np.ndarray) -> None:
         """Warn of sensors that a sample of the series shows to be biased."""
-        pipeline, fitter = course.pipeline, course.pipeline.fitter
+        pipeline, fitter = run.pipeline, run.pipeline.fitter
         if (
             pipeline.options.noise
             or pipeline.atoms
             or len(frames) < _FEWEST_UNASKED
-            or not isinstance(fitter, AveragedFitter)
+            or not isinstance(fitter, BayesianFitter)
         ):
             return
         some = slice(None, None, -(-len(frames) // _UNASKED_FRAMES))
-        transients = course.history.timed.transients if course.history else None
-        learnt = Learner(fitter, Unknown()).from_sample(rows[some], moments[some], frames[some], transients)
+        learnt = Learner(fitter, Unknown()).from_sample(rows[some], moments[some], frames[some], run.transients)
         least = np.maximum(3 * learnt.scatter, _WORTH_A_WARNING * fitter.channels(fitter.sensors).floor)
         found = [
             f for f in findings_of(learnt, fitter.sensors.names, least) if f.kind != "noise" and len(f.sensors) == 1
@@ -54,7 +55,7 @@ class Biases:
                 f"Some sensors are probably biased: {words}. --noise auto learns and removes that.", FemdaWarning, 1
             )
 
-    def summary(self, learnt: Learnt, has_trusted: bool) -> dict[str, Any]:
+    def summary(self, learnt: Bias, has_trusted: bool) -> dict[str, Any]:
         """With warnings of the same."""
         names, found = self._data.sensors.names, findings_of(learnt, self._data.sensors.names)
         if found:
@@ -76,13 +77,13 @@ class Biases:
             "caveat": caveat,
         }
 
-    def table(self, learnt: Learnt, sigma: np.ndarray) -> dict[str, Any]:
+    def table(self, learnt: Bias, pipeline: Pipeline, sigma: np.ndarray) -> dict[str, Any]:
         """At the series' end, without the sensors that are stuck then. Those of the model need no place."""
         layout, unit = self._data.layout, self.units[0] if len(set(self.units)) == 1 else ""
         known = {} if layout is None else layout.columns(Vocabulary.of(self._model))
         columns: dict[str, Any] = {name: known[name] for name in known if name not in ("sigma", "alpha", "offset")}
         columns["name"] = self._data.sensors.names
-        bias = learnt.at(learnt.span[1])
+        bias = pipeline.bias_at(learnt, learnt.span[1])
         # In a table, a gain applies in the readings' own unit.
         bias["offset"] = bias["offset"][0] + bias["alpha"][0] * self._data.zeros, bias["offset"][1]
         for name, (values, deviations) in bias.items():

@@ -12,7 +12,7 @@ from ..estimators.model import Model, components_of, units_of
 from ..estimators.solution import patterns
 from ..files.readings import Feed
 from ..inference.interpolation import interpolation_weights
-from ..inference.structure import Structure
+from ..inference.noise.structure import Structure
 from ..runtime.errors import FemdaError
 
 _POOR = 0.8  # the coverage below which the bands cannot be trusted

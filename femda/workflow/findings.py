@@ -11,13 +11,13 @@ import numpy as np
 from dolfinx import fem
 
 from ..derived.formulas import Derivations, is_peak, plain
-from ..estimators.drawing import Drawing, Summit, chance_above, peak_values
+from ..estimators.drawing import Drawing, Maximum, peak_values
 from ..estimators.estimate import Estimate
 from ..estimators.fitted import unidentified
 from ..estimators.model import Model
 from ..estimators.split import SplitEstimate
 from ..files.results import with_unit
-from ..inference.inversion import Inverted
+from ..inference.parameters.inversion import Inverted
 from ..manifold import parameters
 from ..runtime.errors import FemdaError, FemdaWarning, listing
 
@@ -90,10 +90,10 @@ class Findings:
         deviations = np.atleast_2d(estimate.predict_std(quantities)) if self.has_error_bars else values * np.nan
         return dict(zip(self._names, zip(values.T, deviations.T, self._model.quantity_units, strict=True), strict=True))
 
-    def _summits(self, estimate: Estimate, k: int) -> dict[str, Summit]:
+    def _maxima(self, estimate: Estimate, k: int) -> dict[str, Maximum]:
         if not self._peaks or not self.has_error_bars:
             return {}
-        return dict(zip(self._peaks, Drawing(estimate.internal, k).summits(list(self._peaks.values())), strict=True))
+        return dict(zip(self._peaks, Drawing(estimate.internal, k).maxima(list(self._peaks.values())), strict=True))
 
     def _peak_values(self, estimate: Estimate) -> dict[str, list[np.ndarray]]:
         """Each frame's value, and its position."""
@@ -104,13 +104,15 @@ class Findings:
                 found[name].append(peak_values(estimate.internal, frames, states, extreme))
         return {name: [np.concatenate(part) for part in zip(*blocks, strict=True)] for name, blocks in found.items()}
 
-    def _chances(self, quantities: dict[str, Any], summits: list[dict[str, Summit]]) -> dict[str, np.ndarray]:
+    def _chances(
+        self, estimate: Estimate, quantities: dict[str, Any], maxima: list[dict[str, Maximum]]
+    ) -> dict[str, np.ndarray]:
         chances = {}
         for limit in self._limits if self.has_error_bars else ():
             if limit.name in quantities:
-                above = chance_above(quantities[limit.name][0], quantities[limit.name][1], limit.value)
+                above = np.atleast_1d(estimate.exceeds(limit.name, limit.value))
             else:
-                above = np.array([frame[limit.name].chance_above(limit.value) for frame in summits])
+                above = np.array([frame[limit.name].chance_above(limit.value) for frame in maxima])
             chances[limit.label] = above if limit.above else 1 - above
         if self._limits and not chances:
             raise FemdaError("A limit's probability needs error bars, and there are none. State `sigma`.")
@@ -128,16 +130,16 @@ class Findings:
         for name, (values, deviations, unit) in quantities.items():
             columns |= {with_unit(name, unit): values, with_unit(f"std of {name}", unit): deviations}
         drawn = (self._every_frame_is_drawn or k in banded for k in range(len(estimate)))
-        summits = [self._summits(estimate, k) if wanted else {} for k, wanted in enumerate(drawn)]
+        maxima = [self._maxima(estimate, k) if wanted else {} for k, wanted in enumerate(drawn)]
         for name, (values, positions) in self._peak_values(estimate).items():
-            peaks, unit = [frame[name].peak() if frame else None for frame in summits], self._peaks[name].unit
+            peaks, unit = [frame[name].peak() if frame else None for frame in maxima], self._peaks[name].unit
             rows = [(peak.std, *peak.band) if peak else ("", "", "") for peak in peaks]
             columns[with_unit(name, unit)] = values
             for word, column in zip(("std", "band low", "band high"), zip(*rows, strict=True), strict=True):
                 columns[with_unit(f"{word} of {name}", unit)] = column
             for axis, column in zip("xyz", positions.T, strict=False):
                 columns[with_unit(f"{axis} of {name}", self._model.length_unit)] = column
-        for label, chances in self._chances(quantities, summits).items():
+        for label, chances in self._chances(estimate, quantities, maxima).items():
             columns[f"P({label})"] = chances
             if chances.max() > self._likeliest.get(label, (-1.0, 0))[0]:
                 self._likeliest[label] = float(chances.max()), first + int(chances.argmax())
@@ -159,7 +161,7 @@ class Findings:
 
     def of_frame(self, estimate: Estimate) -> dict[str, Any]:
         """For the summary, from an estimate of one frame."""
-        quantities, summits = self._quantities(estimate), self._summits(estimate, 0)
+        quantities, maxima = self._quantities(estimate), self._maxima(estimate, 0)
         found: dict[str, Any] = {
             "quantities": {
                 name: {"value": float(value), "std": float(std) if self.has_error_bars else None, "unit": unit}
@@ -167,14 +169,14 @@ class Findings:
             },
             "peaks": {
                 name: {"value": float(value), "std": None, "band": None, "position": position.tolist()}
-                | (asdict(summits[name].peak()) if summits else {})
+                | (asdict(maxima[name].peak()) if maxima else {})
                 | {"of": self._peaks[name].of, "unit": self._peaks[name].unit, "length_unit": self._model.length_unit}
                 for name, ((value,), (position,)) in self._peak_values(estimate).items()
             },
             "limits": {
                 label: {"probability": float(chance)}
                 | dict(zip(("highest", "frame_of_highest"), self._likeliest.get(label, (chance, 0)), strict=True))
-                for label, (chance,) in self._chances(quantities, [summits]).items()
+                for label, (chance,) in self._chances(estimate, quantities, [maxima]).items()
             },
         }
         found = {name: entries for name, entries in found.items() if entries}

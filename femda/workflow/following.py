@@ -19,6 +19,7 @@ from ..files.readings import Feed
 from ..files.results import as_text
 from ..files.states.fields import write_fields
 from ..files.tables.growing import Growing
+from ..inference.noise.bias import NoiseModel
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..runtime.parallel import on_root
 from .findings import Requests
@@ -85,7 +86,9 @@ class Following:
             warnings.warn(f"The last line of {self._log.path} has no end yet, so it is not taken.", FemdaWarning, 1)
         summary = {"model": self._model.name, "method": job.method, "history": job.passes.way, "frames": self._count}
         return (
-            summary | (job.findings.of_frame(self._shown) if job.tallies.frames else {}) | {"output": str(self._folder)}
+            summary
+            | (job.findings.of_frame(self._shown) if job.diagnostics.frames else {})
+            | {"output": str(self._folder)}
         )
 
     def _take(
@@ -112,7 +115,7 @@ class Following:
             known, estimate = 0, job.passes.block([stamp], row[None])
             for message in estimate.internal.only(0).concerns(job.passes.when):
                 warnings.warn(message, FemdaWarning, 1)
-            job.tally(estimate)
+            job.diagnose(estimate)
             text += as_text(job.columns([stamp], estimate, self._count, frames), header=not self._count)
             if self._count in frames:
                 write_fields(
@@ -128,7 +131,7 @@ class Following:
                 single_frame(estimate, 0),
             )
         if text:
-            state = job.passes.course.state()
+            state = job.passes.run.state()
             on_root(self._comm, lambda: self._keep(state, identity, text.encode()))
         return known
 
@@ -180,21 +183,26 @@ class Following:
 
         if state := on_root(self._comm, load):
             self._count, self._last, self._digest = int(state["frames"]), str(state["last"]), str(state["digest"])
-            job.passes.course.resume(state)
+            job.passes.run.resume(state)
             job.passes.count = self._count
         return self._count
 
 
+def _described(noise: NoiseModel | None) -> list[Any] | None:
+    if noise is None:
+        return None
+    inner = vars(getattr(noise, "inner", noise)).items()
+    parts = {name: _described(value) if isinstance(value, NoiseModel) else value for name, value in inner}
+    return [type(noise).__name__, parts, getattr(noise, "nyquist", None)]
+
+
 def _identity(job: Reconstruction, options: Options, requests: Requests) -> str:
     """Of all that the results hang on, as far as it is the same on any number of ranks."""
-    noise = options.noise and [
-        type(options.noise).__name__,
-        vars(getattr(options.noise, "inner", options.noise)),
-        getattr(options.noise, "nyquist", None),
-    ]
+    # A known bias under an unknown one, and groups, count only where there are any.
+    own = {name: value for name, value in vars(options).items() if name != "groups" or value is not None}
     words = repr(
         [
-            {**vars(options), "noise": noise},
+            {**own, "noise": _described(options.noise)},
             requests,
             job.method,
             job.passes.way,

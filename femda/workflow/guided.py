@@ -9,8 +9,8 @@ import numpy as np
 from ..algebra.basis import Basis
 from ..algebra.products import InnerProduct
 from ..files.states.runs import Outcome, Run
-from ..inference.guidance import next_points
-from ..inference.held_out import left_out_errors
+from ..inference.design.guidance import next_points
+from ..inference.design.held_out import left_out_errors
 from ..manifold import parameters
 from ..manifold.streaming import Stream
 from ..runtime import inputs

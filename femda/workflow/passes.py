@@ -1,4 +1,4 @@
-"""Takes a table's frames through an estimator: each by itself, or as one history. All calls are collective."""
+"""Takes a table's frames through an estimator: each by itself, or as one series. All calls are collective."""
 
 import tempfile
 import warnings
@@ -9,9 +9,8 @@ from datetime import timedelta
 
 import numpy as np
 
-from ..estimators.courses import WAYS, Course
+from ..estimators.assimilation import WAYS, Assimilation, Frames
 from ..estimators.estimate import Estimate
-from ..estimators.histories import Inputs
 from ..estimators.pbdw import PBDW
 from ..estimators.split import SplitEstimate
 from ..files.atomic import writing
@@ -19,7 +18,7 @@ from ..files.readings import Feed
 from ..files.tables.stamps import as_moment
 from ..files.tables.stamps import seconds as spelt_seconds
 from ..files.units import convert
-from ..inference.dynamics import Transients
+from ..inference.forecast.dynamics import Transients
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..runtime.inputs import seconds_of
 
@@ -36,7 +35,7 @@ class Passed:
 
 
 def way_for(estimator: PBDW, data: Feed, wanted: str | None, usual: str = "smoother") -> str:
-    """One of `WAYS`. Unasked, frames are a history if the model has dynamics and the table has times."""
+    """One of `WAYS`. Unasked, frames are a series if the model has dynamics and the table has times."""
     pipeline = estimator.internal
     if wanted not in (None, *WAYS):
         raise FemdaError(f'`history` is "smoother", "filter" or "none", not {wanted!r}.')
@@ -55,13 +54,13 @@ def way_for(estimator: PBDW, data: Feed, wanted: str | None, usual: str = "smoot
 class Passes:
     def __init__(self, estimator: PBDW, data: Feed, check: Feed | None, way: str) -> None:
         self._data, self._check, self.way = data, check, way
-        self.course, self._last, self.count = Course(estimator.internal, way, bool(data.inputs)), "", 0
+        self.run, self._last, self.count = Assimilation(estimator.internal, way, bool(data.inputs)), "", 0
         self._is_timed = way != "none" or data.seconds_per_unit is not None
         self._result = SplitEstimate if estimator.internal.atoms else Estimate
 
     def _blocks(self) -> Iterator[tuple[list[str], np.ndarray, np.ndarray | None]]:
         other_frames = FemdaError("The table of --check must have the same frames, at the same times, as the readings.")
-        size = self._data.frames_at_once if self.way == "none" else self.course.window
+        size = self._data.frames_at_once if self.way == "none" else self.run.window
         checks = self._check.blocks(size) if self._check else iter(())
         for stamps, values in self._data.blocks(size):
             times, held_out = next(checks, ([], None))
@@ -94,20 +93,23 @@ class Passes:
 
     def _next_moments(self, stamps: list[str]) -> np.ndarray:
         frames, self.count = range(self.count, self.count + len(stamps)), self.count + len(stamps)
-        return self.moments(stamps, frames) if self.way != "none" or self.course.pipeline.learner else np.array(frames)
+        return self.moments(stamps, frames) if self.way != "none" or self.run.pipeline.learner else np.array(frames)
+
+    def _frames(self, stamps: list[str], values: np.ndarray) -> Frames:
+        rows, inputs = self._data.split(values)
+        known = self.run.pipeline.known(self._from_table(values) | self._data.given, len(rows))
+        return Frames(rows, self._next_moments(stamps), inputs, known)
 
     def block(self, stamps: list[str], values: np.ndarray) -> Estimate:
         """The next frames, without the smoother."""
-        rows, inputs = self._data.split(values)
-        known = self.course.known(self._from_table(values) | self._data.given, len(rows))
-        return self._result(self.course.block(rows, self._next_moments(stamps), inputs, known))
+        return self._result(self.run.block(self._frames(stamps, values)))
 
     def _from_table(self, values: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """A column may bear a parameter's name by chance, so one that cannot serve is left out with a warning."""
         usable = {}
         for name, column in self._data.parameters(values).items():
             try:
-                self.course.known({name: column}, len(values))
+                self.run.pipeline.known({name: column}, len(values))
                 usable[name] = column
             except FemdaError as error:
                 warnings.warn(f"The table's column '{name}' is not used. {error}", FemdaWarning, 1)
@@ -122,12 +124,12 @@ class Passes:
             file.flush()
             table = np.memmap(file, float, "r", shape=(self.count, 1 + len(self._data.sensors)))
             self._is_timed &= self.way != "none" or bool((np.diff(table[:, 0]) > 0).all())
-            self.course.learn(table[:, 1:], table[:, 0] if self._is_timed else np.arange(float(self.count)))
+            self.run.learn(table[:, 1:], table[:, 0] if self._is_timed else np.arange(float(self.count)))
         self.count = 0
 
     def __iter__(self) -> Iterator[Passed]:
-        self.course.known(self._data.given, 1)
-        if self.course.pipeline.learner and self.way != "filter":
+        self.run.pipeline.known(self._data.given, 1)
+        if self.run.pipeline.learner and self.way != "filter":
             self._learn()
         if self.way != "smoother":
             yield from (
@@ -135,24 +137,17 @@ class Passes:
             )
             return
 
-        def blocks() -> Iterator[tuple[tuple[list[str], np.ndarray | None], np.ndarray, np.ndarray, Inputs]]:
-            for stamps, values, held_out in self._blocks():
-                rows, inputs = self._data.split(values)
-                self._from_table(values)
-                yield (stamps, held_out), rows, self._next_moments(stamps), inputs
-
-        yield from (Passed(*kept, Estimate(fitted)) for kept, fitted in self.course.smooth(blocks()))
+        blocks = (((stamps, held_out), self._frames(stamps, values)) for stamps, values, held_out in self._blocks())
+        yield from (Passed(*kept, self._result(fitted)) for kept, fitted in self.run.smooth(blocks))
 
     def forecast(self, span: float) -> Passed:
         """For so many seconds after the last frame, at about the frames' own spacing. Inputs stay as they were."""
-        assert self.course.history is not None
-        clock = self.course.history.clock
-        spacing = (clock.last - clock.origin) / max(
-            clock.count - 1, 1
-        ) or self.course.history.timed.transients.time_step
+        clock = self.run.clock
+        assert clock is not None
+        spacing = (clock.last - clock.origin) / max(clock.count - 1, 1) or clock.transients.time_step
         count = int(np.clip(round(span / spacing), 1, _FORECASTS))
         times = clock.last + span * np.arange(1, count + 1) / count
-        return Passed(list(map(self.when, times.tolist())), None, Estimate(self.course.forecast(times, None)))
+        return Passed(list(map(self.when, times.tolist())), None, Estimate(self.run.forecast(times, None)))
 
 
 def _later(stamp: str, seconds: float, per_unit: float) -> str:

@@ -18,15 +18,16 @@ from ..estimators.split import SplitEstimate
 from ..files.readings import Feed
 from ..files.results import append_table, with_unit
 from ..files.states.fields import FrameWriter
+from ..inference.noise.unknown import Unknown
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..runtime.parallel import on_root
 from ..sensors.observation import ObservationSpace
 from .biases import MOST_UNASKED, Biases
 from .checking import Check, Comparison
+from .diagnostics import Diagnostics, doubts_of
 from .digest import Digest, Point
 from .findings import Derived, Findings, Requests
 from .passes import Passed, Passes, plain_time, span_of, way_for
-from .tallies import Tallies, doubts_of
 
 _DEFAULT_FIELDS = range(20)
 _BANDED = 100  # the first frames, whose peaks get their bands unasked
@@ -76,12 +77,12 @@ class Reconstruction:
         self.method, self.findings = pipeline.method.lower(), Findings(model, pipeline.derivations, requests)
         self._ahead = None if timing.forecast is None else span_of(timing.forecast, "The forecast")
         if self._ahead and timing.history == "none":
-            raise FemdaError("A forecast needs the frames as one history, so it does not go with --history none.")
+            raise FemdaError("A forecast needs the frames as one series, so it does not go with --history none.")
         wanted = timing.history or (timing.usual if self._ahead else None)
         self.passes = Passes(self.estimator, data, check, way_for(self.estimator, data, wanted, timing.usual))
         self.check = Check(model, pipeline.fitter, check) if check else None
-        self.tallies, self.digest, self._forecast = (
-            Tallies(pipeline.fitter),
+        self.diagnostics, self.digest, self._forecast = (
+            Diagnostics(pipeline.fitter),
             Digest(model, data, check),
             dict[str, Any](),
         )
@@ -89,10 +90,10 @@ class Reconstruction:
 
     @property
     def has_error_bars(self) -> bool:
-        return self.tallies.has_error_bars
+        return self.diagnostics.has_error_bars
 
-    def tally(self, estimate: Estimate) -> None:
-        self.tallies.add(estimate)
+    def diagnose(self, estimate: Estimate) -> None:
+        self.diagnostics.add(estimate)
         self.findings.has_error_bars = self.has_error_bars
 
     def run(self, folder: Path, wanted: Container[int] | None = None) -> None:
@@ -100,8 +101,8 @@ class Reconstruction:
         frames = _DEFAULT_FIELDS if wanted is None else wanted
         with FrameWriter(folder, self.model, self.findings.fields) as writer:
             for block in self.passes:
-                first, stamps, estimate, compared = self.tallies.frames, block.stamps, block.estimate, None
-                self.tally(estimate)
+                first, stamps, estimate, compared = self.diagnostics.frames, block.stamps, block.estimate, None
+                self.diagnose(estimate)
                 if self.check and block.held_out is not None:
                     compared = self.check.compare(estimate, block.held_out, self.has_error_bars)
                     self._append(folder / "check.csv", self.check.table(compared, first, stamps))
@@ -115,25 +116,27 @@ class Reconstruction:
                     if chosen:
                         writer.write(frame.field, frame.std, frame.derived, plain_time(stamps[k], first + k))
                         self._written += 1
-        self._append(folder / "residuals.csv", self.tallies.table())
+        self._append(folder / "residuals.csv", self.diagnostics.table())
         self._tell_of_bias(folder)
         if self._ahead:
             self._look_ahead(folder, self.passes.forecast(self._ahead))
-        messages = self.tallies.concerns() + (self.check.doubts() if self.check else [])
+        messages = self.diagnostics.concerns() + (self.check.doubts() if self.check else [])
         if wanted and not self._written:
-            messages.append(f"No field is written: the frames are 0 to {self.tallies.frames - 1}.")
+            messages.append(f"No field is written: the frames are 0 to {self.diagnostics.frames - 1}.")
         for message in messages:
             warnings.warn(message, FemdaWarning, 1)
 
     def _tell_of_bias(self, folder: Path) -> None:
-        course, kept = self.passes.course, self.digest.points.kept
-        if course.learnt and course.pipeline.learner:
-            self._bias = self.biases.summary(course.learnt, course.pipeline.learner.has_trusted)
-            self._append(folder / "bias.csv", self.biases.table(course.learnt, self.tallies.table()["rms sigma"]))
+        run, kept = self.passes.run, self.digest.points.kept
+        if run.bias and run.pipeline.learner:
+            self._bias = self.biases.summary(run.bias, run.pipeline.learner.has_trusted)
+            self._append(
+                folder / "bias.csv", self.biases.table(run.bias, run.pipeline, self.diagnostics.table()["rms sigma"])
+            )
         elif kept and 1 < len(self.data.sensors) <= MOST_UNASKED:
             moments = self.passes.moments([point.stamp for point in kept.values()], list(kept))
             self.biases.look_unasked(
-                course, np.array(list(kept)), moments, np.array([point.given for point in kept.values()])
+                run, np.array(list(kept)), moments, np.array([point.given for point in kept.values()])
             )
 
     def _append(self, table: Path, columns: dict[str, Any]) -> None:
@@ -160,7 +163,7 @@ class Reconstruction:
 
     def _look_ahead(self, folder: Path, block: Passed) -> None:
         """`forecast.csv` has the sensors' readings too. The fields are those at its end."""
-        first, estimate, sensors = self.tallies.frames, block.estimate, self.data.sensors
+        first, estimate, sensors = self.diagnostics.frames, block.estimate, self.data.sensors
         columns = self.columns(block.stamps, estimate, first, range(first, first + len(estimate)))
         each = zip(
             sensors.names,
@@ -228,7 +231,7 @@ class Reconstruction:
             "sensors": len(sensors),
             "dropped": self.data.dropped,
             "beta": estimate.beta() if isinstance(estimate, SplitEstimate) else self.estimator.beta,
-            "frames": self.tallies.frames,
+            "frames": self.diagnostics.frames,
             "history": self.passes.way,
             "fields_written": self._written,
         }
@@ -237,8 +240,13 @@ class Reconstruction:
         if known := [*self.data.known, *self.data.given]:
             summary["given"] = list(dict.fromkeys(known))
         if noise := getattr(self.estimator, "noise", None):
-            summary |= {"noise_model": type(noise).__name__, "iterations": self.tallies.iterations}
-        summary |= self.tallies.summary(bool(self._options.robust), self.estimator.internal.fitter.noise is not None)
+            summary |= {
+                "noise_model": "Unknown" if isinstance(noise, Unknown) else type(noise).__name__,
+                "iterations": self.diagnostics.iterations,
+            }
+        summary |= self.diagnostics.summary(
+            bool(self._options.robust), self.estimator.internal.fitter.noise is not None
+        )
         if self._bias:
             summary["bias"] = self._bias
         if self._forecast:

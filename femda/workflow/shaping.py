@@ -16,7 +16,7 @@ import scipy.sparse
 from ..algebra import spaces
 from ..algebra.spanning import spanned
 from ..estimators.families import Varying
-from ..inference.surrogate import Surrogate
+from ..inference.parameters.surrogate import Surrogate
 from ..manifold import parameters
 from ..manifold.background import Background
 from ..manifold.motion import Motion

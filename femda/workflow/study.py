@@ -80,7 +80,7 @@ class Study:
         return Result(estimator, estimate, *relative_errors(estimate, self.truths, self.norm))
 
     def follow(self, truths: Snapshots, readings: np.ndarray, every: np.ndarray) -> None:
-        """Each unseen transient as one history. `every` are the states that the study has of them."""
+        """Each unseen transient as one series. `every` are the states that the study has of them."""
         estimator, store = self.results[self.model.methods[-1]].estimator, truths.internal
         runs = np.split(np.arange(len(readings)), np.cumsum([count for _, count in store.runs])[:-1])
         for label in ("filter", "smoother"):

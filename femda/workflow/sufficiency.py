@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..algebra import spaces
-from ..inference.dynamics import Transients
-from ..inference.held_out import held_out
+from ..inference.design.held_out import held_out
+from ..inference.forecast.dynamics import Transients
 from ..manifold.background import Background
 from ..manifold.decomposition import Unkept
 from ..runtime.errors import FemdaWarning

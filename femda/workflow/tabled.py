@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..algebra import spaces
-from ..estimators.model import Model, in_shape, options_of
-from ..estimators.narrowing import as_columns
+from ..estimators.conditioning import as_columns
+from ..estimators.model import Model, estimator_of, in_shape, options_of, overridden
 from ..estimators.pbdw import PBDW
 from ..estimators.pipeline import Options
 from ..files.known_columns import constants
@@ -25,6 +25,7 @@ from ..runtime.errors import FemdaError, listing
 from ..runtime.journal import journal
 from ..runtime.parallel import on_root
 from ..sensors.collection import format_point
+from ..sensors.observation import ObservationSpace
 
 _NUMBERS = ("pixel", "origin", "shift", "rotate")
 
@@ -83,7 +84,8 @@ class Readings:
 
     def estimator(self, method: str | None = None, **options: Any) -> PBDW:
         """The model's estimator for these sensors, with their noise. See `Model.estimator` for `method`, `options`."""
-        return self.model.estimator(self.sensors, method, **{"sigma": self.sigma, "noise": self.noise, **options})
+        observation = ObservationSpace(self.sensors, self.model.product)
+        return estimator_of(self.model, observation, method, options_for(self, self.model, options))
 
     def __repr__(self) -> str:
         return f"<Readings of {len(self.sensors)} sensors>"
@@ -180,9 +182,13 @@ def account_of(readings: Readings) -> dict[str, Any]:
     }
 
 
+def _stated(readings: Readings) -> dict[str, Any]:
+    return {"sigma": readings.sigma, "noise": readings.noise, "groups": readings.internal.groups}
+
+
 def options_for(readings: Readings, model: Model, given: Mapping[str, Any]) -> Options:
     """Those that are given, else the table's, else the model's."""
-    return replace(options_of(model, readings.sensors), **{"sigma": readings.sigma, "noise": readings.noise, **given})
+    return overridden(replace(options_of(model, readings.sensors), **_stated(readings)), given)
 
 
 def table_options(given: Mapping[str, Any]) -> TableOptions:

@@ -8,9 +8,9 @@ from typing import cast
 import numpy as np
 from dolfinx import fem
 
-from ..estimators.timed import dynamics_of
+from ..estimators.series import dynamics_of
 from ..files.units import convert
-from ..inference.dynamics import Transients
+from ..inference.forecast.dynamics import Transients
 from ..manifold.background import Background
 from ..manifold.problem import Problem, input_units, optional_member
 from ..manifold.snapshots import Snapshots

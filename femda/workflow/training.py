@@ -21,8 +21,8 @@ from ..files.meshes.domain import Domain, facet_groups
 from ..files.models import container
 from ..files.models.model_file import save
 from ..files.units import split_unit
-from ..inference.bias import NoiseModel
-from ..inference.dynamics import Transients
+from ..inference.forecast.dynamics import Transients
+from ..inference.noise.bias import NoiseModel
 from ..manifold.background import Background
 from ..manifold.decomposition import TooFewModesError, pod, stream_for
 from ..manifold.motion import Motion

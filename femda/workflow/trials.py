@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from ..estimators.criteria import DEFAULT_NOISE
 from ..estimators.families import Family, Shape
 from ..estimators.model import Model, options_of
-from ..estimators.purposes import DEFAULT_NOISE
 from ..manifold import parameters
 from ..manifold.decomposition import pod
 from ..manifold.motion import Motion
@@ -21,7 +21,7 @@ from ..manifold.snapshots import Snapshots
 from ..runtime import inputs
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..sensors.observation import ObservationSpace
-from . import siting
+from . import placement
 from .bands import exact_values
 from .sampling import UNSEEN, UNSEEN_SLOW, WHOLE, Sampler
 from .shape_study import ShapeStudy
@@ -136,8 +136,8 @@ def _equipped(model: Model, noise: Any) -> Model:
     """With this noise model, or what this function makes of its own; and with placed sensors, if it has none."""
     model = replace(model, noise=noise(model.noise) if callable(noise) else noise)
     if model.sensors is None:
-        candidates = siting.from_mesh(model, None, None)
-        model.sensors = siting.place(
+        candidates = placement.from_mesh(model, None, None)
+        model.sensors = placement.place(
             model, candidates, min(2 * len(model.background) + 4, len(candidates) // 2)
         ).sensors
     return model

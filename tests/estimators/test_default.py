@@ -85,7 +85,7 @@ def test_one_gross_reading_is_named_and_leaves_no_bump(heated):
     problem, model = heated
     sensors, truth = femda.sensors.points(model.space, grid(7)), femda.sample(problem, 1, seed=1)[0]
     readings = np.random.default_rng(0).normal(sensors(truth), 0.05) + 5 * (np.arange(49) == 24)
-    with pytest.warns(femda.FemdaWarning, match="Wild readings .* 24 at"):
+    with pytest.warns(femda.FemdaWarning, match="Outliers .* 24 at"):
         estimate = model.estimator(sensors)(readings)
     assert np.abs(estimate.predict(sensors) - sensors(truth)).max() < 0.1
 

@@ -98,7 +98,7 @@ def test_a_tenth_wild_costs_at_most_double_and_is_named(example):
     assert estimate.outliers[~wild].mean() < 0.01
 
 
-def test_wild_readings_are_not_taken_for_jumps():
+def test_outlying_readings_are_not_taken_for_jumps():
     problem = Jumps(WORLD, strong=True, voxels=60)
     model, truth = femda.train(problem, 128), femda.sample(problem, 1, seed=1)[0]
     truth.x.array[:] += 1.3 * problem.solve_slow(2.5).x.array

@@ -9,10 +9,12 @@ from biased import FinSeries, doppler, south_glacier
 from heated_rod import HeatedRod
 
 import femda
-from femda.inference.dynamics import Dynamics
-from femda.inference.innovations import Innovations
-from femda.inference.kalman import SETTING, Filters, Seen
-from femda.inference.transitions import TICKS
+from femda.inference.analysis.innovations import Innovations
+from femda.inference.forecast.dynamics import Dynamics
+from femda.inference.forecast.system import Readings, System
+from femda.inference.forecast.transitions import TICKS
+from femda.inference.hyperprior import noise_axis
+from femda.inference.noise.covariance import Channels
 from femda.noise import Unknown
 
 from support import DATA, WORLD, bumps, command, grid, interpolated, needs_data, refusal, square, write_table
@@ -48,9 +50,10 @@ def test_the_regression_through_the_filter_is_generalised_least_squares():
     rng, count = np.random.default_rng(0), 9
     rows, values, patterns = rng.normal(size=(4, 2)), rng.normal(size=(count, 4)), rng.normal(size=(count, 4, 3))
     present, shifts = rng.random((count, 4)) < 0.8, np.eye(4)[:, :2] + 0.5
-    filters = Filters(Dynamics.unchanging(2, count), 0, np.array([(0, 0.3, 1, 0.1, 1, 1)], SETTING))
-    frames = [Seen(TICKS, np.ones(1), rows[given], row[given]) for row, given in zip(values, present, strict=True)]
-    innovations = Innovations.of(filters, frames, present, shocks=False)
+    channels = Channels(*np.ones((2, 4, 1)), *np.ones((5, 4)))
+    system = System(Dynamics.unchanging(2, count), rows, [], {"noise": noise_axis(None, 0)}, channels)
+    frames = [Readings(TICKS, np.ones(1), row) for row in np.where(present, values, np.nan)]
+    innovations = Innovations.of(system, np.array([(0, 0, 0.3, 1, 0.1)], system.dtype), frames, inflate=False)
     information, score, weighted = innovations.regress(patterns.__getitem__)
     squares, products = innovations.scan(shifts, weighted)
 
@@ -78,7 +81,7 @@ def test_gains_offsets_steps_and_stuck_sensors_are_named_and_removed(case):
     estimate, words = learnt(model, readings)
     for finding in ("'T5' reads 1", "'T2' reads 0.", "'T9' steps up by 0.0", "'T12' is stuck", "cannot be told"):
         assert finding in words
-    assert words.count("sensor '") == 4 and "Wild" not in words
+    assert words.count("sensor '") == 4 and "Outliers" not in words
     for k, step in ((89, 0), (90, 0.08)):
         bias = estimate.bias(k)
         for name, expected in (("alpha", 0.15 * np.eye(16)[5]), ("offset", step * np.eye(16)[9] - 0.1 * np.eye(16)[2])):
@@ -142,7 +145,6 @@ def test_what_cannot_go_with_it_is_refused_by_name(case):
     model, _, clean = case
     for options, message in (
         ({"noise": Unknown(), "regularization": 1.0}, "fixed `regularization`"),
-        ({"noise": femda.noise.Aliased(1.0, Unknown())}, "aliased"),
         ({"noise": Unknown(trusted=["T99"])}, "no sensor 'T99'"),
         ({"noise": Unknown(groups=[[0, 1], [1, 2]])}, "T1 is in two groups"),
         ({"noise": Unknown()}, "at least 8 frames"),

@@ -80,6 +80,6 @@ def test_one_rank_can_print_a_model_and_an_estimate(model, readings):
     estimate = model.estimator()(np.where(np.eye(2, 9), np.nan, readings))
     if WORLD.rank == 0:
         assert "4, from 12 snapshots" in repr(model)
-        assert "16 used, 2 missing, 0 wild" in repr(estimate)
+        assert "16 used, 2 missing, 0 outliers" in repr(estimate)
         assert "&lt;plate&gt;" in model._repr_html_()
         assert "<td" in estimate._repr_html_()

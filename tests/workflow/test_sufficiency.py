@@ -5,7 +5,7 @@ import pytest
 from curved import Plume, guided
 
 import femda
-from femda.inference.held_out import left_out_errors
+from femda.inference.design.held_out import left_out_errors
 
 # isort: split
 from dolfinx import fem, mesh

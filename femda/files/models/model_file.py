@@ -17,9 +17,9 @@ from ...algebra.products import Operator, product_of
 from ...derived.formulas import Declared
 from ...estimators.families import Family
 from ...estimators.model import Model
-from ...inference import bias
-from ...inference.dynamics import Transients
-from ...inference.unknown import Unknown, arguments_of
+from ...inference.forecast.dynamics import Transients
+from ...inference.noise import bias
+from ...inference.noise.unknown import Unknown, arguments_of
 from ...manifold.background import Background, Modes
 from ...manifold.snapshots import Snapshots, Store, snapshots_of
 from ...runtime import compat

@@ -1,0 +1,293 @@
+"""The default estimator: it joins `inference/model.py` to a mesh, and analyses frames that are independent."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import scipy.linalg
+
+from ..algebra import spaces
+from ..algebra.basis import Basis
+from ..algebra.smooth import smooth_basis
+from ..inference.analysis.average import Average
+from ..inference.analysis.bounds import nearest_within
+from ..inference.analysis.static import StaticAnalysis
+from ..inference.forecast.dynamics import Transients
+from ..inference.hyperprior import USUAL_NOISE
+from ..inference.model import Operator, StateSpace
+from ..inference.noise.covariance import DENSE
+from ..inference.posterior import Frame
+from ..inference.roots import settled
+from ..inference.terms.groups import group_columns
+from ..inference.terms.local import LocalPriors, is_bimodal, local_priors
+from ..inference.terms.model_error import spectra
+from ..sensors import Sensors
+from .fitter import ByPattern, Fitter, Setting
+from .signal import left_out
+from .solution import FOUND, Slow, Solution, patterns, require_finite
+
+_FEWEST, _USUAL, _MOST = 32, 256, 768  # functions of the model error, for each component
+_LARGE = 300_000  # unknowns, past which few sensors get few functions
+_MOST_KEPT = 3 * 10**7  # numbers in the own sensors' readings of those functions; past it, only their factors are kept
+_FRAMES = 64  # weighed at a time, so that they stay in the processor's cache
+
+
+def _function_count(sensors: Sensors) -> int:
+    """In three dimensions the usual count resolves only six waves each way, so dense sensors get more."""
+    space, m = sensors.space, len(sensors)
+    if spaces.sizes(space)[1] > _LARGE:
+        return int(np.clip(2 * m, _FEWEST, _USUAL))
+    if space.mesh.topology.dim == 3 and m > 2 * _MOST:
+        return max(_USUAL, _MOST // spaces.value_size(space))
+    return int(np.clip(2 * _USUAL // spaces.value_size(space), 2 * _FEWEST, _USUAL))
+
+
+class BayesianFitter(Fitter):
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self.smooth = smooth_basis(self.observation.product, _function_count(self.sensors))
+        self._readings_of_update = WeakKeyDictionary[Sensors, np.ndarray]()
+        self.model = self._model()
+        self._whole, self._analyses = StaticAnalysis(self.model), ByPattern[StaticAnalysis]()
+        self._ever_present: np.ndarray | None = None
+        self._last: tuple[bytes, list[tuple[np.ndarray, Average, np.ndarray]]] = (b"", [])
+
+    # --- The model
+
+    def _model(self) -> StateSpace:
+        smooth, channels, design = self.smooth, self.channels(self.sensors), self.observed @ self.prior.spread
+        # Stated deviations, or gains, set the floor's pattern. Its overall size stays that of the signal.
+        pattern = np.sqrt(self.variances)
+        self._unit = float(np.exp(np.mean(np.log(channels.floor / pattern))))
+        floor = pattern * (channels.floor if self.noise is None else self._unit)
+
+        labels = np.full(len(floor), -1) if self.setting.groups is None else self.setting.groups
+        groups = group_columns(labels, self.expected - channels.rest, design, channels.floor)
+        shared = (channels.kinds[:, None] == np.unique(channels.kinds[channels.kinds >= 0])) * channels.floor[:, None]
+        widths = design.shape[1], groups.shape[1], shared.shape[1], len(smooth)
+        columns = np.empty((len(floor), sum(widths)), order="F")
+        columns[:, : -len(smooth)] = np.hstack([self.observed, groups, shared])
+        update = smooth.read(*self.sensors.internal.support, out=columns[:, -len(smooth) :])
+        inverses = np.concatenate([np.pad(1 / mu, (0, smooth.count - len(mu))) for mu in smooth.eigenvalues])
+        self._representers = np.einsum("ij,ij,j->i", update, update, inverses) / self.variances  # about K's diagonal
+        if update.size <= _MOST_KEPT:
+            self._readings_of_update[self.sensors] = update.copy(order="F")
+        columns /= floor[:, None]
+
+        sizes = zip(smooth.eigenvalues, self.signal.square_integrals(smooth.masks), strict=True)
+        dropped = self.background.internal.modes.array @ left_out(self.background)
+        return StateSpace(
+            Operator(columns, widths),
+            self.prior,
+            self._local_priors(design, floor),
+            np.hstack([size * spectra(mu, smooth.count) for mu, size in sizes]),
+            len(smooth.masks),
+            max(self.signal.relative((dropped**2).sum(axis=1)), 1e-40),
+            replace(channels, floor=floor),
+        )
+
+    def _local_priors(self, design: np.ndarray, floor: np.ndarray) -> LocalPriors | None:
+        """If they help these sensors. They are judged under the stated noise, or a usual one."""
+        known, dropped = self.background.coefficients, np.linalg.norm(self.observed @ left_out(self.background), axis=1)
+        noise = np.hypot(floor * np.sqrt(self.stated(1.0) or USUAL_NOISE), dropped)
+        transients = self.background.internal.get(Transients)
+        lengths = np.ones(len(known), dtype=int) if transients is None else transients.lengths
+        runs = (
+            np.repeat(np.arange(len(lengths)), lengths)
+            if len(lengths) > 4
+            else np.arange(len(known)) * 20 // len(known)
+        )
+        return local_priors(known, self.prior, design / noise[:, None], runs)
+
+    def stated(self, gain: float) -> float | None:
+        """The stated variance over the floor's square."""
+        noise = self.noise_at(gain)
+        return None if noise is None else noise / self._unit**2
+
+    def update_at(self, sensors: Sensors) -> np.ndarray:
+        """H = LΦ."""
+        if sensors not in self._readings_of_update:
+            self._readings_of_update[sensors] = self.smooth.read(*sensors.internal.support)
+        return self._readings_of_update[sensors]
+
+    def typical(self, present: np.ndarray) -> float:
+        return float(np.mean(self.model.channels.signal[present] ** 2 / self.variances[present])) or self._unit**2
+
+    def unknowns(self) -> int:
+        return 0
+
+    # --- The analysis
+
+    def analysis(self, present: np.ndarray) -> StaticAnalysis:
+        if present.all():
+            return self._whole
+        numbers = StaticAnalysis.numbers(len(present), len(self.background), len(self.smooth))
+        return self._analyses.get(present, lambda present: StaticAnalysis(self.model.subset(present)), numbers)
+
+    @property
+    def is_dense(self) -> bool:
+        return self.model.is_dense and not self.slow
+
+    def expect(self, readings: np.ndarray) -> None:
+        """These frames are next. A missing region that they all have is then factorised once."""
+        self._ever_present = ~np.isnan(readings).all(axis=0) if self.is_dense else None
+
+    def _imputed(self, readings: np.ndarray, gain: float) -> np.ndarray:
+        """Among many sensors, scattered gaps are imputed, which spares their frame factors of its own."""
+        imputed = readings
+        for k in np.flatnonzero(np.isnan(readings).any(axis=1)) if self.is_dense else ():
+            gaps = np.isnan(readings[k])
+            for base in (self.everyone, self._ever_present):
+                if base is None or (~base & ~gaps).any() or not (base & gaps).any() or base.sum() < DENSE / 2:
+                    continue
+                if (analysis := self.analysis(base)).are_scattered(gaps[base]):
+                    values = analysis.imputed((readings[k] - self.expected)[base], self.stated(gain), np.isnan(gain))
+                    imputed = readings.copy() if imputed is readings else imputed
+                    imputed[k, base & gaps] = self.expected[base & gaps] + values
+                    break
+        return imputed
+
+    def _weighed(
+        self, solution: Solution, present: np.ndarray, frames: np.ndarray
+    ) -> list[tuple[np.ndarray, Average, np.ndarray]]:
+        own, gain = slice(None) if present.all() else present, solution.gain[frames[0]]
+        columns, imputed = (
+            (solution.weighed[frames] - self.expected)[:, own].T,
+            np.isnan(solution.readings[frames])[:, own].T,
+        )
+        # Searches and corrections come back to the same frame.
+        key = b"".join(part.tobytes() for part in (columns, imputed, present, gain)) if len(frames) == 1 else b""
+        if not key or key != self._last[0]:
+            found = self.analysis(present)(
+                columns, self.stated(gain), imputed if imputed.any() else None, np.isnan(gain)
+            )
+            self._last = key, list(found)
+        return self._last[1]
+
+    def averages(self, solution: Solution) -> Iterator[tuple[np.ndarray, np.ndarray, Average | None, np.ndarray]]:
+        """Frames, their sensors, their static posterior if they have any, and whether each seems to have an offset."""
+        for present, frames in patterns(solution.weighed, np.arange(len(solution))):
+            if not present.any():
+                yield frames, present, None, frames < 0
+                continue
+            gains = np.nan_to_num(solution.gain[frames])
+            is_imputed = self.is_dense and np.isnan(solution.readings[frames]).sum() > len(frames) * (~present).sum()
+            for alike in (frames[gains == gain] for gain in np.unique(gains)):
+                for some in np.split(alike, range(0, len(alike), 1 if is_imputed else _FRAMES)[1:]):
+                    yield from ((some[own], present, *found) for own, *found in self._weighed(solution, present, some))  # type: ignore[misc]
+
+    def average(self, frame: Solution) -> Average:
+        """Of one frame that has readings."""
+        ((_, _, average, _),) = self.averages(frame)
+        assert average is not None
+        return average
+
+    def solve(self, readings: np.ndarray, gain: float = 1.0, like: Solution | None = None) -> Solution:
+        require_finite(readings)
+        n, solution = (
+            len(self.background),
+            Solution.blank(readings, len(self.background), len(self.smooth), np.inf, gain),
+        )
+        solution.weighed = self._imputed(readings, gain) if like is None else like.weighed
+        for frames, present, average, is_offset in self.averages(solution):
+            if average is None:
+                solution.coefficients[frames] = self.prior.mean
+                solution.found["noise"][frames, 0], solution.found["unresolved"][frames] = (
+                    self.stated(gain) or USUAL_NOISE,
+                    1,
+                )
+                solution.found["is_stated"][frames] = bool(self.stated(gain))
+                continue
+            if like is None:
+                means, solution.found[frames] = average.mean, self._found(average, present, self.stated(gain))
+                solution.found["is_offset"][frames] = is_offset
+                with np.errstate(divide="ignore"):
+                    solution.xi[frames] = (self._representers[present].mean() or 1.0) / average.error_over_noise()
+            else:
+                solution.found[:], solution.xi[:], solution.slow[:] = like.found, like.xi, like.slow
+                means = self._held(solution, present, average)
+            solution.coefficients[frames], solution.update[frames] = means[:, :n], means[:, n:]
+        for k in np.flatnonzero(self.out_of_bounds(solution.coefficients)).tolist():
+            self.bound(solution, k, self.average(solution[[k]]).frame(0))
+        return solution
+
+    def _found(self, average: Average, present: np.ndarray, stated: float | None) -> np.ndarray:
+        found, truncation = np.zeros(len(average.mean), FOUND), self.model.truncation
+        found["noise"], found["is_stated"] = average.noise(), average.chance_as_stated() > 0.5
+        # To resolve what POD left out takes a model error as large, and many more sensors than modes.
+        enough, small = max(0.0, 1 - 2 * len(self.background) / present.sum()), average.error_below(truncation)
+        # Where neither noise nor model error stands for it, the sensors take it for the modes, which doubles the error.
+        misread = small * (truncation / (truncation + found["noise"].sum(axis=1))) ** 2
+        found["unresolved"] = 1 - enough * (1 - small) + 3 * misread
+        found["noise"][found["is_stated"]] = stated or 0, 0, 0
+        found["groups"], found["inflation"] = average.of_components(self._whole.group_sizes), average.inflation()
+        found["error"] = average.error()
+        found["evidence"], found["surprise"] = average.log_evidence, average.surprise()
+        for k in range(len(found) if self.model.local else 0):
+            local = average.is_local
+            found["is_split"][k] = is_bimodal(average.weights[local, k], average.centres[local, k], self.prior)
+        return found
+
+    def _held(self, frame: Solution, present: np.ndarray, average: Average) -> np.ndarray:
+        """x for one frame, whose weights come from other readings. Its atoms' amplitudes are fitted first."""
+        readings, slow = frame.readings[0], frame.slow[0]
+        if slow is not None:
+            frame.slow[0] = slow = replace(slow, amplitudes=self._amplitudes(frame, present, average, slow)[0])
+            readings = readings - slow.readings
+        return average.mean + average.response(np.nan_to_num(readings - frame.weighed[0])[present, None])
+
+    def _amplitudes(
+        self, frame: Solution, present: np.ndarray, average: Average, slow: Slow
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior mean and spread of the atoms' amplitudes, under the likeliest candidate."""
+        spread, (candidate, total, inflation) = self.free_amplitudes(slow, present), average.likeliest(0)
+        parts = candidate.parts(np.column_stack([slow.observed @ spread, frame.readings[0] - self.expected])[present])
+        rows = parts / np.sqrt(inflation * candidate.variances(total, len(parts)))[:, None]
+        triangle = np.linalg.qr(np.vstack([rows, np.eye(len(spread), len(spread) + 1)]), mode="r")[:-1]
+        spread = scipy.linalg.solve_triangular(triangle[:, :-1], spread.T, trans="T").T
+        return spread @ triangle[:, -1], spread
+
+    def atom_errors(self, frame: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """Independent errors of one frame's amplitudes, as columns: what each does to x, and to the amplitudes."""
+        slow, present = frame.slow[0], ~np.isnan(frame.weighed[0])
+        if slow is None or slow.mix is None or not present.any():
+            return np.empty((len(self.background) + len(self.smooth), 0)), np.empty((0, 0))
+        spread = settled(self._amplitudes(frame, present, average := self.average(frame), slow)[1])
+        return -average.response(slow.observed[present] @ spread).T, spread
+
+    def bound(self, solution: Solution, k: int, posterior: Frame) -> None:
+        """The model error and the amplitudes follow the modes, by their posterior covariance with them."""
+        n, (smooth, amplitudes) = len(self.background), self.atom_errors(solution[[k]])
+        whiten = np.linalg.inv(self.prior.spread)
+        crossed = (posterior.covariance[:, :n] + smooth @ smooth[:n].T) @ whiten.T
+        values, vectors = np.linalg.eigh(whiten @ crossed[:n])
+        values = np.maximum(values, 1e-15 * values[-1])
+        spread, free = self.prior.spread @ vectors * np.sqrt(values), solution.coefficients[k]
+        nearest, solution.strained[k] = nearest_within(spread, free, *self.bounds)
+        pull = vectors @ (np.linalg.solve(spread, nearest - free) / np.sqrt(values))
+        solution.coefficients[k] = nearest
+        solution.update[k] += crossed[n:] @ pull
+        if amplitudes.size:
+            slow = solution.slow[k]
+            solution.slow[k] = replace(slow, amplitudes=slow.amplitudes + amplitudes @ ((whiten @ smooth[:n]).T @ pull))
+
+    def same_choices(self, one: Solution, other: Solution) -> bool:
+        """The weights hardly change while the readings stay within a tenth of their noise."""
+        moved = np.nan_to_num((one.weighed - other.weighed) / self.model.channels.floor)
+        return one.atoms() == other.atoms() and bool(np.mean(moved**2) <= 0.01 * one.found["noise"][0].sum())
+
+    # --- Fields
+
+    def updates(self, solution: Solution) -> Basis:
+        states = Basis(self.background.space, len(solution))
+        self.smooth.add_to(states, solution.update.T)
+        return states
+
+    def read_updates(self, solution: Solution, sensors: Sensors) -> np.ndarray:
+        if sensors is self.sensors and sensors not in self._readings_of_update:
+            operator = self.model.operator
+            return (
+                solution.update @ operator.triangle[:, operator.error].T @ operator.basis.T * self.model.channels.floor
+            )
+        return solution.update @ self.update_at(sensors).T

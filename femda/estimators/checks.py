@@ -1,0 +1,88 @@
+"""Predictive checks, for readings that the background cannot have made: wrong units or axes, a state out of range."""
+
+import numpy as np
+
+from ..runtime.errors import listing
+from ..sensors import Sensors
+from .fitter import Fitter
+from .solution import Solution
+
+UNDERSTATED = 9.0  # the noise's variance over the stated one, from which it is warned of
+_SIZE = 4.0  # times larger or smaller than any snapshot's readings
+_MISFIT = 0.4  # of the variation among the snapshots' readings
+_BEYOND = 0.4  # of the snapshots' range
+_LEADING = 0.1  # of the largest spread: weaker directions of the snapshots' readings are not judged
+_SPLIT = "fit two distinct states, and the estimate is a mean of both; see its samples, or add a sensor that parts them"
+
+
+def doubt_message(which: str, doubt: str) -> str:
+    return f"The readings{which} {'' if doubt == _SPLIT else 'do not fit the background: they '}{doubt}."
+
+
+def outlier_message(sensors: Sensors, which: np.ndarray) -> str:
+    return f"Outliers were left out, of sensor {listing(map(sensors.internal.describe, which))}."
+
+
+def noise_message(excess: float) -> str:
+    return (
+        f"The readings scatter {excess**0.5:.2g} times as much as `sigma` says, and the bands allow for that. "
+        "Check `sigma` and its unit, or leave it out."
+    )
+
+
+class PredictiveChecks:
+    """Compares frames with the snapshots' own readings, each sensor weighted by its noise."""
+
+    def __init__(self, fitter: Fitter) -> None:
+        self._fitter, self._weights = fitter, 1 / np.sqrt(fitter.variances)
+        known, observed = fitter.background.coefficients, self._weights[:, None] * fitter.observed
+        orthogonal, triangle = np.linalg.qr(np.column_stack([observed, self._weights * fitter.offset, self._weights]))
+        # The snapshots' readings, in an orthonormal basis that is much shorter than the list of sensors.
+        cloud, constant = known @ triangle[:, :-2].T + triangle[:, -2], triangle[:, -1]
+        self._orthogonal, self._triangle = orthogonal, triangle
+        root = np.sqrt(len(observed))
+        sizes = np.linalg.norm(cloud, axis=1) / root
+        self._smallest, self._largest = sizes.min(), sizes.max()
+        level = cloud.mean(axis=0) @ constant / (constant @ constant)
+        self._variation = max(np.linalg.norm(cloud - level * constant) / np.sqrt(len(cloud)) / root, 1e-9 * sizes.max())
+        _, spreads, directions = np.linalg.svd(cloud - cloud.mean(axis=0), full_matrices=False)
+        directions = directions[spreads > max(_LEADING * spreads[0], 1e-9 * sizes.max() * root)].T
+        self._directions, along = directions, cloud @ directions
+        margin = (_BEYOND + 4 / len(known)) * np.ptp(along, axis=0)  # few snapshots understate their range
+        self._low, self._high = along.min(axis=0) - margin, along.max(axis=0) + margin
+
+    def doubts(self, solution: Solution) -> np.ndarray:
+        """For each frame, what is wrong with it, or an empty string."""
+        fitter = self._fitter
+        present, misfit = ~np.isnan(solution.readings), solution.readings - fitter.explained(solution)
+        misfit[~present] = 0
+        misfit *= self._weights
+        count, squares = np.maximum(present.sum(axis=1), 1), np.einsum("ij,ij->i", misfit, misfit)
+        inside, unexplained = misfit @ self._orthogonal, np.sqrt(squares / count)
+        smooth = solution.coefficients @ self._triangle[:, :-2].T + self._triangle[:, -2] + inside
+        size = np.sqrt(np.maximum((smooth**2 - inside**2).sum(axis=1) + squares, 0) / misfit.shape[1])
+        noise = np.sqrt(fitter.noise or 0) / np.abs(solution.gain)
+        along, slack = smooth @ self._directions, 4 * np.maximum(noise, unexplained)[:, None]
+        foreign = np.sqrt(np.maximum(squares - (inside[:, : len(fitter.background)] ** 2).sum(axis=1), 0) / count)
+        tolerated = _MISFIT * self._variation + 3 * noise
+        findings = {
+            "are far larger than any snapshot's; check their units": size > _SIZE * (self._largest + noise),
+            "are far smaller than any snapshot's; check their units": _SIZE * size < self._smallest,
+            "have a shape that the background cannot explain; check the order of the sensors and axes, and look for "
+            "outliers": foreign > tolerated,
+            "lie outside the range that the model was trained on; check the sensors' order, or train on wider ranges": (
+                solution.strained
+                | (unexplained > tolerated)
+                | ((along < self._low - slack) | (along > self._high + slack)).any(axis=1)
+            ),
+            "seem to share an offset; check the sensors' zero and the unit's, and whether the PDE's level is right": (
+                solution.found["is_offset"] if solution.found.dtype.names else np.zeros(len(size), bool)
+            ),
+            _SPLIT: solution.found["is_split"] if solution.found.dtype.names else np.zeros(len(size), bool),
+            "are all missing, so the estimate is only the snapshots' mean": ~present.any(axis=1),
+        }
+        if solution.serial[0]:  # there, a frame without readings is a forecast
+            findings = {doubt: found & present.any(axis=1) for doubt, found in findings.items()}
+        return np.array([*findings, ""], dtype=object)[
+            np.argmax([*findings.values(), np.ones(len(size), bool)], axis=0)
+        ]

@@ -1,0 +1,128 @@
+"""Leaves the outliers out of frames that are independent. `inference/noise/outliers.py` says what one is."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import scipy.special
+
+from ..inference import hyperprior
+from ..inference.noise import outliers
+from ..inference.noise.outliers import FEW, Check
+from .bayesian_errors import BayesianErrors
+from .solution import Engine, Solution
+
+_GROSS = 5.0  # deviations, from which a miss is looked into unasked
+_POOR = 0.1  # a misfit, as a share of the signal
+_INFLATED = 2.0  # an inflation of the prior that ordinary states hardly need
+_PEAK = 3.0  # deviations that a real peak may add to a miss
+
+
+class WithoutOutliers:
+    """`judge` is an engine with the default regularisation. If the `engine` is another, it gets what that has left."""
+
+    def __init__(self, errors: BayesianErrors, judge: Engine, engine: Engine, robust: bool, fewest: int) -> None:
+        self._errors, self._fitter, self._judge, self._engine = errors, errors.fitter, judge, engine
+        self._prior, self._fewest = hyperprior.COMMON if robust else hyperprior.RARE, max(fewest, 3)
+        self._sizes = self._fitter.channels(self._fitter.sensors).floor
+
+    def solve(self, readings: np.ndarray, gain: float = 1.0, like: Solution | None = None) -> Solution:
+        if like is not None:
+            return self._engine.solve(like.masking(readings), gain, like)
+        solution = self._judge.solve(readings, gain)
+        if len(suspects := np.flatnonzero(self._are_suspect(solution))):
+            solution.readings, solution.weighed = solution.readings.copy(), solution.weighed.copy()  # the caller's
+        for k in suspects.tolist():
+            solution.put([k], self._reweighted(self._sifted(readings[k], solution[[k]], gain), gain))
+        return solution if self._engine is self._judge else self._engine.solve(solution.masking(readings), gain)
+
+    def _reweighted(self, frame: Solution, gain: float) -> Solution:
+        if self._prior.freedom == np.inf or self._engine is not self._judge:
+            return frame
+        noise = self._errors.noise_variance(frame, self._fitter.sensors)[0]
+        excess = outliers.excess(self._check(frame.readings[0], frame, False), noise, self._prior)
+        return replace(self._judge.solve(frame.readings - excess, gain, like=frame), readings=frame.readings)
+
+    def _freedom(self, counts: np.ndarray) -> np.ndarray:
+        """With which the readings show their own noise."""
+        return np.maximum(counts - len(self._fitter.background), np.maximum(counts / 2, 3))
+
+    def _are_poor(self, solution: Solution, counts: np.ndarray) -> np.ndarray:
+        """Among few readings, outliers can pose as an unusual state, or as large noise."""
+        if counts.min() > FEW:
+            return counts < 0
+        squares = np.nansum(((solution.readings - self._fitter.explained(solution)) / self._sizes) ** 2, axis=1)
+        return (counts <= FEW) & ((squares > _POOR**2 * counts) | (solution.found["inflation"] > _INFLATED))
+
+    def _are_suspect(self, solution: Solution) -> np.ndarray:
+        counts, found = np.count_nonzero(~np.isnan(solution.readings), axis=1), solution.found
+        if self._prior is hyperprior.COMMON:
+            return counts > self._fewest
+        # An outlier swells the noise that is found, and so shrinks its own score.
+        gross, freedom = np.maximum(_GROSS, 1 - scipy.special.ndtri(0.005 / (counts + 1))), self._freedom(counts)
+        limits = gross * np.sqrt(freedom / (freedom - 1 + gross**2))
+        return (counts > self._fewest) & ((found["surprise"] > limits) | self._are_poor(solution, counts))
+
+    def _check(self, readings: np.ndarray, frame: Solution, outside: bool) -> Check:
+        """Of the readings that were used, or of those `outside`. Among many sensors, the plain residuals serve."""
+        fitter, errors, used = self._fitter, self._errors, ~np.isnan(frame.readings[0])
+        misses, deviations = np.zeros((2, len(readings)))
+        if outside or fitter.is_dense:
+            misses, variances = readings - fitter.fitted(frame)[0], errors.reading_variance(frame, fitter.sensors)[0]
+            deviations = np.sqrt(
+                variances if fitter.is_dense else variances + errors.variance(frame, fitter.sensors)[0]
+            )
+            # A high reading is not rejected as an outlier if nearby sensors also read high.
+            update = fitter.read_updates(frame, fitter.sensors)[0] * np.sign(misses)
+            deviations = np.hypot(deviations, np.clip(update, 0, _PEAK * deviations) * outside)
+        else:
+            (misses[used],), (deviations[used],) = fitter.average(frame).leave_one_out(quick=True)
+        rounding = 1e-9 * np.abs(readings[used]).max()
+        return Check(
+            np.where(np.abs(misses) > rounding, misses, 0),
+            deviations,
+            self._are_poor(frame, used.sum(keepdims=True))[0],
+        )
+
+    def _log_posterior(self, readings: np.ndarray, frame: Solution) -> float:
+        used = ~np.isnan(frame.readings[0])
+        out = ~used & ~np.isnan(readings)
+        misses = (readings - self._fitter.fitted(frame)[0])[out]
+        return frame.found["evidence"][0] + outliers.log_density(misses, self._sizes[out], used.sum(), self._prior)
+
+    def _sifted(self, readings: np.ndarray, whole: Solution, gain: float) -> Solution:
+        fitter, given = self._fitter, ~np.isnan(readings)
+        count, is_stated = int(given.sum()), fitter.noise is not None
+        spare, freedom = outliers.room(count, self._prior, self._fewest), float(self._freedom(np.array(count)))
+        first_look = not is_stated and not fitter.is_dense  # it takes the noise as white, which is quicker
+
+        @cache
+        def fitted(key: bytes, quick: bool) -> Solution:
+            if np.array_equal(used := np.frombuffer(key, dtype=bool), given):
+                return whole
+            return self._judge.solve(np.where(used, readings, np.nan)[None], np.nan if quick else gain)
+
+        def settled(used: np.ndarray) -> Solution:
+            for quick in dict.fromkeys((first_look, False)):
+                used = outliers.readmitted(
+                    given,
+                    used,
+                    lambda used, quick=quick: self._check(readings, fitted(used.tobytes(), quick), True),  # type: ignore[misc]
+                    self._sizes,
+                    self._prior,
+                    np.inf if is_stated else freedom,
+                )
+            return fitted(used.tobytes(), False)
+
+        share = 0.0 if fitter.is_dense else 0.5
+        used = outliers.trimmed(
+            given, spare, lambda used: self._check(readings, fitted(used.tobytes(), first_look), False), share
+        )
+        trials = [whole, settled(used)]
+        if count <= FEW and trials[1].found["inflation"][0] > _INFLATED:  # so start again from the most usual readings
+            oddness, used = np.nan_to_num(np.abs(readings - fitter.expected) / self._sizes), given.copy()
+            used[np.argsort(-oddness.round(9), kind="stable")[:spare]] = False
+            trials.append(settled(used))
+        if all(trial is whole for trial in trials):
+            return whole
+        return max(trials, key=lambda trial: self._log_posterior(readings, trial))

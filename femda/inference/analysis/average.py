@@ -1,0 +1,303 @@
+"""The static posterior: the average over a grid's candidates and sizes, each weighted by its evidence."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..hyperprior import ADDITIVE
+from ..posterior import Frame, Mixture
+from ..roots import root
+from .candidate import Candidate
+from .grid import Grid, Projection
+
+_NEGLIGIBLE = 1e-4  # of the largest weight. It is taken off all, so that the result is continuous in the readings.
+_LEAST = -25.0  # the logarithm of the least weight that a size can have within its candidate
+_MINOR = 0.05  # of the largest weight: leave-one-out passes over candidates with less, but for local priors
+_MOST_NUMBERS = 4 * 10**6  # in a scratch array
+
+
+class Average:
+    """A `Posterior`. Within a candidate, the sizes are averaged by their moments. Arrays have the candidates that
+    matter first, and then the frames."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        readings: np.ndarray,
+        split: tuple[np.ndarray, np.ndarray],
+        imputed: np.ndarray | None,
+        stated: float | None,
+        candidate: Callable[[Grid, int], Candidate],
+    ) -> None:
+        """`readings` are columns, and `split` is theirs by the operator. Those that are `imputed` do not count; such a
+        frame comes alone."""
+        self._imputed = imputed
+        self.grid, self._readings, self._outside, self._candidate = grid, readings, split[1], candidate
+        projection, (scales, inverses, determinants) = grid.project(*grid.compressed(*split)), grid.table(stated)
+        self._counts = counts = len(readings) - (
+            np.zeros(readings.shape[1]) if imputed is None else imputed.sum(axis=0)
+        )
+        squares = projection.along**2 @ inverses.swapaxes(1, 2) + projection.rest[..., None] / scales.totals[:, None]
+        logs = scales.log_likelihoods(squares, counts) + (scales.log_prior - determinants / 2)[:, None]
+        variances = np.array([compression.log_variances for compression in grid.compressions])
+        if imputed is None:
+            of_noise = variances.sum(axis=1, keepdims=True)
+        else:
+            of_noise = variances @ ~imputed
+            # A reading's share of the determinant is about its noise's, and its leverage on the model error.
+            leverages = (1 - (1 - grid.shares[:, None]) * grid.inverse).sum(axis=1, keepdims=True) / len(readings)
+            logs += (len(readings) - counts)[:, None] / 2 * np.log(scales.noise / (1 - leverages))[:, None]
+        tops = logs.max(axis=2)
+        logs -= tops[..., None]
+        within = np.exp(logs, out=np.zeros(logs.shape), where=logs > _LEAST)
+        sums = within.sum(axis=2)
+        logs = tops + np.log(sums) - of_noise[grid.covariance] / 2
+        self.log_evidence = np.logaddexp.reduce(logs, axis=0)
+
+        weights = np.exp(logs - logs.max(axis=0))
+        whole = np.where(grid.is_local[:, None], -np.inf, logs)
+        best = np.argmax(whole >= whole.max(axis=0) - 1e-6, axis=0)
+        weights[~grid.is_local] = np.maximum(weights[~grid.is_local] - _NEGLIGIBLE, 0)
+        weights[best, np.arange(len(best))] += 1e-300
+        self._active = active = np.flatnonzero(weights.any(axis=1) | grid.is_local)
+        self.weights, self._best = weights[active] / weights.sum(axis=0), np.searchsorted(active, best)
+        self._logs = logs[active]
+        self._within, self._scales = within[active] / sums[active, :, None], scales.of(active)
+        self._inflations, self._inverses = scales.mean_inflations(squares[active], counts), inverses[active]
+        own = projection.along[active], projection.rest[active], projection.apart, projection.apart_along[active]
+        self._projection = Projection(*own)
+
+    # --- The hyperparameters
+
+    def _expected(self, values: np.ndarray) -> np.ndarray:
+        """(candidates, frames): the mean over each one's sizes, of values that have no axis of frames."""
+        return (self._within @ values[..., None])[..., 0]
+
+    @cached_property
+    def _inflated(self) -> np.ndarray:
+        return self._within * self._inflations
+
+    def noise(self) -> np.ndarray:
+        """(frames, 3): the noise's variance, as multiples of `Channels.patterns`."""
+        shares = np.array([own.covariance.shares for own in self.grid.compressions])[self.grid.covariance[self._active]]
+        return (self.weights * (self._inflated @ self._scales.noise[..., None])[..., 0]).T @ shares
+
+    def chance_as_stated(self) -> np.ndarray:
+        return (self.weights * (self._within @ self._scales.is_stated)).sum(axis=0)
+
+    def error(self) -> np.ndarray:
+        """The model error's variance. It is the square of the mean deviation, which the prior's tail sways less."""
+        return (self.weights * self._expected(np.sqrt(self._scales.error))).sum(axis=0) ** 2
+
+    def error_below(self, variance: float) -> np.ndarray:
+        """About the chance that the model error is absent, or smaller than this."""
+        return (self.weights * self._expected(1 / (1 + self._scales.error / variance))).sum(axis=0)
+
+    def error_over_noise(self) -> np.ndarray:
+        """The ratio of their mean shares in the misfit."""
+        shares = self.grid.shares[self._active]
+        return shares @ self.weights / ((1 - shares) @ self.weights)
+
+    def inflation(self) -> np.ndarray:
+        """The mean of g."""
+        return (self.weights * self._inflated.sum(axis=2)).sum(axis=0)
+
+    def of_components(self, values: np.ndarray) -> np.ndarray:
+        """The mean of values that go with the prior's components."""
+        return values[self.grid.component[self._active]] @ self.weights
+
+    @cached_property
+    def _typical(self) -> tuple[np.ndarray, np.ndarray]:
+        """t and g, for each candidate and frame."""
+        inflations = (self._within * np.log(self._inflations)).sum(axis=2)
+        return np.exp(self._expected(np.log(self._scales.totals))), np.exp(inflations)
+
+    def likeliest(self, k: int) -> tuple[Candidate, float, float]:
+        """One frame's likeliest candidate under the single Gaussian, and its t and g."""
+        best = self._best[k]
+        total, inflation = (float(values[best, k]) for values in self._typical)
+        return self._candidate(self.grid, int(self._active[best])), total, inflation
+
+    # --- The mean
+
+    @cached_property
+    def _filters(self) -> tuple[np.ndarray, np.ndarray]:
+        """The means of s / (s² + t), and of t / (s² + t)."""
+        gains = self._within @ self._inverses * self.grid.singular[self._active, None]
+        return gains, self._within * self._scales.totals[:, None] @ self._inverses
+
+    def _modes(self, projection: Projection) -> np.ndarray:
+        """(candidates, frames, columns): what the readings add to each one's mean of a."""
+        steps = self._filters[0] * projection.along
+        return steps @ self.grid.directions[self._active, :, : steps.shape[2]].swapaxes(1, 2)
+
+    def _misfits(self, projection: Projection) -> Iterator[tuple[int, slice, np.ndarray]]:
+        """For each basis and its candidates: f Σ⁻¹ (z − G a) as (candidates, ρ, frames). Its lift is the mean of b."""
+        grid = self.grid
+        left = (self._filters[1] * projection.along - projection.apart_along).swapaxes(1, 2)
+        for basis, some in grid.by_basis(self._active):
+            own = self._active[some]
+            misfits = grid.inverse[own, :, None] * projection.apart[basis] + grid.duals[own] @ left[some]
+            yield basis, some, grid.shares[own, None, None] * misfits
+
+    def _linear(self, projection: Projection) -> np.ndarray:
+        grid, weights, n = self.grid, self.weights, len(self.grid.model.prior.mean)
+        modes = (weights[..., None] * self._modes(projection)).sum(axis=0)[:, :n]
+        # As `_misfits`, but the candidates are summed before they have an axis of size ρ.
+        shares, error = grid.shares[self._active, None] * weights, np.zeros((grid.spectra.shape[1], len(modes)))
+        left = (shares[..., None] * (self._filters[1] * projection.along - projection.apart_along)).swapaxes(1, 2)
+        for basis, some in grid.by_basis(self._active):
+            if shares[some].any():
+                own = self._active[some]
+                misfit = np.hstack(grid.duals[own]) @ np.vstack(left[some])
+                error += grid.lift(basis) @ (misfit + grid.inverse[own].T @ shares[some] * projection.apart[basis])
+        return np.hstack([modes, error.T])
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """(frames, x)."""
+        mean, prior = self._linear(self._projection), self.grid.model.prior
+        mean[:, : len(prior.mean)] += prior.mean + self.weights.T @ self.grid.means[self._active, : len(prior.mean)]
+        return mean
+
+    def response(self, changes: np.ndarray) -> np.ndarray:
+        """(columns, x): what columns of changes in the readings do to the mean, while one frame's weights stay."""
+        model = self.grid.model
+        split = model.operator.split(changes / model.channels.floor[:, None])
+        return self._linear(self.grid.project(*self.grid.compressed(*split), self._active))
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """(candidates, frames, n): each one's mean of a."""
+        prior = self.grid.model.prior
+        return (
+            prior.mean + (self.grid.means[self._active, None] + self._modes(self._projection))[..., : len(prior.mean)]
+        )
+
+    @property
+    def is_local(self) -> np.ndarray:
+        return self.grid.is_local[self._active]
+
+    # --- The covariance
+
+    @cached_property
+    def _variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of a along each candidate's directions, and the mean of g t."""
+        grid, totals, (gains, left) = self.grid, self._scales.totals[:, None], self._filters
+        squares, scaled = grid.singular[self._active, None] ** 2, self._inflated * totals
+        # The gains vary with t. Of the two ways to say how much, rounding spoils at most one.
+        one = self._within @ self._inverses**2 * squares - gains**2
+        other = (self._within * totals**2 @ self._inverses**2 - left**2) / np.maximum(squares, 1e-300)
+        seen = scaled @ self._inverses + np.maximum(np.minimum(one, other), 0) * self._projection.along**2
+        unseen = np.repeat(self._inflated.sum(axis=2)[..., None], grid.directions.shape[2] - seen.shape[2], axis=2)
+        return np.concatenate([seen, unseen], axis=2), scaled.sum(axis=2)
+
+    @cached_property
+    def _unread(self) -> np.ndarray:
+        """Independent errors of x, as columns, from taking imputed readings as read."""
+        if self._imputed is None:
+            return np.empty((self.mean.shape[1], 0))
+        candidate, total, inflation = self.likeliest(0)
+        spread = root(inflation * candidate.unread(np.flatnonzero(self._imputed), total))
+        return self._linear(self.grid.project(spread[None], np.zeros((1, len(spread))), self._active)).T
+
+    def _parts(self, modes: np.ndarray, lifted: Callable[[int], np.ndarray]) -> Iterator[tuple[np.ndarray, ...]]:
+        """For the functionals modes · a + X b, where `lifted` gives X · lift. For each basis: its candidates' weights;
+        their means of the functionals; and slopes and variances, whose products add up to the variance within them,
+        but for b's prior."""
+        grid, (variances, sizes), n = self.grid, self._variances, modes.shape[1]
+        for basis, some, misfits in self._misfits(self._projection):
+            own, weights, reach = self._active[some], self.weights[some], lifted(basis)
+            shares, slopes = grid.shares[own, None], modes @ grid.directions[own, :n]
+            slopes[..., : grid.singular.shape[1]] -= reach @ (grid.duals[own] * (shares * grid.singular[own])[:, None])
+            taken = (weights * sizes[some] * shares**2).T @ grid.inverse[own]
+            means = self.centres[some] @ modes.T + (reach @ misfits).swapaxes(1, 2)
+            spreads = np.hstack([*(weights[..., None] * variances[some]), -taken])
+            yield weights, means, np.hstack([*slopes, reach]), spreads
+
+    def _error_prior(self) -> np.ndarray:
+        """(frames, k): b's variances, before the readings have taken their part."""
+        grid = self.grid
+        sizes = self.weights * self._variances[1] * grid.shares[self._active, None]
+        return sizes.T @ grid.spectra[grid.basis[self._active]]
+
+    def variance(self, modes: np.ndarray, error: np.ndarray) -> np.ndarray:
+        n, found = modes.shape[1], np.empty((len(self.mean), len(modes)))
+        step = max(1, _MOST_NUMBERS // max(32 * max(len(found), n), error.shape[1]))
+        for rows in (slice(start, start + step) for start in range(0, len(modes), step)):
+            mean, own = self.mean[:, :n] @ modes[rows].T + self.mean[:, n:] @ error[rows].T, error[rows]
+            found[:, rows] = self._error_prior() @ own.T**2
+            found[:, rows] += ((modes[rows] @ self._unread[:n] + own @ self._unread[n:]) ** 2).sum(axis=1)
+            for weights, means, slopes, spreads in self._parts(modes[rows], lambda b, own=own: own @ self.grid.lift(b)):  # type: ignore[misc]
+                found[:, rows] += spreads @ slopes.T**2 + np.einsum("lf,lfq->fq", weights, (means - mean) ** 2)
+        return np.maximum(found, 0)
+
+    def frame(self, k: int) -> Frame:
+        n, mean = len(self.grid.model.prior.mean), self.mean[k]
+        covariance = np.diag(np.append(np.zeros(n), self._error_prior()[k])) + self._unread @ self._unread.T
+        parts = self._parts(np.eye(len(mean), n), lambda basis: np.pad(self.grid.lift(basis), ((n, 0), (0, 0))))
+        for weights, means, slopes, spreads in parts:
+            factors = np.hstack([slopes, (means[:, k] - mean).T])
+            covariance += factors * np.append(spreads[k], weights[:, k]) @ factors.T
+        return replace(self.modes(k), mean=mean, covariance=covariance)
+
+    def modes(self, k: int) -> Frame:
+        """The single Gaussian's candidates are taken together."""
+        grid, local, weights, means = self.grid, self.is_local, self.weights[:, k], self.centres[:, k]
+        single, kept = np.flatnonzero(~local & (weights > 0)), np.flatnonzero(local & (weights > 1e-7))
+
+        def roots(own: np.ndarray) -> np.ndarray:
+            return grid.directions[self._active[own], : means.shape[1]] * np.sqrt(self._variances[0][own, k, None])
+
+        shares = weights[single] / weights[single].sum()
+        arms = means[single] - (middle := shares @ means[single])
+        columns = np.hstack(np.sqrt(shares)[:, None, None] * np.concatenate([roots(single), arms[..., None]], axis=2))
+        columns = np.hstack([columns, self._unread[: len(columns)]])
+        inflation = shares @ self._inflated[single, k].sum(axis=1)
+        frame = Frame(
+            middle, columns @ columns.T, replace(grid.model.prior, spread=grid.model.prior.spread * inflation**0.5)
+        )
+        if not len(kept):
+            return frame
+        mixture = Mixture(
+            np.append(weights[single].sum(), weights[kept]),
+            np.vstack([middle, means[kept]]),
+            np.concatenate([frame.covariance[None], roots(kept) @ roots(kept).swapaxes(1, 2)]),
+            np.append(-1, grid.component[self._active[kept]] - (len(grid.components.chances) - grid.components.local)),
+        )
+        return Frame(*mixture.moments(), frame.prior, mixture)
+
+    # --- Leave-one-out
+
+    def leave_one_out(self, quick: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Without a reading, a candidate's weight is divided by the density that it gave to that reading. Each has
+        its likeliest size. `quick` asks only the likeliest candidate."""
+        used = np.arange(len(self._active))[:, None] == self._best
+        if not quick and not self.grid.model.is_dense:
+            used |= (self.weights > _MINOR * self.weights.max(axis=0)) | self.is_local[:, None]
+        tops, sums = np.full(self._readings.shape, -np.inf), np.zeros((3, *self._readings.shape))
+        for index in np.flatnonzero(used.any(axis=1)):
+            frames, candidate = np.flatnonzero(used[index]), self._candidate(self.grid, int(self._active[index]))
+            sizes = self._within[index, frames].argmax(axis=1)
+            totals, inflations = self._scales.totals[index, sizes], self._inflations[index, frames, sizes]
+            misses, variances = candidate.leave_one_out(self._readings[:, frames], totals)
+            variances *= inflations
+            logs = self._logs[index, frames] + (np.log(variances) + misses**2 / variances) / 2
+            top = np.maximum(tops[:, frames], logs)
+            terms = np.exp(logs - top) * [np.ones(misses.shape), misses, variances + misses**2]
+            sums[..., frames], tops[:, frames] = sums[..., frames] * np.exp(tops[:, frames] - top) + terms, top
+        misses, squares = sums[1:] / sums[0]
+        return misses.T, np.sqrt(np.maximum(squares - misses**2, 1e-14 * squares)).T
+
+    def surprise(self) -> np.ndarray:
+        """Each frame's largest miss, in deviations. Among many sensors, the plain residuals show it."""
+        if not self.grid.model.is_dense:
+            misses, deviations = self.leave_one_out(quick=True)
+            return np.abs(misses / deviations).max(axis=1)
+        covariance, outside = self.grid.compressions[0].covariance, self._outside
+        if covariance.shares != ADDITIVE:
+            outside = outside / np.sqrt(covariance.variances(self.grid.model.channels))[:, None]
+        largest = np.maximum(outside.max(axis=0), -outside.min(axis=0))
+        return largest / np.sqrt(np.einsum("ij,ij->j", outside, outside) / self._counts + 1e-26)

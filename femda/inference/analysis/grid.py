@@ -1,0 +1,153 @@
+"""Gaussian models of one frame on a grid of hyperparameters, factorised so that all frames share the work.
+
+In the coordinates of a `Compression`, a candidate says
+
+    z = G a + H b + e,      a ~ N(mean, g S Sᵀ),      H b + e ~ N(0, g t Σ),      Σ = (1 − f) I + f K
+
+Here G a includes the groups' errors, f is the model error's share of the misfit, and K = H diag(spectrum) Hᵀ is its
+covariance for one length. One eigendecomposition of K serves all shares f. Then one SVD, Σ^(-1/2) G S = P diag(s) Qᵀ,
+serves all sizes t, and g has a closed form. Frames are columns.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import hyperprior
+from ..hyperprior import ERROR_SHARES, Scales
+from ..model import StateSpace
+from .compression import Compression
+
+
+@dataclass(frozen=True)
+class Components:
+    """Gaussian priors on some of the operator's columns. The last `local` ones go only with white noise and no model
+    error: where the readings need more, the others win."""
+
+    columns: np.ndarray
+    means: np.ndarray  # (components, columns)
+    spreads: np.ndarray  # S
+    chances: np.ndarray
+    local: int = 0
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Frames as each candidate sees them."""
+
+    along: np.ndarray  # (candidates, frames, r): Pᵀ Σ^(-1/2) (z − G mean)
+    rest: np.ndarray  # (candidates, frames): the squared norm of all else
+    apart: np.ndarray  # (bases, ρ, frames): the part of z that is orthogonal to G, in K's eigenvectors
+    apart_along: np.ndarray  # its share of `along`
+
+
+class Grid:
+    """A *basis* is K's eigenvectors for one covariance and one length. Arrays have the candidates first, sorted by
+    their bases."""
+
+    def __init__(
+        self, model: StateSpace, compressions: list[Compression], components: Components, has_error: bool = True
+    ) -> None:
+        self.model, self.compressions, self.components = model, compressions, components
+        triangle, m = model.operator.triangle, len(model)
+        factors = np.array([compression.factor for compression in compressions])
+        design, self._error = factors @ triangle[:, components.columns], factors @ triangle[:, model.operator.error]
+        self._lengths = len(model.spectra) if has_error else 1
+        self._decompose(has_error)
+        self._enumerate(has_error)
+
+        shifted = 1 - self.shares[:, None] + self.shares[:, None] * self._values[self.basis]
+        self.inverse, self.root = 1 / shifted, shifted[..., None] ** -0.5  # Σ⁻¹ and Σ^(-1/2), in the basis
+        self._log_determinants = np.log(shifted).sum(axis=1) + (m - shifted.shape[1]) * np.log1p(-self.shares)
+        rotated = _flipped(self.rotations) @ np.repeat(design, self._lengths, axis=0)
+        whitened, spreads = self.root * rotated[self.basis], components.spreads[self.component]
+        left, self.singular, right = np.linalg.svd(whitened @ spreads, full_matrices=design.shape[1] < design.shape[2])
+        self.duals, self.directions = self.root * left, spreads @ _flipped(right)  # Σ^(-1/2) P, and S Q
+        self.means = components.means[self.component]
+        self._expected = (_flipped(whitened @ self.means[..., None]) @ left)[:, 0]
+
+        # What G cannot explain is split off first, so that nothing cancels when that is tiny.
+        spans, sizes, _ = np.linalg.svd(design @ components.spreads[0], full_matrices=False)
+        self._spans = spans * (sizes > 1e-11 * sizes[:, :1])[:, None]
+        turned = _flipped(self.rotations) @ np.repeat(self._spans, self._lengths, axis=0)
+        self._within = _flipped(turned)[self.basis] @ self.duals
+        self._table: tuple[float | None, Scales, np.ndarray, np.ndarray] | None = None
+        self._lifts: dict[int, np.ndarray] = {}
+
+    def _decompose(self, has_error: bool) -> None:
+        """K for each basis, scaled to a mean variance of 1 at the sensors."""
+        (count, rows, _), spectra, m = self._error.shape, self.model.spectra[: self._lengths], len(self.model)
+        self._seen = np.maximum((self._error**2).sum(axis=1) @ spectra.T / m, 1e-30)
+        self.spectra = (spectra / self._seen[..., None]).reshape(-1, spectra.shape[1])
+        self._values, self.rotations = np.zeros((count, rows)), np.tile(np.eye(rows), (count, 1, 1))
+        if has_error:
+            read = self._error[0].any(axis=0)
+            roots = np.repeat(self._error[..., read], self._lengths, axis=0) * np.sqrt(self.spectra[:, None, read])
+            values, self.rotations = np.linalg.eigh(roots @ _flipped(roots))
+            self._values = np.maximum(values, 0)
+
+    def _enumerate(self, has_error: bool) -> None:
+        """Each candidate's covariance, component, and row in the hyperprior's table of that covariance."""
+        everyone, local, size = len(self.components.chances), self.components.local, len(ERROR_SHARES)
+        rows = 1 + self._lengths * size * has_error
+        table = np.indices((len(self.compressions), rows, everyone - local)).reshape(3, -1)
+        if self.compressions[0].covariance.is_white:
+            table = np.hstack([np.outer([0, 0, 1], np.arange(everyone - local, everyone)), table])
+        self.covariance, self._row, self.component = table
+        self.is_local, self.shares = self.component >= everyone - local, np.zeros(len(self._row))
+        self.shares[self._row > 0] = ERROR_SHARES[(self._row[self._row > 0] - 1) % size]
+        self.basis = self.covariance * self._lengths + np.maximum(self._row - 1, 0) // size
+
+    def table(self, stated: float | None) -> tuple[Scales, np.ndarray, np.ndarray]:
+        """The sizes; 1 / (s² + t) as (candidates, sizes, r); and the covariances' log determinants, but for R's."""
+        if self._table is None or self._table[0] != stated:
+            model, values = self.model, self._values
+            evenness = values.sum(axis=1) ** 2 / np.maximum(len(model) * (values**2).sum(axis=1), 1e-300)
+            chances = np.array([model.covariances[compression.covariance] for compression in self.compressions])
+            own = hyperprior.scales(
+                self._seen, 1 - evenness.reshape(self._seen.shape), chances, model.truncation, stated
+            )
+            rows = self.covariance * (len(own.totals) // len(chances)) + self._row
+            sure = np.where(self.is_local, np.exp(own.log_prior[0]).sum(), 1)  # they have only the first row
+            scales = own.of(rows, np.log(self.components.chances[self.component] / sure))
+            variances = self.singular[:, None] ** 2 + scales.totals[..., None]
+            determinants = np.log(variances).sum(axis=2) + (len(model) - variances.shape[2]) * np.log(scales.totals)
+            self._table = stated, scales, 1 / variances, determinants + self._log_determinants[:, None]
+        return self._table[1:]
+
+    def by_basis(self, candidates: np.ndarray) -> Iterator[tuple[int, slice]]:
+        """Each basis that some of these sorted candidates have, and their places among them."""
+        bases = self.basis[candidates]
+        ends = (np.flatnonzero(np.diff(bases, append=-1)) + 1).tolist()
+        return ((int(bases[start]), slice(start, end)) for start, end in zip([0, *ends], ends, strict=False))
+
+    def compressed(self, inside: np.ndarray, outside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From `Operator.split`: for each covariance the coordinates, and the squares that they leave."""
+        coordinates, squares = zip(*(compression(inside, outside) for compression in self.compressions), strict=True)
+        return np.array(coordinates), np.array(squares)
+
+    def project(self, whole: np.ndarray, squares: np.ndarray, candidates: np.ndarray | None = None) -> Projection:
+        """From `compressed`. For some `candidates`, the columns are changes of readings, so no mean is taken off."""
+        within = _flipped(self._spans) @ whole
+        apart = _flipped(self.rotations) @ np.repeat(whole - self._spans @ within, self._lengths, axis=0)
+        own = slice(None) if candidates is None else candidates
+        duals, inverse, covariance = self.duals[own], self.inverse[own], self.covariance[own]
+        apart_along, rest = np.empty((len(duals), whole.shape[2], duals.shape[2])), np.empty(squares[covariance].shape)
+        for basis, some in self.by_basis(np.arange(len(self.duals))[own]):
+            apart_along[some], rest[some] = apart[basis].T @ duals[some], inverse[some] @ apart[basis] ** 2
+        rest = np.maximum(rest - np.einsum("lfr,lfr->lf", apart_along, apart_along), 0)
+        along = apart_along + _flipped(within)[covariance] @ self._within[own]
+        along -= self._expected[:, None] if candidates is None else 0
+        return Projection(along, rest + squares[covariance] / (1 - self.shares[own, None]), apart, apart_along)
+
+    def lift(self, basis: int) -> np.ndarray:
+        """(k, ρ): the covariance of b with H b, in this basis."""
+        if basis not in self._lifts:
+            crossed = self._error[basis // self._lengths].T @ self.rotations[basis]
+            self._lifts[basis] = self.spectra[basis, :, None] * crossed
+        return self._lifts[basis]
+
+
+def _flipped(stack: np.ndarray) -> np.ndarray:
+    return stack.swapaxes(-1, -2)

@@ -1,0 +1,112 @@
+"""Finds the hyperparameters that are likeliest for a series, by a pattern search on their axes."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..forecast.system import Readings, System
+from .kalman import Kalman
+
+_ROUNDS = 6
+_WORK = 2e7  # frames times the cube of the state's size, for one trial
+_FEWEST, _STRETCHES = 48, 4
+_GAIN = 0.5  # in log probability, below which another round is not worth it
+
+Place = tuple[int, ...]  # on each axis
+
+
+def usual(system: System) -> np.ndarray:
+    """Before there are any frames."""
+    return np.array(
+        [tuple(axis.values[axis.log_prior.round(9).argmax()] for axis in system.axes.values())], system.dtype
+    )
+
+
+def _sample(frames: Sequence[Readings], most: int) -> list[Readings]:
+    """A few stretches, spread over the series. The frames between them become gaps, which the filter takes at once."""
+    if len(frames) <= most:
+        return list(frames)
+    kept, length = np.zeros(len(frames), dtype=bool), most // _STRETCHES
+    kept[np.linspace(0, len(frames) - length, _STRETCHES).astype(int)[:, None] + np.arange(length)] = True
+    sample, was_kept = list[Readings](), True
+    for frame, is_kept in zip(frames, kept, strict=True):
+        if not is_kept and not was_kept and np.array_equal(frame.drive, sample[-1].drive):
+            sample[-1] = replace(sample[-1], ticks=sample[-1].ticks + frame.ticks)
+        else:
+            sample.append(frame if is_kept else replace(frame, values=np.full(len(frame.values), np.nan)))
+        was_kept = is_kept
+    return sample
+
+
+class _Trials:
+    """The log posterior of places on the axes. Those that are asked for together run through one batched filter."""
+
+    def __init__(self, system: System, frames: Sequence[Readings], covariances: Sequence[int]) -> None:
+        self._system, self._covariances, self.known = system, covariances, dict[Place, float]()
+        self._frames = _sample(frames, max(_FEWEST, int(_WORK / max(system.size, 27) ** 3)))
+        self._whitened = [system.whitened(frame.values, covariances) for frame in self._frames]
+
+    def hyperparameters(self, places: Sequence[Place]) -> np.ndarray:
+        axes = self._system.axes.values()
+        return np.array([tuple(a.values[i] for a, i in zip(axes, p, strict=True)) for p in places], self._system.dtype)
+
+    def _scores(self, places: Sequence[Place]) -> np.ndarray:
+        system, hyper = self._system, self.hyperparameters(places)
+        kalman, own = Kalman(system, hyper), np.searchsorted(self._covariances, hyper["covariance"])
+        own = own[:1] if (own == own[0]).all() else own
+        scores = np.sum(
+            [a.log_prior[i] for a, i in zip(system.axes.values(), np.transpose(places), strict=True)], axis=0
+        )
+        state = kalman.start
+        for k, (frame, each) in enumerate(zip(self._frames, self._whitened, strict=True)):
+            state = kalman.forecast(state, frame.ticks, frame.drive) if k else state
+            if each.values.size:
+                seen = type(each)(
+                    each.rows[own], each.values[own], each.spare, each.squares[own], each.log_determinants[own]
+                )
+                step, logs = kalman.analysis(state, seen, frame.ticks, system.dynamics.order > 0, scored=True)
+                state, scores = step.posterior, scores + logs
+        return np.nan_to_num(scores, nan=-np.inf)
+
+    def best(self, places: Sequence[Place]) -> Place:
+        if new := [place for place in dict.fromkeys(places) if place not in self.known]:
+            self.known.update(zip(new, self._scores(new).round(5), strict=True))
+        return max(places, key=self.known.__getitem__)
+
+
+def likeliest(
+    system: System, frames: Sequence[Readings], covariances: Sequence[int], start: np.ndarray | None = None
+) -> np.ndarray:
+    """From a `start`, or else from the best of a coarse grid. Each round steps along all axes at once, and then tries
+    the best steps together. `covariances` are the sorted ones that come into question."""
+    trials, names, axes = _Trials(system, frames, covariances), list(system.axes), list(system.axes.values())
+    first = (usual(system) if start is None else start)[0]
+    best = tuple(int(np.abs(system.axes[name].values - first[name]).argmin()) for name in names)
+
+    def moved(place: Place, steps: dict[int, int]) -> Place:
+        return tuple(int(np.clip(steps.get(a, i), 0, len(axes[a].values) - 1)) for a, i in enumerate(place))
+
+    def line(axis: int, strides: Sequence[int]) -> list[Place]:
+        if axes[axis].is_ordered:
+            wide = 2 if names[axis] == "noise" and len(strides) > 2 else 1
+            others: Sequence[int] = [best[axis] + stride * (wide if abs(stride) > 1 else 1) for stride in strides]
+        else:
+            others = covariances if names[axis] == "covariance" else range(len(axes[axis].values))
+        return [best, *(moved(best, {axis: other}) for other in others)]
+
+    best = moved(best, {0: best[0] * (best[0] in covariances)})
+    if start is None:
+        noise, forgetting = names.index("noise"), names.index("forgetting")
+        grid = itertools.product(range(0, len(axes[noise].values), 5), range(1, len(axes[forgetting].values), 4))
+        best = trials.best([best, *(moved(best, {noise: i, forgetting: j}) for i, j in grid)])
+    for turn in range(_ROUNDS):
+        lines = [line(axis, (-3, -1, 1, 3) if turn < 2 + (start is None) else (-1, 1)) for axis in range(len(axes))]
+        trials.best([place for places in lines for place in places])
+        winners = sorted(enumerate(map(trials.best, lines)), key=lambda pair: -trials.known[pair[1]])
+        together = (moved(best, {a: place[a] for a, place in winners[:count]}) for count in range(1, len(axes) + 1))
+        before, best = best, trials.best([best, *together])
+        if trials.known[best] < trials.known[before] + _GAIN:
+            break
+    return trials.hyperparameters([best])

@@ -1,0 +1,179 @@
+"""The analysis of frames that are independent. Each gets its own average over the hyperparameters."""
+
+from collections.abc import Iterator
+from functools import cache, cached_property, lru_cache
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from .. import hyperprior
+from ..model import StateSpace
+from ..noise.covariance import Covariance
+from .average import Average
+from .candidate import Candidate
+from .compression import Compression
+from .grid import Components, Grid
+
+_BELIEVED = 0.95  # a stated noise that is this likely is not held against other patterns
+_SAMPLE = 2048  # of many sensors, those by which a covariance is chosen
+_LEAD = 3.0  # in log likelihood on those, that another covariance needs over white noise
+_ROUNDS = 4  # of imputation
+_HIDDEN = 3.0  # directions of the model that gaps may all but hide, and still count as scattered
+_OFFSETS, _DECISIVE = np.array([0.003, 0.03, 0.3]), np.log(50.0)
+WHITE = (Covariance(),)
+
+
+class StaticAnalysis:
+    """Frames are columns of readings, less those of the prior's mean. `stated` is the noise's variance over the floor's
+    square, if the user knows it. Factors are made when they are first needed."""
+
+    def __init__(self, model: StateSpace) -> None:
+        self.model, self._grids = model, dict[tuple[Covariance, ...], Grid]()
+        self._compression = cache(lambda own: Compression(model.operator.basis, own, model.channels))
+        self._candidate = lru_cache(max(2, 10**7 // (len(model) * len(model.prior.mean))))(Candidate)
+
+    @staticmethod
+    def numbers(m: int, n: int, k: int) -> int:
+        """About how many one holds, for m sensors, n modes and k functions."""
+        rows = min(m, n + k)
+        return m * rows + 8 * (rows * (4 * rows + 4 * k + 30 * n) + 60 * n * n + 1500 * min(m, n))
+
+    @cached_property
+    def group_sizes(self) -> np.ndarray:
+        """The variance of the groups' errors under each of the prior's components."""
+        sizes = np.array(list(hyperprior.GROUP_SIZES) if self.model.operator.widths[1] else [0.0])
+        return np.append(sizes, np.full(len(self.model.local.means) if self.model.local else 0, np.median(sizes)))
+
+    @cached_property
+    def _components(self) -> Components:
+        model, (n, groups, *_), local = self.model, self.model.operator.widths, self.model.local
+        chances = np.array(list(hyperprior.GROUP_SIZES.values()) if groups else [1.0])
+        means, spreads = np.zeros((len(chances), n)), np.tile(model.prior.spread, (len(chances), 1, 1))
+        if local:
+            chances = np.append((1 - hyperprior.LOCAL) * chances, hyperprior.LOCAL * local.chances)
+            means = np.vstack([means, local.means @ model.prior.spread.T])
+            spreads = np.concatenate([spreads, model.prior.spread @ local.spreads])
+        both = np.sqrt(self.group_sizes)[:, None, None] * np.eye(n + groups)
+        both[:, :n, :n], means = spreads, np.hstack([means, np.zeros((len(means), groups))])
+        return Components(np.arange(n + groups), means, both, chances, len(local.means) if local else 0)
+
+    def grid(self, covariances: tuple[Covariance, ...]) -> Grid:
+        if covariances not in self._grids:
+            self._grids[covariances] = Grid(self.model, list(map(self._compression, covariances)), self._components)
+        return self._grids[covariances]
+
+    def candidate(self, covariance: Covariance, share: float = 0.0) -> Candidate:
+        """That of the single Gaussian with the middle length, whose model error has about this share of the misfit."""
+        grid = self.grid((covariance,))
+        misses = np.abs(grid.shares - share) + 1e-3 * np.abs(grid.basis - len(self.model.spectra) // 2) + grid.is_local
+        return self._candidate(grid, int(misses.argmin()))
+
+    def __call__(
+        self, readings: np.ndarray, stated: float | None, imputed: np.ndarray | None = None, only_white: bool = False
+    ) -> Iterator[tuple[np.ndarray, Average, np.ndarray]]:
+        """Frames that have been weighed on one grid, their posterior, and whether each seems to have an offset."""
+        scaled = np.divide(readings, self.model.channels.floor[:, None], order="C")
+        inside, outside = self.model.operator.split(scaled)
+
+        def weighed(grid: Grid, frames: np.ndarray) -> Average:
+            own = slice(None) if len(frames) == readings.shape[1] else frames
+            gaps = None if imputed is None else imputed[:, own]
+            return Average(grid, readings[:, own], (inside[:, own], outside[:, own]), gaps, stated, self._candidate)
+
+        everyone, covariances = np.arange(readings.shape[1]), tuple(self.model.covariances)
+        if only_white:
+            yield everyone, weighed(self.grid(WHITE), everyone), everyone < 0
+            return
+        sets: dict[tuple[Covariance, ...], np.ndarray]
+        if self.model.is_dense:
+            chosen = self.likeliest_covariances(outside, imputed)
+            sets = {(covariances[index],): np.flatnonzero(chosen == index) for index in np.unique(chosen)}
+        else:
+            sets = {tuple(own for own in covariances if not stated or own.shares == hyperprior.ADDITIVE): everyone}
+        parts = [(frames, weighed(self.grid(own), frames)) for own, frames in sets.items()]
+        if stated and not self.model.is_dense and (doubted := parts[0][1].chance_as_stated() < _BELIEVED).any():
+            sets = {next(iter(sets)): everyone[~doubted], covariances: everyone[doubted]}
+            parts = [(frames, weighed(self.grid(own), frames)) for own, frames in sets.items() if len(frames)]
+        rivals = (
+            weighed(self._with_offset, everyone).log_evidence if self._with_offset else np.full(len(everyone), -np.inf)
+        )
+        for frames, average in parts:
+            yield frames, average, rivals[frames] > average.log_evidence + _DECISIVE
+
+    @cached_property
+    def _with_offset(self) -> Grid | None:
+        """The modes and white noise, with an offset that all sensors of a kind share."""
+        model, (n, _, kinds, _) = self.model, self.model.operator.widths
+        spreads = np.array([scipy.linalg.block_diag(model.prior.spread, size * np.eye(kinds)) for size in _OFFSETS])
+        # A grid holds only its share of the hyperprior, whereas this one stands alone.
+        chances = np.full(len(spreads), 1 / len(spreads) / hyperprior.NO_MODEL_ERROR / model.covariances[WHITE[0]][0])
+        components = Components(np.r_[:n, model.operator.shared], np.zeros(spreads.shape[:2]), spreads, chances)
+        return Grid(model, [self._compression(WHITE[0])], components, has_error=False) if kinds else None
+
+    # --- Many sensors
+
+    @cached_property
+    def _samples(self) -> tuple[np.ndarray, scipy.sparse.csr_matrix, np.ndarray]:
+        """Some sensors, their rows of each covariance's whitener, and each row's share of the restricted likelihood's
+        determinants."""
+        rows = np.sort(np.random.default_rng(0).permutation(len(self.model))[:_SAMPLE])
+        whiteners = [covariance.rows(self.model.channels, rows) for covariance in self.model.covariances]
+        diagonals = np.array([whitener[:, rows].diagonal() for whitener in whiteners])
+        # The operator's columns take up the noise's longest waves, so without this, long lengths would be underrated.
+        basis, taken = self.model.operator.basis, []
+        for whitener in whiteners:
+            seen = whitener[:, (used := np.unique(whitener.indices))] @ basis[used]
+            taken.append(
+                np.linalg.slogdet(seen.T @ seen + 1e-3 * np.mean(seen**2) * len(rows) * np.eye(seen.shape[1]))[1]
+            )
+        return (
+            rows,
+            scipy.sparse.vstack(whiteners, "csr"),
+            np.log(diagonals) - np.array(taken)[:, None] / 2 / len(basis),
+        )
+
+    def likeliest_covariances(self, outside: np.ndarray, imputed: np.ndarray | None = None) -> np.ndarray:
+        """Among many sensors, one covariance is far likelier than all others. What the operator's columns leave of the
+        readings shows which, at a small part of the cost of weighing them."""
+        rows, whiteners, diagonals = self._samples
+        used = np.ones((len(rows), 1), dtype=bool) if imputed is None else ~imputed[rows]
+        whitened = (whiteners @ outside).reshape(len(diagonals), len(rows), -1)
+        whitened *= 1 if imputed is None else used
+        squares = np.einsum("cij,cij->cj", whitened, whitened) + 1e-300
+        spare = 1 - self.model.operator.basis.shape[1] / len(self.model)
+        logs = diagonals @ used - spare * used.sum(axis=0) / 2 * np.log(squares)
+        logs[0] += _LEAD
+        return logs.round(6).argmax(axis=0)
+
+    def are_scattered(self, gaps: np.ndarray) -> bool:
+        """A large missing region is not imputed, since the imputed values would only confirm the estimate."""
+        if (count := np.count_nonzero(gaps)) > len(gaps) / 2:
+            return False
+        rows = self.model.operator.basis[gaps]
+        if np.sum(rows**2) <= _HIDDEN:
+            return True
+        hidden = rows @ rows.T if count < rows.shape[1] else rows.T @ rows
+        square = hidden @ hidden
+        return bool(np.sum(square**2) <= _HIDDEN or np.sum((square @ square) ** 2) <= _HIDDEN)
+
+    def imputed(self, readings: np.ndarray, stated: float | None, only_white: bool) -> np.ndarray:
+        """For one frame with scattered gaps: their expected values given all other readings, under its likeliest
+        candidate. With those, that candidate's mean is the one that the other readings alone would give."""
+        operator, floor, missing = self.model.operator, self.model.channels.floor, np.isnan(readings)
+        gaps, scaled = np.flatnonzero(missing), (np.where(missing, 0, readings) / floor)[:, None]
+        inside, rows = operator.basis.T @ scaled, operator.basis[gaps]
+        candidate, total = self.candidate(WHITE[0], 0.99), 100 * (stated or hyperprior.USUAL_NOISE)
+        for turn in range(_ROUNDS):
+            scaled[gaps] += (steps := candidate.imputed(scaled, inside, gaps, total))
+            inside += rows.T @ steps
+            if turn == _ROUNDS - 1:
+                break
+            outside = operator.rest(scaled, inside)
+            index = 0 if only_white else self.likeliest_covariances(outside, missing[:, None])[0]
+            grid, before = self.grid((list(self.model.covariances)[index],)), (candidate, total)
+            average = Average(grid, scaled, (inside, outside), missing[:, None], stated, self._candidate)
+            candidate, total, _ = average.likeliest(0)
+            if candidate is before[0] and abs(np.log(total / before[1])) < 0.5:
+                break
+        return scaled[gaps, 0] * floor[gaps]

@@ -1,0 +1,1 @@
+"""Which sensors to place, and which snapshots to solve for."""

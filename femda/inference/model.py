@@ -1,0 +1,94 @@
+"""The one model of the readings. In frame k, the sensors read
+
+    y_k = L u_0 + G a_k + H b_k + C c + o_k + e_k,        e_k ~ N(0, σ² R)
+
+where u_0 is the background's mean. The state stacks independent terms:
+
+    a   the modes' coefficients, with G = L Z               terms/modes.py, terms/local.py
+    b   the model error, with H = L Φ                       terms/model_error.py
+    c   the gains and offsets of groups of sensors          terms/groups.py
+    o   each sensor's own offset                            terms/lasting.py; in one frame it is part of the noise
+
+The hyperparameters are σ, R, the terms' variances and, in a series, their correlation times and the law that moves a.
+`hyperprior.py` has their prior. `analysis/static.py` averages over them for each frame by itself, and
+`analysis/serial.py` takes the likeliest for a series. Either gives a `Posterior` of the field's coefficients (a, b).
+A gap leaves a row out, and so does an outlier. A bias is taken out of y first.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from .noise.covariance import DENSE, Channels, Covariance, covariances
+from .terms.local import LocalPriors
+from .terms.model_error import remote
+from .terms.modes import Prior
+
+
+class Operator:
+    """The observation operator [G C 1 H] over each sensor's floor, as `basis` · `triangle`. The basis is orthonormal,
+    so that any number of readings come down to as many coordinates as there are columns. 1 is an offset that all
+    sensors of a kind share, which is no part of the state, but is checked for."""
+
+    def __init__(self, columns: np.ndarray, widths: tuple[int, int, int, int]) -> None:
+        """The columns are used up, since a million sensors leave no room for a copy."""
+        self.widths, ends = widths, np.cumsum(widths)
+        self.modes, self.groups, self.shared, self.error = map(slice, [0, *ends[:-1]], ends)
+        read = np.flatnonzero(columns.any(axis=0) | (np.arange(ends[-1]) < widths[0]))
+        if len(columns) <= len(read):
+            self.basis, self.triangle = np.eye(len(columns)), columns
+            return
+        columns = np.asfortranarray(columns)
+        for place, column in enumerate(read if len(read) < ends[-1] else ()):
+            columns[:, place] = columns[:, column]
+        self.triangle = np.zeros((len(read), ends[-1]))
+        self.basis, self.triangle[:, read] = scipy.linalg.qr(
+            columns[:, : len(read)], overwrite_a=True, mode="economic", check_finite=False
+        )
+
+    def subset(self, present: np.ndarray) -> "Operator":
+        return Operator((self.triangle.T @ self.basis[present].T).T, self.widths)
+
+    def split(self, scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Columns of readings over the floor: their coordinates, and what lies outside the basis."""
+        inside = self.basis.T @ scaled
+        return inside, self.rest(scaled, inside)
+
+    def rest(self, scaled: np.ndarray, inside: np.ndarray) -> np.ndarray:
+        """What these leading coordinates leave."""
+        fitted = self.basis[:, : len(inside)] @ inside
+        return np.subtract(scaled, fitted, out=fitted)
+
+
+@dataclass(frozen=True, eq=False)
+class StateSpace:
+    """For one set of sensors. Readings are taken less those of the prior's mean."""
+
+    operator: Operator
+    prior: Prior  # of a
+    local: LocalPriors | None  # which compete with it
+    spectra: np.ndarray  # (lengths, k): the variances of b, for a model error as large as the signal
+    components: int  # of the field, each with its own share of the k functions
+    truncation: float  # the variance that POD left out, over the signal's square
+    channels: Channels  # with a stated noise, the floor has its pattern
+
+    def __len__(self) -> int:
+        return len(self.channels.floor)
+
+    def subset(self, present: np.ndarray) -> "StateSpace":
+        return replace(self, operator=self.operator.subset(present), channels=self.channels[present])
+
+    @cached_property
+    def covariances(self) -> dict[Covariance, np.ndarray]:
+        return covariances(self.channels)
+
+    @cached_property
+    def remote(self) -> np.ndarray:
+        return remote(self.operator.triangle[:, self.operator.error], self.spectra[0], self.components)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the sensors are so many that no single reading has much say."""
+        return len(self) >= max(DENSE, 1.5 * self.operator.basis.shape[1])

@@ -1,0 +1,1 @@
+"""What the sensors add to the ideal readings: noise, outliers and bias."""

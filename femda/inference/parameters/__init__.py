@@ -1,0 +1,1 @@
+"""Maps between the PDE's parameters and the modes' coefficients."""

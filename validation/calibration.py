@@ -1,0 +1,184 @@
+"""python validation/calibration.py [CASES]: whether the 95 % bands hold, and whether any option does harm.
+
+All is simulated. Each case draws a problem, 4 to 200 sensors, a noise, and each option and trouble on or off. Under
+mpirun, the ranks share the cases.
+"""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+from calibration_problems import PROBLEMS, Simulated
+
+import femda
+
+# isort: split
+from mpi4py import MPI
+
+# Each with its chance.
+OPTIONS = {"sigma": 0.3, "robust": 0.2, "groups": 0.2, "known bias": 0.2, "given": 0.25, "times": 0.6, "Unknown": 0.25}
+TROUBLES = {
+    "uneven noise": 0.3,
+    "shared noise": 0.3,
+    "misplaced": 0.3,
+    "beyond the range": 0.25,
+    "wrong PDE": 0.3,
+    "gaps": 0.3,
+    "outliers": 0.25,
+    "one offset": 0.2,
+}
+BANDS = ("field", "new readings", "parameters", "peaks")
+FRAMES, CHECKED, LOOKED_AT = 24, 48, (5, 14, 23)
+
+
+@dataclass
+class Case:
+    seed: int
+    problem: str
+    sensors: int
+    noise: float  # as a share of the states' size
+    on: set[str]
+    coverage: dict[str, float] = field(default_factory=dict)
+    ratios: dict[str, float] = field(default_factory=dict)  # of the error, to that of the prior or without an option
+
+    @classmethod
+    def drawn(cls, seed: int, most: int = 200) -> "Case":
+        rng, name = np.random.default_rng([0, seed]), list(PROBLEMS)[seed % len(PROBLEMS)]
+        on = {word for word, chance in (OPTIONS | TROUBLES).items() if rng.random() < chance}
+        on -= {"times"} if PROBLEMS[name].time_step is None else set()
+        on |= {"causal"} if "times" in on and rng.random() < 0.4 else set()
+        return cls(seed, name, round(4 * (most / 4) ** rng.random()), 0.003 * 10 ** rng.random(), on)
+
+    @property
+    def labels(self) -> list[str]:
+        count = (
+            "4 to 11 sensors" if self.sensors < 12 else "12 to 49 sensors" if self.sensors < 50 else "50 to 200 sensors"
+        )
+        return ["all", self.problem, count, *self.on, *(() if self.on & set(TROUBLES) else ["no trouble"])]
+
+    def __str__(self) -> str:
+        words = ", ".join(word for word in (*OPTIONS, "causal", *TROUBLES) if word in self.on)
+        return f"{self.seed}: {self.problem}, {self.sensors} sensors, noise {self.noise:.1%}; {words}"
+
+
+@cache
+def trained(name: str) -> tuple[Simulated, femda.Model]:
+    return (problem := PROBLEMS[name](MPI.COMM_SELF)), femda.train(problem)
+
+
+class Instruments:
+    """Point sensors at random places, with a case's troubles."""
+
+    def __init__(self, case: Case, problem: Simulated, count: int, rng: np.random.Generator) -> None:
+        self._on, self._rng, self._places = case.on, rng, rng.uniform(0.02, 0.98, (count, len(problem.sides)))
+        self._directions = rng.integers(problem.components, size=count)
+        self.sensors = self._at(problem, self._places)
+        slips = 0.005 * rng.standard_normal(self._places.shape) * ("misplaced" in case.on)
+        self._true, self.labels = self._at(problem, self._places + slips), (3 * self._places[:, 0]).astype(int)
+
+    def _at(self, problem: Simulated, places: np.ndarray) -> femda.Sensors:
+        directions = np.eye(problem.components)[self._directions]
+        return femda.sensors.points(problem.space, np.clip(places, 0, 1) * problem.sides, directions)
+
+    def read(self, states: femda.Snapshots, size: float, noise: float, length: float) -> tuple[np.ndarray, np.ndarray]:
+        """Readings, and each sensor's deviation."""
+        rng, ideal = self._rng, self._true(states)
+        sigma, errors = np.full(ideal.shape[1], noise * size), rng.standard_normal(ideal.shape)
+        if "uneven noise" in self._on:  # it follows the signal, and differs among the instruments too
+            sigma *= np.hypot(0.3, np.sqrt(np.mean(ideal**2, axis=0)) / size) * np.exp(
+                0.3 * rng.standard_normal(len(sigma))
+            )
+        if "shared noise" in self._on:
+            distances = np.linalg.norm(self._places - self._places[:, None], axis=2)
+            alike = np.exp(-distances / length) * (self._directions == self._directions[:, None])
+            errors = errors @ np.linalg.cholesky(0.7 * alike + 0.3 * np.eye(len(sigma))).T
+        if "groups" in self._on:
+            gains, offsets = rng.standard_normal((2, 3))[:, self.labels]
+            ideal = ideal * (1 + 0.02 * gains) + 0.005 * size * offsets
+        return ideal + sigma * errors, sigma
+
+
+def spoilt(readings: np.ndarray, on: set[str], size: float, rng: np.random.Generator) -> np.ndarray:
+    if "one offset" in on:
+        readings[:, rng.integers(readings.shape[1])] += size * rng.uniform(0.05, 0.2) * rng.choice([-1, 1])
+    if "outliers" in on:
+        readings += (rng.random(readings.shape) < 0.01) * size * rng.uniform(1, 3, readings.shape)
+    if "gaps" in on:
+        readings[rng.random(readings.shape) < 0.15] = np.nan
+    return 1.1 * readings + 0.02 * size if "known bias" in on else readings
+
+
+def run(case: Case) -> Case:
+    (problem, model), rng, on = trained(case.problem), np.random.default_rng([1, case.seed]), case.on
+    states, values = problem.truths(FRAMES, rng, "beyond the range" in on, "wrong PDE" in on)
+    fitted, new = (Instruments(case, problem, count, rng) for count in (case.sensors, CHECKED))
+    truth, length = new.sensors(states), 0.2 * 0.1 ** rng.random()
+    size = np.sqrt(np.mean(truth**2))
+    (readings, sigma), (fresh, _) = (own.read(states, size, case.noise, length) for own in (fitted, new))
+    readings = spoilt(readings, on, size, rng)
+    known = femda.noise.Gain(0.1, 0.02 * size) if "known bias" in on else None
+    given = {problem.given: values[problem.given]} if "given" in on else {}
+
+    def estimated(on: set[str]) -> femda.Estimate:
+        options = {"robust": "robust" in on, "groups": fitted.labels if "groups" in on else None}
+        options |= {"sigma": sigma * (1.1 if known else 1)} if "sigma" in on else {}
+        options |= {"noise": femda.noise.Unknown()} if "Unknown" in on else {}
+        series = {"times": problem.time_step * np.arange(FRAMES), "causal": "causal" in on} if "times" in on else {}
+        estimator = femda.Model(model.background, model.product, noise=known, fields=model.fields).estimator
+        return estimator(fitted.sensors, **options)(readings, given=given, **series)
+
+    def error(estimate: femda.Estimate) -> float:
+        return float(np.sqrt(np.mean((estimate.predict(new.sensors) - truth) ** 2)))
+
+    estimate = estimated(on)
+    misses, bands = estimate.predict(new.sensors), 1.96 * estimate.predict_std(new.sensors)
+    found = [(name, estimate.parameters(k)[name], k) for k in LOOKED_AT for name in values if name not in given]
+    peaks = [(estimate.peak(problem.peak, k).band, problem.peak_of(states[k])) for k in LOOKED_AT]
+    inside = (
+        np.abs(misses - truth) <= bands,
+        np.abs(misses - fresh) <= 1.96 * estimate.predict_std(new.sensors, noise=True),
+        [abs(value - np.broadcast_to(values[name], FRAMES)[k]) <= 1.96 * std for name, (value, std), k in found],
+        [low <= peak <= high for (low, high), peak in peaks],
+    )
+    case.coverage = {name: float(np.mean(own)) for name, own in zip(BANDS, inside, strict=True)}
+    prior = model.estimator(fitted.sensors)(np.full(case.sensors, np.nan))
+    case.ratios = {"prior": error(estimate) / error(prior)}
+    case.ratios |= {
+        word: error(estimate) / error(estimated(on - {word})) for word in ("times", "Unknown") if word in on
+    }
+    return case
+
+
+def groups(cases: list[Case]) -> Iterator[tuple[str, int, dict[str, float]]]:
+    """Each group's count of cases, and their mean coverages and ratios."""
+    counts = ("4 to 11 sensors", "12 to 49 sensors", "50 to 200 sensors")
+    for label in ("all", *PROBLEMS, *counts, *OPTIONS, "causal", "no trouble", *TROUBLES):
+        if own := [case.coverage | case.ratios for case in cases if label in case.labels]:
+            names = [name for name in (*BANDS, "prior", "times", "Unknown") if any(name in one for one in own)]
+            yield label, len(own), {name: float(np.mean([one[name] for one in own if name in one])) for name in names}
+
+
+def show(cases: list[Case]) -> None:
+    print("| group | cases |", " | ".join(BANDS), "| error over the prior's | with `times` | with `Unknown` |")
+    print("|---" * 9 + "|")
+    for label, count, means in groups(cases):
+        cells = [f"{100 * means[name]:.1f} %" for name in BANDS]
+        cells += [f"{means[name]:.2f}" if name in means else "" for name in ("prior", "times", "Unknown")]
+        print(f"| {label} | {count} |", " | ".join(cells), "|")
+    print("\nThe ten cases whose fields are covered worst:")
+    for case in sorted(cases, key=lambda case: case.coverage["field"])[:10]:
+        print(f"- {case}. Coverage {case.coverage['field']:.0%}; error over the prior's {case.ratios['prior']:.2f}.")
+    print("\nThe cases in which the readings or an option add most to the error:")
+    for case in sorted(cases, key=lambda case: -max(case.ratios.values()))[:5]:
+        print(f"- {case}.", "; ".join(f"{name} {ratio:.2f}" for name, ratio in case.ratios.items()))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", femda.FemdaWarning)
+    world, seeds = MPI.COMM_WORLD, np.arange(int(sys.argv[1]) if sys.argv[1:] else 320)
+    done = world.gather([run(Case.drawn(seed)) for seed in np.array_split(seeds, world.size)[world.rank].tolist()])
+    if done:
+        show([case for own in done for case in own])
