@@ -17,9 +17,9 @@ def inside(space, positions: np.ndarray) -> np.ndarray:
     return np.ones(len(positions), dtype=bool)
 
 
-def scores(model: femda.Model, sensors: femda.Sensors, readings: np.ndarray, fitted: np.ndarray) -> dict:
+def scores(model: femda.Model, sensors: femda.Sensors, readings: np.ndarray, fitted: np.ndarray, **options) -> dict:
     """Fit the readings of the mask `fitted`, and predict the others."""
-    estimator, others, held_out = model.estimator(sensors[fitted]), sensors[~fitted], readings[~fitted]
+    estimator, others, held_out = model.estimator(sensors[fitted], **options), sensors[~fitted], readings[~fitted]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", femda.FemdaWarning)
         estimate = estimator(readings[fitted])

@@ -3,6 +3,7 @@
 DATA holds trial_*_fit.csv and trial_*_check.csv, and the FDA's own files under original/; see docs/validation.md.
 """
 
+import itertools
 import sys
 import warnings
 from dataclasses import replace
@@ -30,15 +31,21 @@ class Trial:
         self.sensors = femda.sensors.points(model.space, table[:, :2], direction=0)
         self.simulated = self.sensors(nominal)
 
-    def fit(self, stations, modes: int | None = None) -> dict:
+    def fit(self, stations, modes: int | None = None, grouped: bool = False) -> dict:
         fitted, model = np.isin(self.stations, stations), replace(self.model, background=self.model.background[:modes])
         simulation = np.linalg.norm((self.simulated - self.readings)[~fitted]) / np.linalg.norm(self.readings[~fitted])
-        return scores(model, self.sensors, self.readings, fitted) | {"simulation": simulation}
+        groups = self.stations[fitted] if grouped else None
+        return scores(model, self.sensors, self.readings, fitted, groups=groups) | {"simulation": simulation}
 
 
-def means(trials: list[Trial], choices) -> dict[str, float]:
+def means(trials: list[Trial], choices, grouped: bool = False) -> dict[str, float]:
     """Over these choices of stations, and the trials that have any of them."""
-    rows = [trial.fit(stations) for stations in choices for trial in trials if np.isin(trial.stations, stations).any()]
+    rows = [
+        trial.fit(stations, grouped=grouped)
+        for stations in choices
+        for trial in trials
+        if np.isin(trial.stations, stations).any()
+    ]
     return {name: np.mean([row[name] for row in rows]) for name in rows[0] if name != "estimate"}
 
 
@@ -84,5 +91,7 @@ if __name__ == "__main__":
         print(f"| {name} |", " | ".join(cells), "|")
     print(f"pressure drop without data: {model.quantities(nominal)[1]:.0f} Pa")
     choices = random_choices(trials, 40)
-    for label, some in {"10 random": choices[:10], "40 random": choices, "the inlet alone": [[-88]]}.items():
-        print(f"{label}:", ", ".join(f"{name} {value:.4f}" for name, value in means(trials, some).items()))
+    splits = {"as shipped": [SHIPPED], "10 random": choices[:10], "40 random": choices, "the inlet alone": [[-88]]}
+    for (label, some), grouped in itertools.product(splits.items(), (False, True)):
+        found = means(trials, some, grouped)
+        print(f"{label}{', in groups' * grouped}:", ", ".join(f"{name} {value:.4f}" for name, value in found.items()))
