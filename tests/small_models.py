@@ -28,7 +28,7 @@ def noise_matrix(covariance, channels):
     patterns = channels.floor**2, channels.signal**2, (hyperprior.MISPLACEMENT * channels.slope) ** 2
     sizes = np.sqrt(sum(share * pattern for share, pattern in zip(covariance.shares, patterns, strict=True)))
     distances = np.linalg.norm(channels.places - channels.places[:, None], axis=2)
-    alike = hyperprior.SHARED * np.exp(-distances / covariance.length) if covariance.length else 0 * distances
+    alike = covariance.shared * np.exp(-distances / covariance.length) if covariance.length else 0 * distances
     np.fill_diagonal(alike, 1)
     return np.outer(sizes, sizes) * alike
 

@@ -31,8 +31,8 @@ PATTERNS = {ADDITIVE: 0.8, MULTIPLICATIVE: 0.12, MISPLACED: 0.08}  # Most data s
 MISPLACEMENT = 0.25  # A noise of 1 % is as likely as a sensor that is off its place by 0.25 % of the domain.
 # Most noise is independent, and the rest mostly comes from an instrument's own resolution. A few sensors cannot rule a
 # long length out, so it widens all their bands by its chance. What reaches farther is model error, or a group's.
-CORRELATION_LENGTHS = {0.0: 0.8, 0.012: 0.1, 0.04: 0.08, 0.2: 0.02}
-SHARED = 0.7  # Even where neighbours share their noise, each sensor has some of its own.
+# Each length has the share of the variance that correlates: a sensor has noise of its own too, unless it was smoothed.
+CORRELATIONS = {(0.0, 0.0): 0.8, (0.012, 0.7): 0.1, (0.04, 0.7): 0.07, (0.2, 0.7): 0.01, (0.2, 0.96): 0.02}
 _UNDERSTATED = 0.03  # A stated sigma is seldom far too small,
 _AS_STATED = 200.0  # and is otherwise right to about 5 %. These are the degrees of freedom that say so.
 
@@ -44,11 +44,13 @@ GROUP_OFFSET = 0.3  # A zero is easier to check than a gain, so its error is sma
 # --- The prior on the state
 
 LOCAL = 0.5  # Where local backgrounds have helped on held-out snapshots, they are as likely as the single Gaussian.
-NO_MODEL_ERROR = 0.5  # Nothing says beforehand whether the modes are all there is.
+# That the modes are all there is, as far as one frame shows. At even odds, a few sensors' noise goes into the model
+# error often enough to double the error of a stress, where the PDE is right.
+NO_MODEL_ERROR = 0.75
 REMOTE = 0.05**2  # Where no sensor can check the PDE, its error has about the mean size that `log_density` gives.
 # A wrong PDE mostly looks like other parameters. So beside a model error that the readings show, there is one along the
 # modes that they cannot show, with this many times its variance. It harms the parameters, but not the field.
-CONFOUNDED = 16.0
+CONFOUNDED = 36.0
 _DROWNED = 3.0  # What POD left out is there, unless the noise has this many times its variance.
 # All variances share a factor with an inverse gamma prior, which makes Student's t of the Gaussian. Its degrees of
 # freedom are high as a rule, and low for the one frame in a hundred that lies far outside the snapshots.

@@ -84,14 +84,14 @@ def test_a_frame_without_readings_is_the_prior_and_says_so(fin):
 
 
 @pytest.mark.slow
-def test_a_tenth_wild_costs_at_most_double_and_is_named(example):
+def test_a_tenth_of_outliers_costs_at_most_double_and_is_named(example):
     rng, repeats = np.random.default_rng(1), 4 if WORLD.size == 1 else 1  # the mean hangs on rare, badly hit frames
     readings, truths = np.tile(example.readings, (repeats, 1)), femda.Snapshots([*example.truths] * repeats)
     wild = rng.random(readings.shape) < 0.1
     spoilt = readings + wild * rng.choice([-1, 1], wild.shape) * rng.uniform(1, 3, wild.shape) * np.sqrt(
         np.mean(readings**2)
     )
-    with pytest.warns(femda.FemdaWarning, match="Wild readings"):
+    with pytest.warns(femda.FemdaWarning, match="Outliers"):
         estimate = example.model.estimator(robust=True)(spoilt)
     assert errors(estimate, truths).mean() <= 2 * errors(example.model.estimator()(readings), truths).mean()
     assert estimate.outliers[wild].mean() > 0.98

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from biased import FinSeries, doppler, south_glacier
+from femda.problems.ice import DAY, Ice
 from heated_rod import HeatedRod
 
 import femda
@@ -196,6 +197,19 @@ def test_the_fin_with_none_some_and_all_of_its_sensors_off():
 def test_doppler_without_its_calibration():
     error, ignored, coverage = doppler()["all 40"]
     assert error < 0.05 < ignored and coverage > 0.85
+
+
+@pytest.mark.slow
+def test_a_recalibration_during_a_gap_is_no_jump_of_the_state():
+    problem, rng, days = Ice(WORLD, depth=85.0, time_step=DAY, steps=1000), np.random.default_rng(0), np.arange(1000)
+    model, offsets = femda.train(problem), rng.uniform(0.25, 0.7, 5)
+    sensors = femda.sensors.points(model.space, [15, 25, 45, 60, 80])
+    readings = rng.normal(sensors(femda.sample(problem, 1, seed=1)), 0.01) + np.outer(
+        (days > 400) & (days < 700), offsets
+    )
+    kept = (np.abs(days - 400) > 15) & (np.abs(days - 700) > 45)
+    estimate = model.estimator(sensors, noise=Unknown())(readings[kept], DAY * days[kept])
+    assert estimate.bias(500)["offset"][0] - estimate.bias(100)["offset"][0] == pytest.approx(offsets, abs=0.1)
 
 
 @needs_data

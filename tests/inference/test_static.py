@@ -72,7 +72,7 @@ def test_the_average_is_that_of_the_dense_solves(m, stated, has_groups):
     frame, sizes = average.frame(0), np.sqrt(covariance.diagonal())
 
     # The bounds allow for the candidates that are pruned, and for the sizes that the dense solve leaves out.
-    assert len(average.grid.compressions) == 9
+    assert len(average.grid.compressions) == 11
     assert average.log_evidence[0] == pytest.approx(scipy.special.logsumexp(logs), abs=0.05)
     assert np.abs((frame.mean - mean[:8]) / sizes).max() < 0.02
     assert np.abs((frame.covariance - covariance) / np.outer(sizes, sizes)).max() < 0.08
@@ -86,11 +86,11 @@ def test_the_average_is_that_of_the_dense_solves(m, stated, has_groups):
 
 @pytest.mark.parametrize("stated", [None, 1e-30, 1e-4, 1e4])
 @pytest.mark.parametrize("has_groups", [False, True])
-def test_the_hyperprior_sums_to_one_and_half_of_it_has_no_model_error(stated, has_groups):
+def test_the_hyperprior_sums_to_one_and_has_the_odds_that_it_states(stated, has_groups):
     model, _, _ = case(6, has_groups)
     grid = StaticAnalysis(model).grid(tuple(model.covariances))
     weights = np.exp(grid.table(stated)[0].log_prior).sum(axis=1)
-    assert (weights.sum(), weights[grid.shares == 0].sum()) == pytest.approx((1, 0.5))
+    assert (weights.sum(), weights[grid.shares == 0].sum()) == pytest.approx((1, hyperprior.NO_MODEL_ERROR))
     axes = {"noise": hyperprior.noise_axis(stated, 1e-4), **hyperprior.dynamics_axes(3, 50, True)}
     axes |= hyperprior.term_axes("error", 1e3) | hyperprior.group_axes(1e3)
     sums = [np.exp(axis.log_prior).sum() for axis in axes.values()] + [sum(t.values()) for t in hyperprior.BIAS_SIZES]
@@ -111,7 +111,7 @@ def test_leave_one_out_is_that_of_the_dense_precision(m, index):
 
 def test_many_sensors_are_whitened_by_their_neighbours():
     rng = np.random.default_rng(0)
-    channels, own = channels_at(0.5 * rng.random((DENSE, 2)), rng), Covariance(MULTIPLICATIVE, 0.04)
+    channels, own = channels_at(0.5 * rng.random((DENSE, 2)), rng), Covariance(MULTIPLICATIVE, 0.04, 0.7)
     whitener, covariance = (
         own.whitener(channels),
         noise_matrix(own, channels) / np.outer(channels.floor, channels.floor),
@@ -134,7 +134,7 @@ def image(noise, has_error=True, across=36):
     return model_of(design, error, spectra, channels, truncation=1e-8), np.hstack([design, error]), readings
 
 
-NOISES = [Covariance(), Covariance(length=0.04), Covariance(MULTIPLICATIVE)]
+NOISES = [Covariance(), Covariance(length=0.04, shared=0.7), Covariance(MULTIPLICATIVE)]
 
 
 @pytest.mark.parametrize("has_error", [False, True])

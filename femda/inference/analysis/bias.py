@@ -6,6 +6,7 @@ compete with the terms: a model error that is smooth in space, and a series that
 Outliers, each sensor's noise, the hyperparameters and the terms hang on each other, so they are found in turns.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -66,7 +67,7 @@ class _Round:
     hyper: np.ndarray
     pattern: np.ndarray  # each sensor's noise, where the hyperparameter is 1
     evidence: float
-    is_corrected: bool  # whether the filter has had readings without an earlier round's bias
+    is_corrected: bool  # whether the filter has had readings without these very terms
 
 
 class BiasAnalysis:
@@ -139,7 +140,13 @@ class BiasAnalysis:
         if self._is_slow and len(model) <= _MOST_WANDERING:
             terms.append(lasting.GaussMarkov("offsets", np.diag(scales[:, 0])))
             axes |= hyperprior.term_axes("offsets", longest, hyperprior.USUAL)
-        return System(self._dynamics, self._design / pattern[:, None], terms, axes, model.channels)
+        system = System(self._dynamics, self._design / pattern[:, None], terms, axes, model.channels)
+        system.terms_jump = False  # that would be a step
+        return system
+
+    def _frames(self, corrected: np.ndarray, used: np.ndarray, pattern: np.ndarray) -> list[Readings]:
+        values = np.where(used, (corrected - self._expected) / pattern, np.nan)
+        return [Readings(ticks, np.ones(1), own) for ticks, own in zip(self._ticks, values, strict=True)]
 
     def _filtered(
         self, corrected: np.ndarray, before: _Round | None, inflate: bool
@@ -147,12 +154,11 @@ class BiasAnalysis:
         """With the hyperparameters and the sensors' noise. Those are judged before any term is, or a noisy sensor would
         seem to have a gain."""
         floor = self._model.channels.floor
-        # Before the first correction, a bias has passed for noise.
-        pattern, hyper = (before.pattern, before.hyper) if before and before.is_corrected else (floor, None)
-        used = before.innovations.present if before else self._given
+        pattern, hyper, used = floor, before.hyper if before else None, self._given
+        if before and before.is_corrected:  # else a bias has passed for noise or for outliers
+            pattern, used = before.pattern, before.innovations.present
         for turn in range(_ROUNDS):
-            system, values = self._system(pattern), np.where(used, (corrected - self._expected) / pattern, np.nan)
-            frames = [Readings(ticks, np.ones(1), own) for ticks, own in zip(self._ticks, values, strict=True)]
+            system, frames = self._system(pattern), self._frames(corrected, used, pattern)
             hyper = search.likeliest(system, frames if self._dynamics.order else frames[:_STEADY_FRAMES], [0], hyper)
             innovations, noise = Innovations.of(system, hyper, frames, inflate), hyper["noise"][0]
             if turn == _ROUNDS - 1:
@@ -305,7 +311,8 @@ class BiasAnalysis:
             frame = gains(*choice.toggled(drift[0]).posterior[:2])[:, owner].argmax()
         return float(self._moments[frame])
 
-    def _round(self, before: _Round | None, inflate: bool) -> _Round:
+    def _round(self, before: _Round | None, inflate: bool, jumps: Sequence[float] = ()) -> _Round:
+        """At the moments of `jumps`, the round before has inflated the state. This one tries steps in their place."""
         owners, corrected, values = np.arange(len(self._owners.labels)), self._readings, {}
         terms = np.array([(shape, owner, 0) for owner in owners for shape in (GAIN, OFFSET, DRIFT, BEND, WAVE)], TERM)
         others = np.zeros(len(self._sort))
@@ -316,7 +323,13 @@ class BiasAnalysis:
             corrected = (corrected - patterns.offsets(now) + shift) * np.exp(-patterns.gains(now)) - shift
             values = dict(zip(map(bytes, before.terms), own, strict=True))
             terms = np.append(terms, before.terms[before.terms["shape"] == STEP])
-        innovations, hyper, pattern = self._filtered(corrected, before, inflate)
+        if before and jumps:
+            terms = np.append(terms, np.array([(STEP, owner, at) for at in jumps for owner in owners], TERM))
+            hyper, pattern = before.hyper, before.pattern
+            frames = self._frames(corrected, before.innovations.present, pattern)
+            innovations = Innovations.of(self._system(pattern), hyper, frames, inflate)
+        else:
+            innovations, hyper, pattern = self._filtered(corrected, before, inflate)
         if before is None:
             self._rivals[:, self._sort == _LEVEL] = self._level_columns(innovations)
 
@@ -342,9 +355,10 @@ class BiasAnalysis:
             terms, (choice, evidence, weighted, now) = more, trial
         scales = self._patterns(terms).gains(now) + np.log(pattern)
         evidence += innovations.score - innovations.present.sum(axis=0) @ scales
-        return self._without_idle_events(
-            _Round(terms, choice, innovations, hyper, pattern, evidence, before is not None)
-        )
+        out = (self._given & ~innovations.present).sum(axis=0)
+        evidence -= out @ np.log(hyperprior.RARE.good_for_each * self._model.channels.floor)
+        is_corrected = before is not None and self._present(terms, choice) == self._present(before.terms, before.choice)
+        return self._without_idle_events(_Round(terms, choice, innovations, hyper, pattern, evidence, is_corrected))
 
     def _without_idle_events(self, found: _Round) -> _Round:
         """An event whose steps have all turned out small is dropped, and may be found again at a better moment."""
@@ -358,19 +372,19 @@ class BiasAnalysis:
         )
         return replace(found, terms=terms[own], choice=fewer[0])
 
-    def _settled(self, inflate: bool) -> _Round:
-        found = self._round(None, inflate)
+    def _settled(self, found: _Round, inflate: bool) -> _Round:
         for _ in range(_ROUNDS - 1 if found.choice.present.any() else 0):
             before, found = found, self._round(found, inflate)
-            is_same = found.hyper == before.hyper and (found.pattern == before.pattern).all()
-            if is_same and self._present(found.terms, found.choice) == self._present(before.terms, before.choice):
+            if found.is_corrected and found.hyper == before.hyper and (found.pattern == before.pattern).all():
                 break
         return found
 
     def __call__(self) -> Bias:
-        trials = [self._settled(inflate=True)]
-        if self._dynamics.order and any(step.is_inflated for step in trials[0].innovations.steps):
-            trials.append(self._settled(inflate=False))  # the state has jumped, or else the sensors have
+        trials = [first := self._settled(self._round(None, inflate=True), inflate=True)]
+        inflated = self._moments[[step.is_inflated for step in first.innovations.steps]]
+        jumps = np.setdiff1d(inflated, _events(first.terms)).tolist()
+        if self._dynamics.order and 0 < len(jumps) <= _MOST_EVENTS:  # the state has jumped, or else the sensors have
+            trials.append(self._settled(self._round(first, False, jumps), inflate=False))
         found = max(trials, key=lambda trial: trial.evidence)
         choice, count, hyper = found.choice, len(found.terms), found.hyper[0]
         covariance, scatter = choice.covariance()[:count, :count], found.pattern * np.sqrt(hyper["noise"])

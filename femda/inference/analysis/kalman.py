@@ -48,7 +48,7 @@ class Kalman:
         )
         # A jump is a blow of the kind that the training knew, or with less weight any change of state.
         noises, own = np.array([system.dynamics.laws[law].step.noise for law in hyper["law"]]), system.dynamics.size
-        self._jump = 1e-2 * self.start.covariance
+        self._jump = 1e-2 * self.start.covariance * ((np.arange(system.size) < own) | system.terms_jump)
         self._jump[:, :own, :own] += noises / (np.einsum("hii->h", noises)[:, None, None] + 1e-300)
 
     def forecast(self, state: Gaussian, ticks: int, drive: np.ndarray) -> Gaussian:

@@ -45,6 +45,8 @@ class Whitened(NamedTuple):
 
 
 class System:
+    terms_jump = True  # whether the terms that last take part in a jump of the state
+
     def __init__(
         self,
         dynamics: Dynamics,

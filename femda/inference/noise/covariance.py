@@ -64,10 +64,11 @@ class Channels:
 
 @dataclass(frozen=True)
 class Covariance:
-    """Of readings over their floor, at unit size. The correlation falls like exp(−distance / length)."""
+    """Of readings over their floor, at unit size. The correlation is `shared` · exp(−distance / length)."""
 
     shares: tuple[float, float, float] = hyperprior.ADDITIVE  # of `Channels.patterns`
     length: float = 0.0
+    shared: float = 0.0
 
     @property
     def is_white(self) -> bool:
@@ -82,7 +83,7 @@ class Covariance:
         covariance = np.zeros((*variances.shape, variances.shape[-1]))
         if self.length:
             squares = sum((x[..., None] - x[..., None, :]) ** 2 for x in np.moveaxis(channels.places, -1, 0))
-            aimed = np.sqrt(hyperprior.SHARED * variances)[..., None] * channels.directions
+            aimed = np.sqrt(self.shared * variances)[..., None] * channels.directions
             distances = np.where(np.isnan(squares), np.inf, np.sqrt(squares))
             covariance = np.exp(-distances / self.length) * (aimed @ aimed.swapaxes(-1, -2))
         diagonal = np.arange(variances.shape[-1])
@@ -120,8 +121,8 @@ def covariances(channels: Channels) -> dict[Covariance, np.ndarray]:
     spacing = np.sort(distances[:, -1])[len(distances) // 4] if len(distances) > 1 else np.inf
     found: dict[Covariance, np.ndarray] = {}
     for shares, of_pattern in hyperprior.PATTERNS.items():
-        for length, chance in hyperprior.CORRELATION_LENGTHS.items():
+        for (length, shared), chance in hyperprior.CORRELATIONS.items():
             is_seen = spacing < 2 * length and shares != hyperprior.MISPLACED  # each sensor is placed by itself
-            own = Covariance(shares, length if is_seen else 0.0)
+            own = Covariance(shares, length, shared) if is_seen else Covariance(shares)
             found[own] = found.get(own, 0) + chance * np.array([of_pattern, shares == hyperprior.ADDITIVE])
     return found

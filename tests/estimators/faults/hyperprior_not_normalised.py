@@ -1,7 +1,7 @@
 """The prior weights of the default's candidates do not sum to 1, and the sum differs among their families.
 
 The sum depends on the sensors and on the shape of the noise. So the odds between the families are not those that
-docs/methods.md and the code's constants state: "no update" is to have the chance 0.5. The right value is the definition
+docs/methods.md and the code's constants state: "no update" is to have one chance. The right value is the definition
 of a prior. Mended: each family's weights sum to 1 within 0.05.
 
 No public call shows a prior weight, so `prior_weights` reads `internal`. If that has changed, the script exits with 2.
@@ -44,5 +44,5 @@ verdict(
     np.abs(np.subtract(sums, 1)).max() > 0.05,
     f"a family's weights sum to between {min(sums):.2f} and {max(sums):.2f}, "
     f'and "no update" has between {min(shares):.2f} and {max(shares):.2f} of them',
-    "they sum to 1, and it has 0.5",
+    "they sum to 1, and it has 0.75",
 )
