@@ -12,8 +12,8 @@ from scipy.special import gammaln
 
 # --- Sizes of noise, model error and offsets
 
-USUAL = 0.02**2  # Validated simulations, and the zeros of instruments, are commonly good to a few per cent.
-USUAL_NOISE = 0.01**2  # An instrument repeats itself better than that.
+USUAL = 0.02**2  # Validated simulations are commonly good to a few per cent.
+USUAL_NOISE = 0.01**2  # An instrument's noise and its zero are better than that.
 _LARGE = 0.1**2  # Past a tenth of the signal, few would use the sensor or the PDE.
 
 
@@ -189,6 +189,7 @@ def scales(
 
 # --- A series: one axis for each hyperparameter
 
+_ZEROED = 0.25  # That the sensors were zeroed just before the series, and have no offsets.
 INFLATION_ODDS = (
     1e-6  # That the state jumps at a frame. It is small, so that ordinary bad luck keeps the filter's past.
 )
@@ -240,7 +241,10 @@ def term_axes(name: str, lasting: float, largest: float = 0.25) -> dict[str, Axi
     variances = USUAL * 8.0 ** np.arange(-6, 4)
     rates = np.unique(np.geomspace(1 / lasting, max(10, 1 / lasting), 8).round(15))
     variances = variances[variances <= largest]
-    return {name: Axis.of(variances, log_density(variances)), f"{name} rate": _rates(rates, rates[0])}
+    sizes = Axis.of(variances, log_density(variances, USUAL if name == "error" else USUAL_NOISE))
+    if name == "offsets":  # the least size stands for none
+        sizes.log_prior[:] = np.log((1 - _ZEROED) * np.exp(sizes.log_prior) + _ZEROED * (variances == variances[0]))
+    return {name: sizes, f"{name} rate": _rates(rates, rates[0])}
 
 
 def group_axes(lasting: float) -> dict[str, Axis]:

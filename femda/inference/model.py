@@ -86,7 +86,9 @@ class StateSpace:
 
     @cached_property
     def remote(self) -> np.ndarray:
-        return remote(self.operator.triangle[:, self.operator.error], self.spectra[0], self.components)
+        """Sensors that are no more than the modes tell nothing of the model error's size, so they hide none either."""
+        spare = max(1 - len(self.prior.mean) / len(self), 0)
+        return spare**0.5 * remote(self.operator.triangle[:, self.operator.error], self.spectra[0], self.components)
 
     @property
     def is_dense(self) -> bool:

@@ -72,7 +72,7 @@ def test_the_average_is_that_of_the_dense_solves(m, stated, has_groups):
     frame, sizes = average.frame(0), np.sqrt(covariance.diagonal())
 
     # The bounds allow for the candidates that are pruned, and for the sizes that the dense solve leaves out.
-    assert len(average.grid.compressions) == 11
+    assert len(average.grid.compressions) == 15
     assert average.log_evidence[0] == pytest.approx(scipy.special.logsumexp(logs), abs=0.05)
     assert np.abs((frame.mean - mean[:8]) / sizes).max() < 0.02
     assert np.abs((frame.covariance - covariance) / np.outer(sizes, sizes)).max() < 0.08

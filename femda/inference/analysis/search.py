@@ -92,10 +92,13 @@ def likeliest(
         if axes[axis].is_ordered:
             wide = 2 if names[axis] == "noise" and len(strides) > 2 else 1
             others: Sequence[int] = [best[axis] + stride * (wide if abs(stride) > 1 else 1) for stride in strides]
+            if axis in sizes:  # the evidence is flat among small sizes, so steps would not get across
+                others = [*others, 0, int(axes[axis].log_prior[1:].argmax()) + 1]
         else:
             others = covariances if names[axis] == "covariance" else range(len(axes[axis].values))
         return [best, *(moved(best, {axis: other}) for other in others)]
 
+    sizes = [names.index(term.name) for term in system.terms]
     best = moved(best, {0: best[0] * (best[0] in covariances)})
     if start is None:
         noise, forgetting = names.index("noise"), names.index("forgetting")
@@ -103,10 +106,12 @@ def likeliest(
         best = trials.best([best, *(moved(best, {noise: i, forgetting: j}) for i, j in grid)])
     for turn in range(_ROUNDS):
         lines = [line(axis, (-3, -1, 1, 3) if turn < 2 + (start is None) else (-1, 1)) for axis in range(len(axes))]
-        trials.best([place for places in lines for place in places])
+        # Either of two terms can stand in for the other, so neither would shrink alone.
+        both = [moved(best, {axis: best[axis] - stride for axis in sizes}) for stride in (1, 2, 4)]
+        trials.best([*both, *(place for places in lines for place in places)])
         winners = sorted(enumerate(map(trials.best, lines)), key=lambda pair: -trials.known[pair[1]])
         together = (moved(best, {a: place[a] for a, place in winners[:count]}) for count in range(1, len(axes) + 1))
-        before, best = best, trials.best([best, *together])
+        before, best = best, trials.best([best, *both, *together])
         if trials.known[best] < trials.known[before] + _GAIN:
             break
     return trials.hyperparameters([best])

@@ -122,7 +122,6 @@ def covariances(channels: Channels) -> dict[Covariance, np.ndarray]:
     found: dict[Covariance, np.ndarray] = {}
     for shares, of_pattern in hyperprior.PATTERNS.items():
         for (length, shared), chance in hyperprior.CORRELATIONS.items():
-            is_seen = spacing < 2 * length and shares != hyperprior.MISPLACED  # each sensor is placed by itself
-            own = Covariance(shares, length, shared) if is_seen else Covariance(shares)
+            own = Covariance(shares, length, shared) if spacing < 2 * length else Covariance(shares)
             found[own] = found.get(own, 0) + chance * np.array([of_pattern, shares == hyperprior.ADDITIVE])
     return found
