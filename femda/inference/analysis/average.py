@@ -12,7 +12,7 @@ from ..roots import root
 from .candidate import Candidate
 from .grid import Grid, Projection
 
-_NEGLIGIBLE = 1e-4  # of the largest weight. It is taken off all, so that the result is continuous in the readings.
+_NEGLIGIBLE = 1e-5  # of the largest weight. It is taken off all, so that the result is continuous in the readings.
 _LEAST = -25.0  # the logarithm of the least weight that a size can have within its candidate
 _MINOR = 0.05  # of the largest weight: leave-one-out passes over candidates with less, but for local priors
 _MOST_NUMBERS = 4 * 10**6  # in a scratch array
