@@ -2,6 +2,7 @@
 
 import numbers
 import warnings
+import weakref
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -102,8 +103,9 @@ class Pipeline:
     def _default(self) -> BayesianErrors:
         """Even for a fixed ξ, it is the default that looks for outliers and atoms."""
         if isinstance(self.fitter, BayesianFitter):
+            me = weakref.proxy(self)  # a cycle would keep all factors until Python's next full collection
             return BayesianErrors(
-                self.fitter, lambda some: ((own._default.fitter, k) for own, k in self.by_prior(some.known))
+                self.fitter, lambda some: ((own._default.fitter, k) for own, k in me.by_prior(some.known))
             )
         guide = BayesianFitter(replace(self.fitter.setting, bounds=False))
         return BayesianErrors(guide, lambda some: [(guide, np.arange(len(some)))])

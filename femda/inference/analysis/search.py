@@ -17,10 +17,16 @@ _GAIN = 0.5  # in log probability, below which another round is not worth it
 Place = tuple[int, ...]  # on each axis
 
 
+def _usual_place(system: System, name: str) -> int:
+    """A term's least size stands for none, which the readings have to show first."""
+    first = int(name in (term.name for term in system.terms))
+    return first + int(system.axes[name].log_prior[first:].round(9).argmax())
+
+
 def usual(system: System) -> np.ndarray:
     """Before there are any frames."""
     return np.array(
-        [tuple(axis.values[axis.log_prior.round(9).argmax()] for axis in system.axes.values())], system.dtype
+        [tuple(axis.values[_usual_place(system, name)] for name, axis in system.axes.items())], system.dtype
     )
 
 
@@ -93,7 +99,7 @@ def likeliest(
             wide = 2 if names[axis] == "noise" and len(strides) > 2 else 1
             others: Sequence[int] = [best[axis] + stride * (wide if abs(stride) > 1 else 1) for stride in strides]
             if axis in sizes:  # the evidence is flat among small sizes, so steps would not get across
-                others = [*others, 0, int(axes[axis].log_prior[1:].argmax()) + 1]
+                others = [*others, 0, _usual_place(system, names[axis])]
         else:
             others = covariances if names[axis] == "covariance" else range(len(axes[axis].values))
         return [best, *(moved(best, {axis: other}) for other in others)]
@@ -106,8 +112,9 @@ def likeliest(
         best = trials.best([best, *(moved(best, {noise: i, forgetting: j}) for i, j in grid)])
     for turn in range(_ROUNDS):
         lines = [line(axis, (-3, -1, 1, 3) if turn < 2 + (start is None) else (-1, 1)) for axis in range(len(axes))]
-        # Either of two terms can stand in for the other, so neither would shrink alone.
+        # Either of two terms can stand in for the other, so neither would shrink, or take over, alone.
         both = [moved(best, {axis: best[axis] - stride for axis in sizes}) for stride in (1, 2, 4)]
+        both += [moved(best, {a: best[b], b: i}) for a, b in itertools.permutations(sizes[:2], 2) for i in (best[a], 1)]
         trials.best([*both, *(place for places in lines for place in places)])
         winners = sorted(enumerate(map(trials.best, lines)), key=lambda pair: -trials.known[pair[1]])
         together = (moved(best, {a: place[a] for a, place in winners[:count]}) for count in range(1, len(axes) + 1))
