@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..inference.analysis.serial import WINDOW, KalmanFilter, State, window_for
+from ..inference.forecast.dynamics import Transients
 from ..inference.forecast.system import Readings
 from ..inference.terms.bias import Bias
 from ..runtime.errors import FemdaError
@@ -26,7 +27,6 @@ from .window import TrainingWindow
 T = TypeVar("T")
 
 WAYS = ("smoother", "filter", "none")
-_ALARM = 6.0  # deviations of a miss that may call for learning the bias again
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,7 @@ class Assimilation:
 
     def __init__(self, pipeline: Pipeline, way: str, driven: bool) -> None:
         self.pipeline, self.way, self.driven = pipeline, way, driven
-        self.transients = None if way == "none" else pipeline.transients()
-        self.clock = Clock(self.transients, driven) if self.transients else None
+        self.clock = None if way == "none" else Clock(pipeline.transients(), driven)
         self.bias: Bias | None = None
         self._window = TrainingWindow(pipeline.learner.most_frames) if pipeline.learner else None
         self._serial: tuple[Series, KalmanFilter] | None = None
@@ -56,6 +55,10 @@ class Assimilation:
     def window(self) -> int:
         """The frames in a block for `smooth`."""
         return window_for(len(self.pipeline.fitter.sensors)) if self.clock else WINDOW
+
+    @property
+    def transients(self) -> Transients | None:
+        return self.clock.transients if self.clock else None
 
     @property
     def filter(self) -> KalmanFilter:
@@ -82,19 +85,17 @@ class Assimilation:
 
     def _recall(self, window: TrainingWindow) -> None:
         assert self.pipeline.learner is not None
-        frames, moments, rows = (
-            window.last[:, 0].astype(int),
-            window.last[:, 1],
-            self.pipeline.unbiased(window.last[:, 2:]),
-        )
-        self.bias = self.pipeline.learner.from_sample(rows, moments, frames, self.transients)
+        frames, moments, rows = window.columns()
+        self.bias = self.pipeline.learner.from_sample(self.pipeline.unbiased(rows), moments, frames, self.transients)
 
     def _learn_again(self, window: TrainingWindow) -> None:
-        before, window.last, window.alarms = self.bias, window.sample(), 0
+        before = self.bias
+        window.renew()
         self._recall(window)
         if self._serial and any(bias and (bias.sure.any() or bias.stuck) for bias in (before, self.bias)):
             _, moments, rows = map(np.array, zip(*list(window.recent)[-len(self.filter.recent) - 1 : -1], strict=True))
             # The filter's values hold each frame's prior mean and atoms, so only the change of the bias is applied.
+            # A reading that an earlier bias took for stuck stays a gap in the filter's past.
             unbiased, floor = self.pipeline.unbiased(rows), self._serial[0].fitter.model.channels.floor
             old, new = (bias.corrected(unbiased, moments) if bias else unbiased for bias in (before, self.bias))
             self.filter.revise((new - np.where(np.isnan(old), new, old)) / floor)
@@ -184,8 +185,7 @@ class Assimilation:
             if window.is_due():
                 self._learn_again(window)
             parts.append(fitted := self._estimated(frame))
-            misses = np.nan_to_num(np.abs(fitted.errors.leave_one_out(fitted.solution)[1]))
-            window.alarms = window.alarms + 1 if misses.max() > _ALARM or fitted.rejected.any() else 0
+            window.watch(fitted.errors.leave_one_out(fitted.solution)[1], fitted.rejected)
         return Fitted.joined(parts)
 
     def step(self, readings: np.ndarray, time: float) -> tuple[Callable[[], Fitted], bool] | None:
@@ -206,7 +206,7 @@ class Assimilation:
         (series, kalman), unbiased = self._serial, pipeline.unbiased(readings[None])
         if (ticks := self.clock.step(time)) is None:
             return None
-        values = (unbiased[0] - series.fitter.expected) / series.fitter.model.channels.floor
+        values = series.about_the_mean(unbiased[0])
         state, step = kalman.advance(Readings(ticks, kalman.recent[-1].drive, values))
         is_surprise = (
             step.is_inflated or step.squares > 3 * step.count + 10 or step.count < np.count_nonzero(~np.isnan(values))

@@ -62,8 +62,7 @@ class BayesianFitter(Fitter):
         self._unit = float(np.exp(np.mean(np.log(channels.floor / pattern))))
         floor = pattern * (channels.floor if self.noise is None else self._unit)
 
-        labels = np.full(len(floor), -1) if self.setting.groups is None else self.setting.groups
-        groups = group_columns(labels, self.expected - channels.rest, design, channels.floor)
+        groups = group_columns(self.setting.groups, self.expected - channels.rest, design, channels.floor)
         shared = (channels.kinds[:, None] == np.unique(channels.kinds[channels.kinds >= 0])) * channels.floor[:, None]
         widths = design.shape[1], groups.shape[1], shared.shape[1], len(smooth)
         columns = np.empty((len(floor), sum(widths)), order="F")

@@ -38,8 +38,8 @@ class Setting:
     bounds: bool
     sigma: np.ndarray | None  # of each sensor's readings as measured, if it is stated
     gains: np.ndarray  # what each sensor's readings are divided by before a fitter sees them
-    slow: Snapshots | None = None
-    groups: np.ndarray | None = None  # the number of each sensor's, or −1
+    slow: Snapshots | None
+    groups: np.ndarray  # the number of each sensor's, or −1
 
 
 @dataclass(frozen=True)

@@ -37,10 +37,10 @@ def as_rows(readings: Any, observation: ObservationSpace) -> tuple[np.ndarray, b
     return np.atleast_2d(values), values.ndim == 1
 
 
-def as_groups(labels: Any, m: int) -> np.ndarray | None:
-    """The number of each sensor's group, or −1 for one whose label is None, NaN or empty. None if none has one."""
+def as_groups(labels: Any, m: int) -> np.ndarray:
+    """The number of each sensor's group, or −1 for one whose label is None, NaN or empty."""
     if labels is None:
-        return None
+        return np.full(m, -1)
     given = np.array(labels, dtype=object)
     if given.shape != (m,):
         raise FemdaError(
@@ -48,8 +48,7 @@ def as_groups(labels: Any, m: int) -> np.ndarray | None:
         )
     numbers: dict[str, int] = {}
     texts = ("" if label is None else str(label).strip() for label in given)
-    groups = np.array([-1 if text in ("", "nan", "<NA>") else numbers.setdefault(text, len(numbers)) for text in texts])
-    return groups if numbers else None
+    return np.array([-1 if text in ("", "nan", "<NA>") else numbers.setdefault(text, len(numbers)) for text in texts])
 
 
 def _by_name(table: Any, names: list[str]) -> Any:

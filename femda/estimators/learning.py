@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..inference.analysis.bias import BiasAnalysis, Owners
+from ..inference.analysis.bias import BiasAnalysis
+from ..inference.analysis.bias_terms import Owners
 from ..inference.forecast.dynamics import Dynamics, Transients
 from ..inference.noise.unknown import Unknown, owners_of
 from ..inference.terms.bias import STEP, Bias
@@ -32,9 +33,10 @@ class Learner:
                 f"A bias can be learnt for 1 to {MOST_OWNERS} sensors or groups that are not trusted, but there are "
                 f"{len(labels)}. Group those that share one, as with --group 'cam1*' or groups=[range(500)]."
             )
-        shared = {label: own for label, own in self._sets(owners >= 0).items() if len(np.unique(owners[own])) > 1}
+        shared = [(label, own) for label, own in self._sets(owners >= 0) if len(np.unique(owners[own])) > 1]
         self.has_trusted = bool((owners < 0).any())
-        self._members = np.column_stack([owners[:, None] == np.arange(len(labels)), *shared.values()]).astype(float)
+        lone = owners[:, None] == np.arange(len(labels))
+        self._members = np.column_stack([lone, *(own for _, own in shared)]).astype(float)
         # Of a large group, some sensors stand for all.
         each = [np.flatnonzero(owners == owner) for owner in np.unique(owners)]
         most = max(1, (_MOST_SENSORS - sum(len(own) == 1 for own in each)) // max(sum(len(own) > 1 for own in each), 1))
@@ -42,7 +44,7 @@ class Learner:
         for own in each:
             self._some[own[np.linspace(0, len(own) - 1, most).astype(int)]] = True
         labels += [label for label, _ in shared]
-        groups = np.full(len(owners), -1) if fitter.setting.groups is None else fitter.setting.groups
+        groups = fitter.setting.groups
         declared = (groups[self._some, None] == np.arange(groups.max() + 1)).astype(float)
         self._owners = Owners(
             self._members[self._some],
@@ -53,17 +55,17 @@ class Learner:
         )
         self.most_frames = int(np.clip(3e7 // (self._some.sum() * (6 * len(labels) + 60)), 64, _MOST_FRAMES))
 
-    def _sets(self, doubted: np.ndarray) -> dict[tuple[str, int], np.ndarray]:
+    def _sets(self, doubted: np.ndarray) -> list[tuple[str, np.ndarray]]:
         """Sensors that may be off together: all of one kind, and those of a declared group."""
         fitter, groups = self._fitter, self._fitter.setting.groups
         kinds = np.char.add(fitter.model.channels.kinds.astype(str), np.array(fitter.sensors.internal.kinds))
         alike = [(kinds == kind) & doubted for kind in np.unique(kinds) if kind != "-1"]
         sets = [(f"all {own.sum()} sensors{' of one kind' * (len(alike) > 1)}", own) for own in alike]
-        for label in np.unique(groups[groups >= 0]) if groups is not None else ():
+        for label in np.unique(groups[groups >= 0]):
             own = (groups == label) & doubted
             if own.any() and not any(np.array_equal(own, other) for other in alike):
                 sets.append((f"the group of sensor '{self.names[own.argmax()]}'", own))
-        return {(label, index): own for index, (label, own) in enumerate(sets)}
+        return sets
 
     @cached_property
     def _dynamics(self) -> Dynamics:

@@ -79,10 +79,10 @@ class Pipeline:
         with together(self.comm):
             xi, groups = _checked(options), as_groups(options.groups, m)
             sigma = inputs.broadcast("sigma", 1 if stated is None else stated, (m,), positive=True)
-            if xi is not None and (unknown or groups is not None):
+            if xi is not None and (unknown or groups.max() >= 0):
                 raise FemdaError(f"{'An unknown bias' if unknown else 'The error of `groups`'} {_NEEDS_A_PRIOR}")
         switches = np.array([np.nan if xi is None else xi, options.bounds, options.robust], float)
-        require_same(self.comm, "estimator's options", sigma, switches, np.zeros(0) if groups is None else groups)
+        require_same(self.comm, "estimator's options", sigma, switches, groups)
 
         self.derivations, self._regressions = derivations_of(background), dict[Linear, Regression]()
         self.quantities: Sensors | None = None  # the model's, so that they can be asked for by name

@@ -74,6 +74,10 @@ class Series:
     def _values(self, smooth: np.ndarray, centres: np.ndarray) -> np.ndarray:
         return (smooth - self.fitter.offset - centres @ self.fitter.observed.T) / self.fitter.model.channels.floor
 
+    def about_the_mean(self, readings: np.ndarray) -> np.ndarray:
+        """The values of a frame without atoms or known parameters, at less cost."""
+        return (readings - self.fitter.expected) / self.fitter.model.channels.floor
+
     def values(self, block: Block) -> np.ndarray:
         require_finite(block.readings)
         return self._values(self._smooth_part(block), block.centres)

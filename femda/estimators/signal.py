@@ -30,8 +30,7 @@ class Signal:
         usual = self._means(self._components, variance) @ self._components
         calm = 1 / (1e-3 + variance / np.where(usual > 0, usual, 1)) ** 2
         self._levels = self._means(self._components, calm * middle) / self._means(self._components, calm)
-        squares_at = (middle - self._levels @ self._components) ** 2 + variance
-        squares = self._means(self.parts, squares_at)
+        squares = self._means(self.parts, (middle - self._levels @ self._components) ** 2 + variance)
         self.sizes = np.sqrt(np.where(squares > 0, squares, squares.max()))  # of each part
         self.variation = self.relative(variance)  # among the snapshots
         self._constants = Basis.of(space, self._components.T.astype(float))

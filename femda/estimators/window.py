@@ -8,6 +8,7 @@ import numpy as np
 from ..inference.analysis.serial import WINDOW
 from .learning import FEWEST
 
+_ALARM = 6.0  # deviations of a reading that is far off
 _ALARMS, _QUIET = 3, 8  # frames in a row with a reading that is far off; frames between two analyses
 
 Row = tuple[int, float, np.ndarray]  # a frame's number, its moment, and its readings
@@ -37,9 +38,18 @@ class TrainingWindow:
             since >= min(learnt / 2, WINDOW) or (self.alarms >= _ALARMS and since >= max(_QUIET, learnt / 50))
         )
 
-    def sample(self) -> np.ndarray:
+    def watch(self, misses: np.ndarray, rejected: np.ndarray) -> None:
+        """Counts the frames in a row whose leave-one-out misses, or outliers, may call for learning the bias again."""
+        self.alarms = self.alarms + 1 if (np.abs(misses) > _ALARM).any() or rejected.any() else 0
+
+    def renew(self) -> None:
+        """Draws the next sample."""
         rows = {row[0]: row for row in (*self._kept, *list(self.recent)[-self._most // 4 :])}
-        return _table([rows[frame] for frame in sorted(rows)])
+        self.last, self.alarms = _table([rows[frame] for frame in sorted(rows)]), 0
+
+    def columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the last sample: the frames' numbers, moments and readings."""
+        return self.last[:, 0].astype(int), self.last[:, 1], self.last[:, 2:]
 
     def state(self) -> dict[str, np.ndarray]:
         counts = np.array([self.count, self.alarms, self._stride])

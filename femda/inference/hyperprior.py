@@ -190,9 +190,8 @@ def scales(
 # --- A series: one axis for each hyperparameter
 
 _ZEROED = 0.25  # That the sensors were zeroed just before the series, and have no offsets.
-INFLATION_ODDS = (
-    1e-6  # That the state jumps at a frame. It is small, so that ordinary bad luck keeps the filter's past.
-)
+_LARGEST = 0.5**2  # An error that lasts, and is over half the signal, leaves nothing to estimate.
+INFLATION_ODDS = 1e-6  # That the state jumps at a frame: small, so that ordinary bad luck keeps the filter's past.
 
 
 class Axis(NamedTuple):
@@ -235,16 +234,25 @@ def dynamics_axes(laws: int, span: float, is_forced: bool) -> dict[str, Axis]:
     }
 
 
-def term_axes(name: str, lasting: float, largest: float = 0.25) -> dict[str, Axis]:
+def _term_axes(usual: float, lasting: float, largest: float) -> tuple[Axis, Axis]:
     """The variance of a Gauss–Markov term, and its rate: one over its correlation time. It may be anything from white
     to constant for `lasting` steps, and the longer is the likelier, as an error that is new in each frame is noise."""
     variances = USUAL * 8.0 ** np.arange(-6, 4)
     rates = np.unique(np.geomspace(1 / lasting, max(10, 1 / lasting), 8).round(15))
     variances = variances[variances <= largest]
-    sizes = Axis.of(variances, log_density(variances, USUAL if name == "error" else USUAL_NOISE))
-    if name == "offsets":  # the least size stands for none
-        sizes.log_prior[:] = np.log((1 - _ZEROED) * np.exp(sizes.log_prior) + _ZEROED * (variances == variances[0]))
-    return {name: sizes, f"{name} rate": _rates(rates, rates[0])}
+    return Axis.of(variances, log_density(variances, usual)), _rates(rates, rates[0])
+
+
+def error_axes(lasting: float) -> dict[str, Axis]:
+    sizes, rates = _term_axes(USUAL, lasting, _LARGEST)
+    return {"error": sizes, "error rate": rates}
+
+
+def offset_axes(lasting: float, largest: float = _LARGEST) -> dict[str, Axis]:
+    """The least size stands for none."""
+    sizes, rates = _term_axes(USUAL_NOISE, lasting, largest)
+    chances = (1 - _ZEROED) * np.exp(sizes.log_prior) + _ZEROED * (sizes.values == sizes.values[0])
+    return {"offsets": Axis(sizes.values, np.log(chances)), "offsets rate": rates}
 
 
 def group_axes(lasting: float) -> dict[str, Axis]:

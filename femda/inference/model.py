@@ -84,6 +84,11 @@ class StateSpace:
     def covariances(self) -> dict[Covariance, np.ndarray]:
         return covariances(self.channels)
 
+    @property
+    def design(self) -> np.ndarray:
+        """What the sensors read of the standardised modes, over their floor."""
+        return self.operator.basis @ (self.operator.triangle[:, self.operator.modes] @ self.prior.spread)
+
     @cached_property
     def remote(self) -> np.ndarray:
         """Sensors that are no more than the modes tell nothing of the model error's size, so they hide none either."""

@@ -23,7 +23,7 @@ class Diagnostics:
     def __init__(self, fitter: Fitter) -> None:
         self._sensors, self._structure = fitter.sensors, Structure(fitter.channels(fitter.sensors))
         self._by_sensor = np.zeros((5, len(fitter.sensors)))  # missing, outliers, checked, squared residuals and noise
-        self._has_groups = fitter.setting.groups is not None
+        self._has_groups = fitter.setting.groups.max() >= 0
         self._doubts: Counter[str] = Counter()
         self._first_doubted: dict[str, int] = {}
         self.frames = self.iterations = 0

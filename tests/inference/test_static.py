@@ -92,7 +92,7 @@ def test_the_hyperprior_sums_to_one_and_has_the_odds_that_it_states(stated, has_
     weights = np.exp(grid.table(stated)[0].log_prior).sum(axis=1)
     assert (weights.sum(), weights[grid.shares == 0].sum()) == pytest.approx((1, hyperprior.NO_MODEL_ERROR))
     axes = {"noise": hyperprior.noise_axis(stated, 1e-4), **hyperprior.dynamics_axes(3, 50, True)}
-    axes |= hyperprior.term_axes("error", 1e3) | hyperprior.group_axes(1e3)
+    axes |= hyperprior.error_axes(1e3) | hyperprior.group_axes(1e3)
     sums = [np.exp(axis.log_prior).sum() for axis in axes.values()] + [sum(t.values()) for t in hyperprior.BIAS_SIZES]
     assert sums == pytest.approx([1] * len(sums))
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ..noise.covariance import Channels, Covariance
+from ..noise.covariance import Channels, Covariance, precisions
 
 _ROWS = 8192  # at a time
 
@@ -65,10 +65,7 @@ class Compression:
 
     @cached_property
     def precisions(self) -> np.ndarray:
-        """The diagonal of R⁻¹."""
-        whitener = self.whitener
-        squares = whitener**2 if isinstance(whitener, np.ndarray) else whitener.multiply(whitener)
-        return np.asarray(squares.sum(axis=0)).ravel()
+        return precisions(self.whitener)
 
     @cached_property
     def _transposed(self) -> scipy.sparse.csr_matrix:

@@ -14,6 +14,7 @@ from .. import hyperprior
 from ..forecast.system import Readings, System
 from ..hyperprior import Outliers
 from ..noise import outliers
+from ..noise.covariance import precisions
 from ..noise.outliers import Check
 from . import search
 from .kalman import Adjoint, Gaussian, Kalman, Step, smoothed
@@ -44,8 +45,7 @@ def check(system: System, state: State, values: np.ndarray) -> Check:
     variances = (seen * rows).sum(axis=1) + noise * system.covariances[covariance].variances(system.channels)
     if used.any():
         whitener = system.pattern(used.tobytes(), covariance, True)[0]
-        squares = whitener**2 if isinstance(whitener, np.ndarray) else whitener.multiply(whitener)
-        own, weighted = np.asarray(squares.sum(axis=0)).ravel(), whitener.T @ (whitener @ rows[used])
+        own, weighted = precisions(whitener), whitener.T @ (whitener @ rows[used])
         left = own - (weighted @ state.covariance * weighted).sum(axis=1) / noise
         left = np.where(left > 1e-9 * own, left, np.nan)
         misses[used], variances[used] = whitener.T @ (whitener @ misses[used]) / left, noise / left

@@ -45,8 +45,6 @@ class Whitened(NamedTuple):
 
 
 class System:
-    terms_jump = True  # whether the terms that last take part in a jump of the state
-
     def __init__(
         self,
         dynamics: Dynamics,
@@ -55,8 +53,11 @@ class System:
         axes: dict[str, Axis],
         channels: Channels,
         covariances: Sequence[Covariance] = (Covariance(),),
+        terms_jump: bool = True,
     ) -> None:
-        """`design` reads θ. `axes` are those of the noise, and of the terms."""
+        """`design` reads θ. `axes` are those of the noise, and of the terms. With `terms_jump`, those take part in a
+        jump of the state."""
+        self.terms_jump = terms_jump
         self.dynamics, self.terms, self.channels, self.covariances = dynamics, terms, channels, covariances
         own = np.pad(design, ((0, 0), (0, dynamics.size - dynamics.n)))
         self.rows = np.hstack([own, *(term.columns for term in terms)])
@@ -128,13 +129,12 @@ def system_of(model: StateSpace, dynamics: Dynamics, stated: float | None) -> tu
     axes = {
         "covariance": Axis(np.arange(len(chances)), np.log(chances), is_ordered=False),
         "noise": hyperprior.noise_axis(stated, model.truncation),
-        **hyperprior.term_axes("error", longest),
-        **hyperprior.term_axes("offsets", longest),
+        **hyperprior.error_axes(longest),
+        **hyperprior.offset_axes(longest),
     }
     if operator.widths[1]:
         terms, axes = [*terms, lasting.groups(model)], axes | hyperprior.group_axes(longest)
-    design = operator.basis @ (operator.triangle[:, operator.modes] @ model.prior.spread)
-    system = System(dynamics, design, terms, axes, model.channels, list(model.covariances))
+    system = System(dynamics, model.design, terms, axes, model.channels, list(model.covariances))
     onto = np.zeros((n + len(lift), system.size))
     onto[:n, :n], onto[n:, dynamics.size : dynamics.size + lift.shape[1]] = model.prior.spread, lift
     return system, onto

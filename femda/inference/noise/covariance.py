@@ -18,6 +18,12 @@ _NEIGHBOURS = 8  # that each of many sensors is conditioned on
 Whitener: TypeAlias = np.ndarray | scipy.sparse.csr_matrix
 
 
+def precisions(whitener: Whitener) -> np.ndarray:
+    """The diagonal of R⁻¹."""
+    squares = whitener**2 if isinstance(whitener, np.ndarray) else whitener.multiply(whitener)
+    return np.asarray(squares.sum(axis=0)).ravel()
+
+
 @dataclass(frozen=True)
 class Channels:
     """What the model knows of each sensor. Only sensors with a place, and a direction in common, correlate."""
