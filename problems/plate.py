@@ -35,7 +35,7 @@ class Plate(femda.Problem):
     derived = {
         "strain": "strain(displacement)",
         "stress [MPa]": lambda u, E, nu: stress(u, E, nu),
-        "von Mises": "von_mises(stress)",
+        "von Mises": "von_mises(plane_stress(stress))",
     }
     snapshot_count = 64
     ranks_per_solve = 1

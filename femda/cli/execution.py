@@ -5,6 +5,7 @@ import json
 import os
 import shlex
 import sys
+import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -19,6 +20,7 @@ from . import catalogue, model_commands, problem_commands
 from .doctor import foreign_launcher
 from .parser import parser
 
+_INTERRUPTED = 130
 _COMMANDS = {
     "run": problem_commands.run_command,
     "train": problem_commands.train_command,
@@ -50,6 +52,11 @@ def execute(own: list[str], words: list[str], alone: bool) -> int:
         if comm.rank == 0:
             print(f"femda: error: {error}", file=sys.stderr)
         return 2
+    except KeyboardInterrupt:
+        if comm.size > 1:  # the others may be waiting in MPI, where no signal reaches them
+            time.sleep(1)
+            comm.Abort(_INTERRUPTED)
+        return _INTERRUPTED
     except Exception:
         if comm.rank == 0:
             traceback.print_exc()

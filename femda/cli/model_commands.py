@@ -117,6 +117,7 @@ def _tables(arguments: Namespace) -> dict[str, Any]:
         "delimiter",
         "decimal",
         "dates",
+        "zone",
         "sheet",
     )
     return {"columns": dict(arguments.column), "units": dict(arguments.unit)} | {

@@ -273,7 +273,8 @@ def _tables(sub: argparse.ArgumentParser) -> None:
     group.add_argument("--delimiter", type=_delimiter, help="a character, tab or space; by default it is found")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="point or comma; by default it is found")
     group.add_argument("--dates", choices=["dmy", "mdy", "ymd"], help="day, month or year first")
-    group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, an image's array, or a TDMS group")
+    group.add_argument("--zone", metavar="NAME", help="of times that state none, as in Europe/Berlin or +01:00")
+    group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, or a file's array, group, series or field")
     numbers: dict[str, Any] = {"type": _numbers, "default": []}
     group.add_argument(
         "--pixel",

@@ -1,20 +1,22 @@
 """What a model can derive, by name or by formula: "stress_xx", "max(von_mises(stress), hole)"."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from ..algebra import spaces
-from ..runtime.errors import FemdaError, listing
+from ..runtime import units
+from ..runtime.errors import FemdaError, FemdaWarning, listing
 from ..runtime.parallel import total
 from ..sensors.cells import Cells, require_pointwise
 from . import pointwise
-from .linear import Linear
+from .linear import Linear, Rests
 from .operators import OPERATORS, of_part
 from .regions import Regions, region
 
@@ -32,6 +34,7 @@ class Declared:
     formulas: dict[str, tuple[str, str]] = field(default_factory=dict)
     peaks: dict[str, tuple[str, str]] = field(default_factory=dict)
     regions: Regions = field(default_factory=dict)
+    quantities: Rests | None = None  # of those that change with the parameters
 
     @property
     def fields(self) -> list[str]:
@@ -111,7 +114,7 @@ class Derivations:
             return Field(linear := declared.linear[name], linear.shape, linear.unit)
         if name := _among(text, declared.formulas):
             formula, unit = declared.formulas[name]
-            return replace(found := self.field(formula, depth + 1), unit=unit or found.unit)
+            return _in_unit(self.field(formula, depth + 1), unit, name)
         if name := _among(text, self._parts):
             return self._of_part(self._parts[name], "")
         if is_peak(text) or _among(text, declared.peaks):
@@ -138,9 +141,30 @@ class Derivations:
                 f"There is no function {function}(). Formulas know {listing([*pointwise.FUNCTIONS, *OPERATORS], 12)}. "
                 "Compute any other from estimate.samples."
             )
+        if function in pointwise.PLANES:
+            return self._in_space(function, inner, depth)
         found = self.field(inner, depth + 1)
         step, shape = pointwise.step(function, found.shape)
+        if function == "von_mises" and found.shape == (2, 2):
+            message = (
+                f"von_mises({inner}) takes this 2 × 2 tensor as a plane stress. Write von_mises(plane_stress({inner})) "
+                f"to say so, or von_mises(plane_strain({inner}, 0.3)) with Poisson's ratio; or declare it as 3 × 3."
+            )
+            warnings.warn(message, FemdaWarning, 1)
         return replace(found, shape=shape, steps=(*found.steps, step), is_linear=False)
+
+    def _in_space(self, function: str, arguments: str, depth: int) -> Field:
+        inner, ratio = _apart(arguments)
+        found, is_strain = self.field(inner, depth + 1), function == "plane_strain"
+        is_ratio = re.fullmatch(r"-?0?\.\d+|0", ratio) and float(ratio) <= 0.5
+        if found.shape != (2, 2) or not (is_ratio if is_strain else not ratio):
+            raise FemdaError(
+                "plane_stress(STRESS) and plane_strain(STRESS, NU) take a 2 × 2 stress, and Poisson's ratio as a "
+                f"number; not '{arguments}'. If the ratio is a parameter, declare the stress as 3 × 3."
+            )
+        return replace(
+            found, shape=(3, 3), steps=(*found.steps, partial(pointwise.in_space, poisson=float(ratio or 0)))
+        )
 
     def _of_part(self, part: int, operator: str) -> Field:
         if (part, operator) not in self._made:
@@ -158,8 +182,8 @@ class Derivations:
                 f"'{formula}' is no peak. Write max(FIELD), min(FIELD) or max(FIELD, REGION)"
                 + (f", or name one of the model's: {listing(self.declared.peaks)}." if self.declared.peaks else ".")
             )
-        inner, _, where = call[2].rpartition(",") if "," in call[2] else (call[2], "", "")
-        found = self.field(inner)
+        inner, where = _apart(call[2])
+        found = _in_unit(self.field(inner), unit, name or formula)
         if int(np.prod(found.shape, dtype=int)) > 1:
             example = f"von_mises({inner.strip()})" if len(found.shape) == 2 else f"magnitude({inner.strip()})"
             raise FemdaError(f"'{inner.strip()}' has several components. Take the peak of one, or of {example}.")
@@ -170,8 +194,27 @@ class Derivations:
         if not total(spaces.comm_of(self._space), points.sum()):
             raise FemdaError(f"The field '{inner.strip()}' has no values in the region '{where}'. Choose another.")
         return Extreme(
-            found, 1.0 if plain(call[1]) == "max" else -1.0, np.flatnonzero(points), unit or found.unit, inner.strip()
+            found, 1.0 if plain(call[1]) == "max" else -1.0, np.flatnonzero(points), found.unit, inner.strip()
         )
+
+
+def _apart(arguments: str) -> tuple[str, str]:
+    """At the last comma outside all brackets."""
+    first, comma, last = arguments.rpartition(",")
+    return (first, last.strip()) if comma and first.count("(") == first.count(")") else (arguments, "")
+
+
+def _in_unit(field: Field, unit: str, name: str) -> Field:
+    """A unit that is not understood, on either side, only labels the field."""
+    if unit and field.unit and unit != field.unit and units.is_unit(unit) and units.is_unit(field.unit):
+        source, target = ("m/m" if own in ("-", "1") else own for own in (field.unit, unit))
+        if not units.is_convertible(source, target):
+            message = f"'{name}' is in {field.unit}, which cannot be converted to {unit}, so it stays in {field.unit}."
+            warnings.warn(message, FemdaWarning, 1)
+            return field
+        zero, one = units.convert(np.array([0.0, 1.0]), source, target, False)
+        field = replace(field, steps=(*field.steps, lambda values: (one - zero) * values + zero))
+    return replace(field, unit=unit or field.unit)
 
 
 def _among(text: str, names: Mapping[str, object]) -> str | None:

@@ -21,12 +21,18 @@ _POINTS = 100_000  # at a time
 
 
 @dataclass(frozen=True, eq=False)
-class Dependence:
-    """What the parameters add to a field whose weights are their mean: for each of some snapshots, modes · row."""
+class Rests:
+    """What the parameters add to something whose weights are their mean: a row for each of some snapshots."""
 
-    modes: Basis
     snapshots: np.ndarray  # their numbers
     coefficients: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence(Rests):
+    """Of a field, to which a snapshot adds modes · row."""
+
+    modes: Basis
 
 
 @dataclass(eq=False)

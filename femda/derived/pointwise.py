@@ -26,6 +26,13 @@ def von_mises(tensors: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(squares, 0))
 
 
+def in_space(tensors: np.ndarray, poisson: float) -> np.ndarray:
+    """From 2 × 2 to 3 × 3, with σ_zz = ν (σ_xx + σ_yy). That is plane strain, and for ν = 0 plane stress."""
+    whole = np.pad(tensors, ((0, 0), (0, 1), (0, 1), (0, 0)))
+    whole[:, 2, 2] = poisson * (tensors[:, 0, 0] + tensors[:, 1, 1])
+    return whole
+
+
 def principal(tensors: np.ndarray) -> np.ndarray:
     """The eigenvalues of the symmetric part, falling. Closed forms are many times faster than LAPACK here."""
     size = tensors.shape[1]
@@ -40,11 +47,12 @@ def principal(tensors: np.ndarray) -> np.ndarray:
     return np.stack([mean + radius * np.cos(angle - 2 * np.pi * i / 3) for i in range(3)], axis=1)
 
 
-FUNCTIONS = ("magnitude", "von_mises", "principal", "principal_1", "principal_2", "principal_3")
+PLANES = ("plane_stress", "plane_strain")
+FUNCTIONS = ("magnitude", "von_mises", "principal", "principal_1", "principal_2", "principal_3", *PLANES)
 
 
 def step(function: str, shape: tuple[int, ...]) -> tuple[Step, tuple[int, ...]]:
-    """One of `FUNCTIONS`, for a field of this shape; and the shape that it gives."""
+    """One of `FUNCTIONS` but the `PLANES`, for a field of this shape; and the shape that it gives."""
     if function == "magnitude":
         return magnitude, ()
     which = int(function[-1]) if function[-1].isdigit() else 0

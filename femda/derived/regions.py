@@ -1,4 +1,4 @@
-"""Named parts of a mesh. Each has a byte for every owned cell: one bit for each facet, and one for the cell itself."""
+"""Named parts of a mesh. Each has a byte for every owned cell: one bit for each facet, `BESIDE` and `WHOLE`."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,6 +12,8 @@ from ..sensors.cells import Cells
 from ..sensors.surface import exterior_facets
 
 WHOLE = 128
+BESIDE = 64  # the facets count beside the cells. Otherwise they stand for the region only if it has no cells.
+_ASIDE = 0.5  # of the way to a cell's centre
 BOUNDARY = "boundary"  # every mesh has this one
 
 Regions = dict[str, np.ndarray]
@@ -40,13 +42,24 @@ def region(cells: Cells, regions: Mapping[str, np.ndarray], name: str) -> np.nda
 
 
 def marked(cells: Cells, name: str, marker: Callable[[np.ndarray], Any]) -> np.ndarray:
-    """The cells whose corners all satisfy the marker; if there are none, such facets of the boundary. Collective."""
+    """The cells and the outer facets on which the marker holds, and the inner facets that it singles out. Collective.
+
+    Corners alone would not do: a cell between two walls has all of its own on them. But a facet on a curved boundary
+    has only its corners on the curve.
+    """
+
+    def holds(points: np.ndarray) -> np.ndarray:
+        flat = np.pad(points.reshape(-1, cells.gdim), ((0, 0), (0, 3 - cells.gdim))).T
+        with users_code(cells.comm, f"The region '{name}'"):
+            return np.asarray(marker(flat), dtype=bool).reshape(points.shape[:-1])
+
     corners = cells.nodes[:, : len(basix.geometry(cells.cell_type))]
-    points = np.pad(corners.reshape(-1, cells.gdim), ((0, 0), (0, 3 - cells.gdim))).T
-    with users_code(cells.comm, f"The region '{name}'"):
-        inside = np.asarray(marker(points), dtype=bool).reshape(corners.shape[:2])
-    facets = inside[:, basix.topology(cells.cell_type)[cells.dim - 1]].all(axis=2) & exterior_facets(cells)
-    for marks in (WHOLE * inside.all(axis=1).astype(np.uint8), packed(facets)):
-        if total(cells.comm, np.count_nonzero(marks)):
-            return marks
-    raise FemdaError(f"The region '{name}' holds no whole cell and no facet of the boundary. Check its function.")
+    sides, centres = basix.topology(cells.cell_type)[cells.dim - 1], corners.mean(axis=1, keepdims=True)
+    inside, middles = holds(corners), corners[:, sides].mean(axis=2)
+    whole = inside.all(axis=1) & holds(centres)[:, 0]
+    aside = _ASIDE * (centres - middles)
+    is_thin = holds(middles) & ~holds(middles + aside) & ~holds(middles - aside)
+    facets = inside[:, sides].all(axis=2) & (exterior_facets(cells) | is_thin)
+    if not total(cells.comm, np.count_nonzero(whole) + np.count_nonzero(facets)):
+        raise FemdaError(f"The region '{name}' holds no whole cell and no whole facet. Check its function.")
+    return (WHOLE * whole + BESIDE).astype(np.uint8) | packed(facets)

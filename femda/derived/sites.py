@@ -89,7 +89,11 @@ class Sites:
         geometry, whole = self.geometry, marks[self.cells] >= regions.WHOLE
         facets = regions.unpacked(geometry, marks)[self.cells]
         if total(geometry.comm, np.count_nonzero(marks >= regions.WHOLE)):
-            return whole
+            facets &= (marks[self.cells, None] & regions.BESIDE) > 0
+        return whole | self._on(facets)
+
+    def _on(self, facets: np.ndarray) -> np.ndarray:
+        geometry = self.geometry
         if self.boundary is not None:
             return facets[np.arange(len(self)), self.sides]
         if self.degree == 0:

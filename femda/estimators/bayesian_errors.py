@@ -83,7 +83,7 @@ class BayesianErrors(ErrorBars):
             amplitudes, ((0, 0), (0, own.shape[1] + more.shape[1] - amplitudes.shape[1]))
         )
 
-    def variance(self, solution: Solution, sensors: Sensors) -> np.ndarray:
+    def variance_from_state(self, solution: Solution, sensors: Sensors) -> np.ndarray:
         readout, update, n = self.fitter.readout(sensors), self.fitter.update_at(sensors), len(self.fitter.background)
         variance = np.outer(solution.found["unresolved"], ((readout.modes @ self._dropped) ** 2).sum(axis=1))
         for frames, _, fitter, model, posterior in self._posteriors(solution):

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.special
 
 from ..derived.formulas import Declared
-from ..derived.linear import Linear
+from ..derived.linear import Rests
 from ..inference.forecast.dynamics import Transients
 from ..inference.parameters.kernel_fit import MOST_POINTS, KernelFit
 from ..inference.parameters.regression import Regression
@@ -18,6 +18,7 @@ from ..manifold.background import Background
 from ..runtime import inputs
 from ..runtime.errors import FemdaError, listing
 
+R = TypeVar("R", bound=Rests)
 Known = tuple[tuple[str, float, float], ...]  # names, values and deviations
 
 
@@ -177,11 +178,12 @@ class Conditioner:
         learnt: dict[type, Any] = {}
         if declared := background.internal.get(Declared):
             given = np.column_stack([self._table[name] for name, _, _ in known])
+            move = partial(_moved, background.coefficients, given, coefficients, moved[:, columns])
             linear = {
-                name: _moved(f, background.coefficients, given, coefficients, moved[:, columns])
-                for name, f in declared.linear.items()
+                n: f.with_dependence(move(f.dependence)) if f.dependence else f for n, f in declared.linear.items()
             }
-            learnt[Declared] = replace(declared, linear=linear)
+            quantities = declared.quantities and move(declared.quantities)
+            learnt[Declared] = replace(declared, linear=linear, quantities=quantities)
         spectrum = background.spectrum * np.sqrt(len(moved) / len(background.coefficients))
         return Background(
             replace(background.internal, learnt=learnt),
@@ -191,13 +193,9 @@ class Conditioner:
         )
 
 
-def _moved(
-    linear: Linear, known: np.ndarray, given: np.ndarray, coefficients: np.ndarray, values: np.ndarray
-) -> Linear:
-    """What the parameters add to a field, for the moved snapshots. It goes with the products of those and of the
+def _moved(known: np.ndarray, given: np.ndarray, coefficients: np.ndarray, values: np.ndarray, dependence: R) -> R:
+    """What the parameters add, for the moved snapshots. It goes with the products of those and of the
     coefficients, as a flux is a conductivity times a gradient."""
-    if (dependence := linear.dependence) is None:
-        return linear
 
     def features(coefficients: np.ndarray, values: np.ndarray) -> np.ndarray:
         arms, offsets = coefficients - known.mean(axis=0), values - given.mean(axis=0)
@@ -207,4 +205,4 @@ def _moved(
     regression = Regression(features(known, given)[dependence.snapshots], dependence.coefficients)
     chance = np.random.default_rng(0).standard_normal((len(values), regression.spread.shape[1])) @ regression.spread.T
     table = regression(features(coefficients, values)) + chance - chance.mean(axis=0)
-    return linear.with_dependence(replace(dependence, snapshots=np.arange(len(values)), coefficients=table))
+    return replace(dependence, snapshots=np.arange(len(values)), coefficients=table)

@@ -173,7 +173,8 @@ class Drawing:
         each = np.eye(self._errors.modes.shape[1] if linear else 0)
         for misses in self._misses({field.base for field in linear}, each, drawn=False):
             for field in (field for field in linear if field.base in misses):
-                variances[field] += (field(misses[field.base]) ** 2).sum(axis=1)
+                zero = field(np.zeros((len(misses[field.base]), 1)))  # a scale of temperature has an offset
+                variances[field] += ((field(misses[field.base]) - zero) ** 2).sum(axis=1)
         for block in self._draws(others):
             for field, drawn in zip(others, block, strict=True):
                 variances[field] += ((drawn - values[field]) ** 2).sum(axis=1) / (2 * _PAIRS)

@@ -36,9 +36,13 @@ class ErrorBars(ABC):
     def __init__(self, fitter: Fitter) -> None:
         self.fitter = fitter
 
-    @abstractmethod
     def variance(self, solution: Solution, sensors: Sensors) -> np.ndarray:
         """Of these sensors' ideal readings."""
+        added = sensors.internal.added
+        return self.variance_from_state(solution, sensors) + (added.variance if added else 0)
+
+    @abstractmethod
+    def variance_from_state(self, solution: Solution, sensors: Sensors) -> np.ndarray: ...
 
     @abstractmethod
     def field_variance(self, frame: Solution) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from dolfinx import fem
@@ -155,7 +155,7 @@ class Estimate:
             return self._shaped(np.array([maximum.chance_above(limit) for maximum in maxima]))
         sensors = self._own(quantity)
         limits = inputs.broadcast("limit", limit, (len(sensors),))
-        return self._shaped(self._errors.chance_above(self._solution, sensors, limits))
+        return self._shaped(self.internal.read(sensors, partial(self._errors.chance_above, limits=limits)))
 
     def predict(self, sensors: Sensors) -> np.ndarray:
         """What other sensors would ideally read. It builds no field.
@@ -166,8 +166,7 @@ class Estimate:
         Returns:
             (q,) for each frame.
         """
-        sensors = self._own(sensors)
-        return self._shaped(self._fitter.predict(self._solution, sensors))
+        return self._shaped(self.internal.read(self._own(sensors), self._fitter.predict))
 
     def predict_std(self, sensors: Sensors, noise: bool = False) -> np.ndarray:
         """The standard deviations of `predict`.
@@ -180,7 +179,7 @@ class Estimate:
             (q,) for each frame.
         """
         sensors = self._own(sensors)
-        variance = self._errors.variance(self._solution, sensors)
+        variance = self.internal.read(sensors, self._errors.variance)
         if noise:
             variance += self._errors.reading_variance(self._solution, sensors)
         return self._shaped(np.sqrt(variance))

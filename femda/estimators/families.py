@@ -177,6 +177,7 @@ class Shape:
                 sources[rows], first = first + np.arange(len(rows)), first + len(rows)
             columns = scipy.sparse.hstack([old.columns, *(columns for _, columns in groups)], "csc")[:, sources]
             own = Sensors(self.space, columns, sensors.positions, sensors.names, old.kinds)
+            own.internal.shares = old.shares
             self._carried[sensors] = own, sources < len(sensors)
         return self._carried[sensors]
 

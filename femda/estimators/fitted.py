@@ -10,6 +10,7 @@ import numpy as np
 from ..algebra.basis import Basis
 from ..inference.parameters.inversion import Inverted, gathered
 from ..runtime.errors import FemdaError, listing
+from ..sensors import Sensors
 from .bayesian import BayesianFitter
 from .checks import UNDERSTATED, doubt_message, noise_message, outlier_message
 from .error_bars import ErrorBars
@@ -85,6 +86,15 @@ class Fitted:
     def groups(self) -> Iterator[tuple[Pipeline, np.ndarray]]:
         """The estimator that each frame has had, with what is known of its parameters."""
         return self.pipeline.by_prior(self.solution.known)
+
+    def read(self, sensors: Sensors, work: Callable[[Solution, Sensors], np.ndarray]) -> np.ndarray:
+        """(frames, sensors). Quantities that change with the parameters follow each frame's prior. Collective."""
+        if (shares := sensors.internal.shares_of_rests()) is None:
+            return work(self.solution, sensors)
+        found = np.empty((len(self.solution), len(sensors)))
+        for pipeline, frames in self.groups():
+            found[frames] = work(self.solution[frames], pipeline.following(sensors, shares))
+        return found
 
     def doubts(self) -> np.ndarray:
         return self._doubts.copy()

@@ -112,11 +112,12 @@ class Fitter(ABC):
     def readout(self, sensors: Sensors) -> Readout:
         if sensors not in self._readouts:
             mean = self.background.internal.mean
-            self._readouts[sensors] = Readout(
-                sensors.internal.observe(self.background.internal.modes),
-                np.zeros(len(sensors)) if mean is None else sensors.internal.observe(mean)[:, 0],
-                np.empty((len(sensors), 0)) if self.slow is None else sensors(self.slow).T,
-            )
+            modes = sensors.internal.observe(self.background.internal.modes)
+            offset = np.zeros(len(sensors)) if mean is None else sensors.internal.observe(mean)[:, 0]
+            if added := sensors.internal.added:
+                modes, offset = modes + added.slope, offset + added.intercept
+            atoms = np.empty((len(sensors), 0)) if self.slow is None else sensors(self.slow).T
+            self._readouts[sensors] = Readout(modes, offset, atoms)
         return self._readouts[sensors]
 
     @cached_property

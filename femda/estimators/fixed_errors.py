@@ -36,7 +36,7 @@ class FixedErrors(ErrorBars):
                 results[k] = work(posterior, k)
         return np.array([results[k] for k in range(len(solution))])
 
-    def variance(self, solution: Solution, sensors: Sensors) -> np.ndarray:
+    def variance_from_state(self, solution: Solution, sensors: Sensors) -> np.ndarray:
         variance = lru_cache(1)(lambda posterior: posterior.variance(sensors))
         return self._for_each_frame(solution, lambda posterior, _: variance(posterior))
 

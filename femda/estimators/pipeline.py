@@ -26,6 +26,7 @@ from ..runtime import inputs
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..runtime.parallel import require_same, together
 from ..sensors import Sensors
+from ..sensors.collection import Added
 from ..sensors.observation import ObservationSpace
 from .atoms import Atoms
 from .bayesian import BayesianFitter
@@ -86,6 +87,7 @@ class Pipeline:
 
         self.derivations, self._regressions = derivations_of(background), dict[Linear, Regression]()
         self.quantities: Sensors | None = None  # the model's, so that they can be asked for by name
+        self._following = weakref.WeakKeyDictionary[Sensors, Sensors]()
         self._series: dict[bool, Series] = {}
         self._conditioned: dict[tuple[Known, bool], Pipeline] = {}
         self._shaped: tuple[Pipeline, Shape] | None = None
@@ -279,6 +281,20 @@ class Pipeline:
                 self.fitter.background.coefficients[dependence.snapshots], dependence.coefficients
             )
         return self._regressions[linear]
+
+    def following(self, quantities: Sensors, shares: np.ndarray) -> Sensors:
+        """With what the parameters add to them, under this prior."""
+        if quantities not in self._following:
+            rests = self.derivations.declared.quantities
+            if rests is None or len(shares) > rests.coefficients.shape[1]:
+                raise FemdaError("These quantities change with another model's parameters. Take this model's own.")
+            known = self.fitter.background.coefficients[rests.snapshots]
+            fit, old = Regression(known, rests.coefficients[:, : len(shares)] @ shares), quantities.internal
+            own = self._following[quantities] = Sensors(
+                quantities.space, old.columns, quantities.positions, old.names, old.kinds
+            )
+            own.internal.added = Added(fit.slope, fit.mean - fit.slope @ fit.middle, (fit.spread**2).sum(axis=1))
+        return self._following[quantities]
 
     @cached_property
     def beta(self) -> float:

@@ -9,6 +9,7 @@ from ..runtime.errors import FemdaError
 from ..sensors.collection import STRAIN
 from .layouts import Layout
 from .tables import Table, TableOptions
+from .tables.images import pixel_steps
 from .vocabulary import Vocabulary
 
 
@@ -22,8 +23,21 @@ def _rotation(options: TableOptions, gdim: int) -> np.ndarray:
     return Rotation.from_euler("xyz", angles, degrees=True).as_matrix()[:gdim, :gdim]
 
 
-def into_mesh_frame(layout: Layout, options: TableOptions, words: Vocabulary) -> Layout:
+def _mirrored(layout: Layout, signs: np.ndarray, words: Vocabulary) -> Layout:
+    """Where pixels are counted against an axis of the mesh, a vector's component along them is too."""
+    directions, gauges = layout.directions.copy(), layout.gauges.copy()
+    for component, sign in zip(words.vector if len(words.vector) > 1 else (), signs, strict=False):
+        directions[gauges["kind"] == "", component.index] *= sign
+    gauges["aim"][:, :2] *= signs
+    gauges["angle"] *= signs.prod()
+    return replace(layout, directions=directions + 0.0, gauges=gauges)
+
+
+def into_mesh_frame(layout: Layout, table: Table, words: Vocabulary) -> Layout:
     """Into the mesh's frame: turned about the origin, and then shifted. What each sensor reads turns with it."""
+    options = table.options
+    if options.pixel and table.has_pixels:
+        layout = _mirrored(layout, np.sign(pixel_steps(options)[0]), words)
     if not options.rotate and not options.shift:
         return layout
     turn, directions, gauges = _rotation(options, words.gdim), layout.directions.copy(), layout.gauges.copy()

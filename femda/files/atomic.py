@@ -14,10 +14,10 @@ from ..runtime.parallel import on_root, together
 
 
 @contextmanager
-def staging(comm: MPI.Comm, folder: Path, inputs: Sequence[Path] = ()) -> Iterator[Path]:
+def staging(comm: MPI.Comm, folder: Path, inputs: Sequence[Path] = (), outdated: Sequence[Path] = ()) -> Iterator[Path]:
     """A scratch folder whose files move into `folder` once the block has finished on all ranks. Collective.
 
-    If one of them would replace one of the `inputs`, none moves.
+    If one of them would replace one of the `inputs`, none moves. Afterwards the files go that are `outdated` by then.
     """
 
     def begin() -> Path:
@@ -29,10 +29,16 @@ def staging(comm: MPI.Comm, folder: Path, inputs: Sequence[Path] = ()) -> Iterat
         require_apart([folder / written.name for written in scratch.iterdir()], inputs)
         with writing(folder):
             # Index files last, so that they never name a piece that is not there yet.
-            for written in sorted(scratch.iterdir(), key=lambda path: (path.suffix == ".pvd", path.suffix == ".pvtu")):
+            files = sorted(scratch.iterdir(), key=lambda path: (path.suffix == ".pvd", path.suffix == ".pvtu"))
+            for written in files:  # a write may fail this late
                 with written.open("rb") as stream:
                     os.fsync(stream.fileno())
+                if (folder / written.name).is_dir():
+                    raise OSError(f"{written.name} is a folder there")
+            for written in files:
                 written.replace(folder / written.name)
+            for path in outdated:
+                path.unlink(missing_ok=True)
 
     scratch = on_root(comm, begin)
     try:

@@ -5,18 +5,21 @@ import re
 import numpy as np
 
 from ..runtime.errors import FemdaError
+from ..runtime.units import split_unit
 from ..sensors.collection import HEAT_FLUX, STRAIN
 from .tables import Table
-from .units import split_unit
+from .vocabulary import Vocabulary
 
 # What a gauge has beside a place. NaN means not given.
-GAUGE = np.dtype([("kind", "U9"), ("angle", float), ("length", float), ("conductivity", float), ("aim", float, 3)])
+GAUGE = np.dtype(
+    [("kind", "U9"), ("angle", float), ("length", float), ("conductivity", float), ("aim", float, 3), ("part", int)]
+)
 _KINDS = {"strain": STRAIN, "strain gauge": STRAIN, "gauge": STRAIN, "heat flux": HEAT_FLUX, "flux": HEAT_FLUX}
 _STRAIN_COLUMN = re.compile(r"(micro)?strain(?:[ _@]*(-?\d+)°?)?", re.IGNORECASE)
 
 
 def no_gauges(count: int) -> np.ndarray:
-    return np.array([("", np.nan, np.nan, np.nan, [np.nan] * 3)], GAUGE).repeat(count)
+    return np.array([("", np.nan, np.nan, np.nan, [np.nan] * 3, 0)], GAUGE).repeat(count)
 
 
 def kind_of(word: str) -> str:
@@ -50,10 +53,14 @@ def reading_columns(table: Table) -> list[tuple[str, str, float]]:
     return found
 
 
-def gauges_of(table: Table, kinds: np.ndarray, aims: np.ndarray | None, length: str, temperature: str) -> np.ndarray:
-    """For rows of these kinds. `length` and `temperature` are the model's units."""
-    gauges = no_gauges(len(table))
+def gauges_of(table: Table, kinds: np.ndarray, aims: np.ndarray | None, words: Vocabulary) -> np.ndarray:
+    """For rows of these kinds."""
+    gauges, length, temperature = no_gauges(len(table)), words.length_unit, ""
     gauges["kind"] = kinds
+    fields = np.array(table.text(name) if (name := table.find("field", suffixes=False)) else [""] * len(table))
+    for kind, field in sorted({*zip(kinds[kinds != ""].tolist(), fields[kinds != ""].tolist(), strict=True)}):
+        gauges["part"][(kinds == kind) & (fields == field)] = part = words.part_for(kind, field, table.path)
+        temperature = words.parts[part][1] if kind == HEAT_FLUX else temperature
     if aims is not None:
         gauges["aim"][kinds != "", : aims.shape[1]] = aims[kinds != ""]
     columns = {
@@ -65,8 +72,8 @@ def gauges_of(table: Table, kinds: np.ndarray, aims: np.ndarray | None, length: 
             length and f"W/{length}/{'degR' if 'F' in temperature else 'K'}",
         ),
     }
-    for name, (kind, words, unit) in columns.items():
-        if kind in kinds and (label := table.find(*words)):
+    for name, (kind, spellings, unit) in columns.items():
+        if kind in kinds and (label := table.find(*spellings)):
             gauges[name] = np.where(kinds == kind, table.numbers(label, unit, difference=True), np.nan)
     if (lacking := (kinds == HEAT_FLUX) & ~(gauges["conductivity"] > 0)).any():
         raise FemdaError(

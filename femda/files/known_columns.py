@@ -46,6 +46,11 @@ class Known:
         return columns
 
 
+def time_step_of(model: Model) -> float | None:
+    transients = model.background.internal.get(Transients)
+    return transients.time_step if transients else None
+
+
 def _inputs(table: Table, model: Model) -> dict[str, tuple[str, str]]:
     transients = model.background.internal.get(Transients)
     units = transients.input_units if transients else {}

@@ -51,7 +51,8 @@ class Layout:
         numbers |= {name: self.gauges[name] for name in ("angle", "length", "conductivity")}
         table, kinds = {"name": self.names.tolist()}, self.gauges["kind"].tolist()
         if words.size > 1 or any(kinds):
-            named = {component.index: word for word, component in reversed(words.components.items())}
+            spellings = [(word, own) for word, own in words.components.items() if not words.is_in_doubt(word)]
+            named = {component.index: word for word, component in reversed(spellings)}
             plain = (self.directions == np.eye(words.size)[self.directions.argmax(axis=1)]).all(axis=1)
             each = zip(kinds, self.directions, plain, strict=True)
             table["component"] = [kind or (named[row.argmax()] if simple else "") for kind, row, simple in each]
@@ -59,6 +60,8 @@ class Layout:
             for column, component in zip(beams.T, words.vector, strict=False):
                 column[slanted] = self.directions[slanted, component.index]
             numbers |= {f"direction_{axis}": column for axis, column in zip(AXES, beams.T, strict=True)}
+        if any(kinds) and len(words.fields) > 1:
+            table["field"] = [words.fields[gauge["part"]] if gauge["kind"] else "" for gauge in self.gauges]
         table |= {"group": self.groups.tolist()} if (self.groups != "").any() else {}
         used = {name: values for name, values in numbers.items() if not np.isnan(values).all()}
         return table | {name: ["" if np.isnan(v) else v for v in values.tolist()] for name, values in used.items()}
@@ -67,12 +70,13 @@ class Layout:
         """If all rows are of one sort."""
         gauges, gdim, names = self.gauges, self.positions.shape[1], self.names.tolist()
         aims = None if np.isnan(gauges["aim"][0, 0]) else gauges["aim"][:, :gdim]
+        how: dict[str, Any] = {"part": int(gauges["part"][0]), "names": names, "snap": snap}
         if gauges["kind"][0] == STRAIN:
             angles, lengths = np.nan_to_num(gauges["angle"]), np.nan_to_num(gauges["length"])
-            return make.strain_gauges(space, self.positions, angles, lengths, direction=aims, names=names, snap=snap)
+            return make.strain_gauges(space, self.positions, angles, lengths, direction=aims, **how)
         if gauges["kind"][0] == HEAT_FLUX:
             sizes = np.nan_to_num(self.sizes[:, 0])
-            return make.heat_flux(space, self.positions, gauges["conductivity"], aims, sizes, names=names, snap=snap)
+            return make.heat_flux(space, self.positions, gauges["conductivity"], aims, sizes, **how)
         if not np.isnan(self.sizes[0, 0]):
             return make.boxes(space, self.positions, self.sizes, self.directions, axes=axes, names=names)
         if not np.isnan(self.widths[0, 0]):
@@ -90,6 +94,7 @@ class Layout:
         """The sensors, and the rows that they stand for. Collective."""
         traits = [self.gauges["kind"] == STRAIN, self.gauges["kind"] == HEAT_FLUX]
         traits += [np.isnan(column[:, 0]) for column in (self.sizes, self.widths, self.gauges["aim"])]
+        traits += [self.gauges["part"]]
         sorts, built, kept = 2 ** np.arange(len(traits)) @ traits, [], []
         for sort in np.unique(sorts)[::-1]:
             rows = np.flatnonzero(sorts == sort)

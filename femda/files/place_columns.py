@@ -13,7 +13,7 @@ from .gauge_columns import no_gauges
 from .layouts import Layout
 from .tables import Table
 from .tables.images import pixel_steps
-from .vocabulary import AXES, VECTOR, Vocabulary
+from .vocabulary import AXES, VECTOR, Component, Vocabulary
 
 _ROUND_OFF = 1e-6
 _MASKS = {"mask": False, "flags": False, "chc": True, "valid": True, "isvalid": True}  # whether a mark means good
@@ -29,7 +29,7 @@ def sensor_layout(table: Table, words: Vocabulary, voxel: np.ndarray | None = No
     named = [name for name in layout.names if name]
     if repeated := sorted(name for name, count in zip(*np.unique(named, return_counts=True), strict=True) if count > 1):
         raise FemdaError(f"{table.path} names more than one sensor {listing(repeated)}. Give each its own name.")
-    layout = into_mesh_frame(_with_noise(_aimed(layout, table, words), table), table.options, words)
+    layout = into_mesh_frame(_with_noise(_aimed(layout, table, words), table), table, words)
     table.warn_of_unused("A table of sensors may have name, component, size, width, sigma, alpha, offset and group.")
     return layout
 
@@ -82,8 +82,11 @@ def placed_readings(
             layout = _gauged(replace(places, directions=np.ones((len(places), words.size))), table, words, kinds)
             layout.gauges["angle"] = np.where(kinds == STRAIN, np.nan_to_num(layout.gauges["angle"]) + angle, np.nan)
             columns.append((replace(layout, units=np.full(len(places), words.unit_of(kind))), name))
-    for word in VECTOR:
-        if word not in words.components and (name := table.find(word)) and np.nan_to_num(table.numbers(name)).any():
+    for word in (word for word in VECTOR if word not in words.components):
+        size = (
+            _ROUND_OFF * np.abs(np.nan_to_num(table.numbers(columns[0][1]))).max() if table.quantity and columns else 0
+        )
+        if (name := table.find(word)) and (np.abs(table.numbers(name)) > size).any():
             raise FemdaError(f"{table.path} has a column '{name}', but the field has no such component. Remove it.")
     if not columns:
         raise FemdaError(
@@ -96,7 +99,7 @@ def placed_readings(
         replace(_with_noise(layout, table, name), names=rows if len(columns) == 1 else np.char.add(rows, f", {name}"))
         for layout, name in columns
     ]
-    joined = into_mesh_frame(Layout.joined(layouts), table.options, words)
+    joined = into_mesh_frame(Layout.joined(layouts), table, words)
     values = np.concatenate([_in_units(table, name, layout.units) for layout, name in columns])
     values[np.tile(_masked(table), len(columns))] = np.nan
     return joined, values, np.tile(np.arange(len(places)), len(columns)), [name for _, name in columns]
@@ -109,7 +112,7 @@ def _masked(table: Table) -> np.ndarray:
         if name := table.find(word, suffixes=False):
             marks = table.flags(name)
             masked |= ~(marks > 0) if marks_the_good else marks != 0
-    vector = [table.numbers(name) for word in VECTOR if (name := table.find(word))]
+    vector = [table.numbers(name) for word in VECTOR if (name := table.find(word)) and not table.quantity]
     if table.zero_is_masked or "zero-vectors" in table.options.missing:
         masked |= ~np.any(vector, axis=0)
     elif len(vector) > 1 and "none" not in table.options.missing and (zeros := ~np.any(vector, axis=0) & ~masked).any():
@@ -219,6 +222,12 @@ def _aimed(layout: Layout, table: Table, words: Vocabulary) -> Layout:
             words.require_vector(f"the component '{word}'", table.path)
         if word:
             directions[row], units[row] = np.eye(words.size)[known[word.casefold()].index], known[word.casefold()].unit
+    if table.quantity and not table.find("component"):
+        if own := known.get(table.quantity.casefold()) or _by_initial(table.quantity, words):
+            directions[:], units = np.eye(words.size)[own.index], [own.unit] * len(table)
+        elif words.size == 1:
+            message = f"{table.path} holds {table.quantity}, which is taken for the model's {words.fields[0]}."
+            warnings.warn(message, FemdaWarning, 1)
     if words.size == 1 and (beams is None or (kinds != "").any()):
         directions[:] = 1
     if len(words.vector) > 1 and (name := table.find("angle")):  # enough to make a row a strain gauge
@@ -234,13 +243,17 @@ def _aimed(layout: Layout, table: Table, words: Vocabulary) -> Layout:
     return _gauged(replace(layout, directions=directions, units=np.array(units, dtype=str)), table, words, kinds)
 
 
+def _by_initial(symbol: str, words: Vocabulary) -> Component | None:
+    """Such as the temperature for T."""
+    alike = [name for name in words.fields if name in words.components and name[0].casefold() == symbol.casefold()]
+    return words.components[alike[0]] if len(alike) == 1 else None
+
+
 def _gauged(layout: Layout, table: Table, words: Vocabulary, kinds: np.ndarray) -> Layout:
     if (kinds == "").all():
         return replace(layout, gauges=no_gauges(len(table)))
     aims = _vectors(table, "direction_", AXES[: words.gdim], None)
-    return replace(
-        layout, gauges=gauge_columns.gauges_of(table, kinds, aims, words.length_unit, words.temperature_unit)
-    )
+    return replace(layout, gauges=gauge_columns.gauges_of(table, kinds, aims, words))
 
 
 def _with_noise(layout: Layout, table: Table, readings: str | None = None) -> Layout:

@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..estimators.model import Model
-from ..inference.forecast.dynamics import Transients
 from ..runtime import limits
 from ..runtime.errors import FemdaError, FemdaWarning
 from . import alignment, place_columns
 from .atomic import writing
-from .known_columns import Known
+from .known_columns import Known, time_step_of
 from .layouts import Layout
 from .tables import Clock, Table, forms, require_few, whole
 from .vocabulary import Vocabulary
@@ -72,7 +71,7 @@ def _keys(layout: Layout) -> np.ndarray:
     numbers += [layout.gauges[name].reshape(len(layout), -1) for name in ("angle", "length", "conductivity", "aim")]
     labels, which = np.unique(layout.groups, return_inverse=True)
     groups = np.array([2 * zlib.crc32(label.encode()) for label in labels.tolist()], dtype=np.uint64)[which]
-    keys = groups + (layout.gauges["kind"] != "").astype(np.uint64)
+    keys = groups + ((layout.gauges["kind"] != "") + 2**33 * layout.gauges["part"]).astype(np.uint64)
     for column in (column for array in numbers for column in array.T):
         keys = _mixed(keys, np.nan_to_num(column + 0.0, nan=np.inf, posinf=np.inf).view(np.uint64))
     return keys
@@ -116,6 +115,31 @@ def _sections(table: Table, places: np.ndarray) -> tuple[list[str], np.ndarray, 
     return [str(frame) for frame in range(frames.max() + 1)] if frames.any() else [""], frames, False
 
 
+def _require_times_once(table: Table, times: list[str], frames: np.ndarray, places: np.ndarray) -> None:
+    """Several sensors may share a place. But if a time comes again for the same places, or has all of them twice where
+    other times have them once, the clock has gone back, and two frames would be taken for one."""
+    if len(times) < 2 or (counts := np.bincount(pairs := _numbered(frames, places))).max() < 2:
+        return
+    if label := table.find("name", "sensor", suffixes=False):
+        counts = np.bincount(pairs := _numbered(pairs, np.unique(table.text(label), return_inverse=True)[1]))
+    stretches, first = np.cumsum(np.diff(frames, prepend=-1) != 0), np.unique(pairs, return_index=True)[1]
+    is_back = (stretches != stretches[first][pairs]) & (np.bincount(stretches)[stretches] > 1)
+    fewest = np.full(len(times), len(table))
+    np.minimum.at(fewest, frames, counts[pairs])
+    is_doubled = (fewest[frames] > 1) & (np.arange(len(table)) != first[pairs]) & (np.median(fewest) == 1)
+    if len(rows := np.flatnonzero(is_back | is_doubled)):
+        raise FemdaError(
+            f"{table.path}, line {table.lines[rows[0]]}: the time {times[frames[rows[0]]]} comes again for the same "
+            "places. If the clocks went back, name their zone, as in --zone Europe/Berlin. If the logger began anew, "
+            "give each run its own table; if they are further sensors, give each its name."
+        )
+
+
+def _numbered(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The same number for the same pair."""
+    return np.unique(one * (other.max() + 1) + other, return_inverse=True)[1]
+
+
 class _Gathering:
     def __init__(self, model: Model, words: Vocabulary, voxel: np.ndarray | None) -> None:
         self._model, self._words, self._voxel = model, words, voxel
@@ -126,7 +150,7 @@ class _Gathering:
         """Those of each row of the table."""
         places = np.zeros(len(table), dtype=np.uint64)
         np.add.at(places, rows, keys)
-        self.per_unit = getattr(self, "per_unit", clock.seconds_per_unit)
+        self.per_unit = getattr(self, "per_unit", clock.seconds_per_unit(time_step_of(self._model)))
         if not clock.labels:
             times, frames, are_times = _sections(table, places)
             self.per_unit = 1.0 if are_times else None
@@ -137,8 +161,8 @@ class _Gathering:
                 f"{table.path} has a column '{clock.labels[0]}' with the time, but no place is read twice, and hardly "
                 f"any at once. If the state is steady, use --ignore '{clock.labels[0]}'."
             )
-        is_steady = self._model.background.internal.get(Transients) is None
-        if is_steady and (sweeps := forms.in_sweeps(frames, sensors, table.path)) is not None:
+        _require_times_once(table, times, frames, sensors)
+        if time_step_of(self._model) is None and (sweeps := forms.in_sweeps(frames, sensors, table.path)) is not None:
             return [times[k] for k in np.unique(sweeps, return_index=True)[1]], sweeps[frames]
         return times, frames
 

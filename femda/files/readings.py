@@ -11,21 +11,21 @@ from scipy.spatial import cKDTree
 
 from ..algebra import spaces
 from ..estimators.model import Model, units_of
-from ..inference.forecast.dynamics import Transients
 from ..inference.noise.bias import Aliased, Calibrated, Gain, NoiseModel, restricted, width_of
 from ..runtime import limits
 from ..runtime.errors import FemdaError, FemdaWarning, listing
 from ..runtime.parallel import on_root
 from ..sensors import Sensors
 from . import alignment, place_columns
-from .known_columns import Known
+from .known_columns import Known, time_step_of
 from .layouts import Layout
 from .placed_frames import PlacedFrames, read_frames
 from .tables import Clock, Held, Source, Table, TableOptions, forms, name_of, read_blocks, read_table, whole
 from .tables.clock import date_order
 from .tables.growing import Growing
+from .tables.stamps import has_zone
 from .tables.stamps import seconds as spelt_seconds
-from .tables.table import Column
+from .tables.table import COUNTERS, Column
 from .vocabulary import Vocabulary
 
 _MOST_FRAMES, _MOST_READINGS = 2000, 1_000_000  # at a time
@@ -76,6 +76,8 @@ class Feed:
                 "ns, or d for a spreadsheet's days; --dates gives the order of a date; and a zone is best written as "
                 "+01:00. --history none takes each frame by itself."
             )
+        if len(set(map(has_zone, stamps))) > 1:
+            raise FemdaError("Only some of the times state their zone. Give the others', as in --zone Europe/Berlin.")
         return seconds
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray] | None]:
@@ -107,9 +109,12 @@ def open_feed(path: Source, model: Model, how: Interpretation) -> Feed:
 
     def looked_at() -> tuple[bool, TableOptions]:
         nonlocal path
-        head, options = next(read_blocks(path, how.options)), how.options
+        options, plain = how.options, replace(how.options, zone=None)  # which leaves dates as they are spelt
+        head = next(read_blocks(path, plain))
+        if not options.dates and not isinstance(path, Growing) and Clock(replace(head)).dates():
+            options = replace(options, dates=date_order(read_blocks(path, plain)))
         if forms.long_columns(head) and not isinstance(path, Growing):
-            is_steady = model.background.internal.get(Transients) is None
+            is_steady = time_step_of(model) is None
             path = Held(head := forms.widened(whole(read_blocks(path, options), limits.CELLS_AT_ONCE), is_steady))
             options = replace(
                 options,
@@ -117,11 +122,7 @@ def open_feed(path: Source, model: Model, how: Interpretation) -> Feed:
                 units={n: u for n, u in options.units.items() if head.find(n)},
             )
         else:
-            head.require_mapped(
-                [next(read_blocks(how.sensors, options.of_others()))] if how.sensors is not None else []
-            )
-        if not options.dates and not isinstance(path, Growing) and Clock(head).dates():
-            options = replace(options, dates=date_order(read_blocks(path, options)))
+            head.require_mapped([] if how.sensors is None else [next(read_blocks(how.sensors, options.of_others()))])
         return place_columns.has_places(head), options
 
     has_places, options = on_root(spaces.comm_of(model.space), looked_at)
@@ -235,7 +236,7 @@ def _by_time(path: Source, model: Model, how: Interpretation, options: TableOpti
         zeros = np.array(
             [(table.numbers(label, units[i]), table.zero_of(label, units[i]))[1][0] for i, label in labels.items()]
         )
-        return np.array(list(labels)), known, clock.seconds_per_unit, zeros, table.account()
+        return np.array(list(labels)), known, clock.seconds_per_unit(time_step_of(model)), zeros, table.account()
 
     found, known, per_unit, zeros, account = on_root(comm, head)
     chosen, used = found, None
@@ -315,9 +316,7 @@ def _require_matched(table: Table, names: list[str], found: dict[int, str], sour
     if len(taken) < len(found):
         raise FemdaError(f"Some sensors of {source} have names that only differ in case or spaces. Rename them.")
     taken |= table.found()
-    if others := [
-        c for c in table.names if c not in taken and not c.casefold().startswith(("record", "index", "scan", "alarm"))
-    ]:
+    if others := [c for c in table.names if c not in taken and not c.casefold().startswith((*COUNTERS, "alarm"))]:
         absent = [name for i, name in enumerate(names) if i not in found]
         also = f" These sensors have no column: {listing(absent)}." if absent else ""
         warnings.warn(

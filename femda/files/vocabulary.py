@@ -1,5 +1,6 @@
 """The names and units by which tables speak of a model."""
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,9 +10,14 @@ from ..derived.formulas import suffixes
 from ..estimators.model import Model, reading_unit
 from ..runtime.errors import FemdaError, listing
 from ..runtime.parallel import total
+from ..sensors.collection import HEAT_FLUX, STRAIN
 
 AXES, VECTOR = ("x", "y", "z"), ("u", "v", "w")
 _USUAL = (("u",), ("velocity", "vel", "displacement", "displ", "disp"))  # what u, v and w stand for, by rank
+_GAUGED = {
+    HEAT_FLUX: (r"(°|deg(rees?)?[ _]?)?([CFK]|celsius|fahrenheit|kelvin)|℃", r"T|.*temp.*|theta|θ"),
+    STRAIN: (r"[nuµμmck]?m|.*met(er|re)s?|in|inch|ft", r"d|.*disp.*|.*defl.*"),
+}
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,7 @@ class Vocabulary:
     components: dict[str, Component]  # by the names that tables use for them
     vector: list[Component]  # the components that a direction mixes
     size: int
-    temperature_unit: str = ""  # of the first scalar
+    parts: tuple[tuple[int, str], ...] = ()  # each field's count of components, and its unit
     rivals: tuple[str, ...] = ()  # fields that u, v and w could equally mean
     fields: tuple[str, ...] = ()
     extent: float = 1.0
@@ -50,7 +56,8 @@ class Vocabulary:
             else:
                 components |= {f"{name}_{axis}": c for axis, c in zip(suffixes((len(own),)), own, strict=True)}
                 vectors[name] = own
-        if vectors and len(scalars) == 1:
+        is_warm = any(_reads(HEAT_FLUX, name, unit) for name, unit in model.fields.items() if name not in vectors)
+        if vectors and len(scalars) == 1 and not is_warm:
             components.setdefault("p", scalars[0])
         meant = (
             {name: own for name, own in vectors.items() if len(own) <= 3}
@@ -73,12 +80,15 @@ class Vocabulary:
             components,
             vector,
             size,
-            scalars[0].unit if scalars else "",
+            tuple(zip(map(len, spaces.component_ranges(model.space)), model.fields.values(), strict=True)),
             tuple(names) if len(names) > 1 and not names[0].startswith("part") else (),
             tuple(model.fields),
             spaces.extent(model.space),
             _thin_axes(model),
         )
+
+    def is_in_doubt(self, word: str) -> bool:
+        return bool(self.rivals) and word in (*VECTOR, "ux", "uy", "uz") and word not in self.fields
 
     def require_vector(self, what: str, path: object) -> None:
         if self.rivals:
@@ -88,8 +98,29 @@ class Vocabulary:
                 f"'{example}', or with --column '{example}=u'."
             )
 
+    def part_for(self, kind: str, stated: str, path: object) -> int:
+        """The field that a gauge reads: the one that is stated, or else the only displacement or temperature."""
+        fitting = [k for k, (width, _) in enumerate(self.parts) if width == (1 if kind == HEAT_FLUX else self.gdim)]
+        meant = [k for k in fitting if self.fields[k].casefold() == stated.casefold()]
+        if not stated:
+            meant = [k for k in fitting if _reads(kind, self.fields[k], self.parts[k][1])]
+            meant = meant or [k for k in fitting if len(self.parts) == 1 or not self.parts[k][1]]
+        if len(meant) != 1:
+            wanted = "scalar" if kind == HEAT_FLUX else "vector with a component for each axis"
+            raise FemdaError(
+                f"{path} does not tell which field's {kind} is read. Name a {wanted} in a column 'field'; the model "
+                f"has: {listing(self.fields[k] for k in fitting) or 'none'}."
+            )
+        return meant[0]
+
     def unit_of(self, kind: str) -> str:
         return reading_unit(kind, self.vector[0].unit, self.length_unit)
+
+
+def _reads(kind: str, name: str, unit: str) -> bool:
+    """Whether a field is a gauge's own, by its unit; or without one, by its name."""
+    by_unit, by_name = _GAUGED[kind]
+    return bool(re.fullmatch(by_unit, unit, re.IGNORECASE) if unit else re.fullmatch(by_name, name, re.IGNORECASE))
 
 
 def _thin_axes(model: Model) -> dict[int, tuple[float, float]]:

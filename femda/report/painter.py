@@ -145,6 +145,8 @@ class Painter:
             axis, level = view.cut
             places = places[np.abs(places[:, axis] - level) <= 0.01 * (extent[3] - extent[2])]
             title += f", at {'xyz'[axis]} = {level:.3g} {self._length_unit}"
+        elif self.raster.is_projected and len(hidden := {*range(self.raster.mesh.geometry.dim)} - {*view.axes}) == 1:
+            title += f", largest along {'xyz'[hidden.pop()]}"
         if panel.scale == "value" and panel.title != "truth" and 0 < len(places) <= 2000:
             size = float(np.clip(900 / len(places), 2, 26))
             axes.scatter(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
+from mpi4py import MPI
 
 from ..algebra import spaces
 from ..runtime.parallel import total
@@ -55,8 +56,15 @@ class Raster:
 
     def _locate(self, view: View) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         cells = self._cells
-        if cells.dim < cells.gdim:  # no pixel would hit a curve or a surface, so project points of it onto them
-            spread = np.random.default_rng(0).dirichlet(np.ones(cells.dim + 1), 16)[:, 1:]
+        if self.is_projected:  # no pixel would hit a curve or a surface, so project points of it onto them
+            count = int(total(cells.comm, len(cells.nodes)))
+            wanted = int(np.clip(40 * np.prod(list(map(len, view.grids))) // count, 16, 10**5))
+            chance = np.random.default_rng(0)
+            spread = (
+                chance.dirichlet(np.ones(cells.dim + 1), wanted)[:, 1:]
+                if cells.is_simplex
+                else chance.random((wanted, cells.dim))
+            )
             places = cells.push_forward(np.arange(len(cells.nodes)), spread).reshape(-1, cells.gdim)
             bins = [
                 np.searchsorted((g[1:] + g[:-1]) / 2, places[:, a]) for a, g in zip(view.axes, view.grids, strict=True)
@@ -71,12 +79,30 @@ class Raster:
         pixels = np.arange(len(points)).reshape(list(map(len, view.grids))).transpose(np.argsort(view.axes)).ravel()
         return [(pixels[which], own, at) for which, own, at in cells.containing(points, cells.on_grid(ticks))]
 
+    @property
+    def is_projected(self) -> bool:
+        return self._cells.dim < self._cells.gdim
+
+    def _largest(self, pixels: np.ndarray, values: np.ndarray, shape: list[int]) -> np.ndarray:
+        """A maximum intensity projection. A pixel may have a near wall and a far one, whose mean is neither."""
+        sizes, top = np.linalg.norm(values, axis=1), np.full(int(np.prod(shape)), -np.inf)
+        np.maximum.at(top, pixels, sizes)
+        tied = sizes >= (1 - 1e-9) * total(self._cells.comm, top, MPI.MAX)[pixels]
+        image = np.full((len(top), values.shape[1]), -np.inf)
+        np.maximum.at(image, pixels[tied], values[tied])
+        image = total(self._cells.comm, image, MPI.MAX)
+        return np.where(np.isfinite(image), image, np.nan).reshape(*shape, -1)
+
     def __call__(self, state: fem.Function) -> list[np.ndarray]:
         """For each view, an array of (*pixels, components), with NaN outside the mesh."""
         images, space = [], state.function_space
         own = self._cells if space is self._cells.space else Cells(space)
         for view, samples in zip(self.views, self._samples, strict=True):
             shape = [len(grid) for grid in view.grids]
+            if self.is_projected:
+                ((pixels, cells, reference),) = samples
+                images.append(self._largest(pixels, own.evaluate(state, cells, reference), shape))
+                continue
             sums = np.zeros((int(np.prod(shape)), 1 + spaces.value_size(space)))
             for pixels, cells, reference in samples:
                 for column, values in zip(

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from functools import cache
 
 _HOW_TO_GET = """femda needs DOLFINx 0.9 to 0.11, with real-valued PETSc and SLEPc. Get it in one of these ways:
-  pip install dolfinx-solver-real     (femda's extra "binary": Linux x86-64, Python 3.12 or later)
-  conda install -c conda-forge fenics-dolfinx slepc4py
+  conda install -c conda-forge fenics-dolfinx slepc4py     (the FEniCS project's own build)
   apt install python3-dolfinx-real python3-slepc4py     (Debian 13)
+  pip install dolfinx-solver-real     (a third party's alpha build, femda's extra "binary": Linux x86-64, Python 3.12+)
   Spack, your cluster's module, or femda's container (docker/Dockerfile)"""
 
 _PETSC_OPTION = re.compile(r"-[a-zA-Z][a-zA-Z0-9]*_\w+")

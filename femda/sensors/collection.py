@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -20,6 +20,14 @@ from . import recipes
 STRAIN, MICROSTRAIN, HEAT_FLUX = "strain", "microstrain", "heat flux"  # kinds of sensor that read no value of the field
 
 
+class Added(NamedTuple):
+    """What the parameters add to the readings: slope · the modes' coefficients + intercept, with so much variance."""
+
+    slope: np.ndarray
+    intercept: np.ndarray
+    variance: np.ndarray
+
+
 class Functionals:
     """Sensors as femda works with them. All calls are collective."""
 
@@ -34,6 +42,9 @@ class Functionals:
         self.kinds = kinds  # empty for most
         self.recipes: Callable[[], np.ndarray] = partial(recipes.blank, space, len(positions))  # seldom asked for
         self.comm, self._positions, self.names = spaces.comm_of(space), positions, names  # a name may be empty
+        # Each sensor's weight on what may change with the parameters: a form, or a column of a model's `Rests`.
+        self.shares: dict[Any, np.ndarray] = {}
+        self.added: Added | None = None
         # Lᵀ, shared out like the unknowns: a row of L can span the mesh, and no rank should hold that.
         self.columns = scipy.sparse.csr_matrix(columns)
 
@@ -47,6 +58,12 @@ class Functionals:
         """L · basis, on every rank."""
         rows, matrix = self.support
         return total(self.comm, np.column_stack([matrix @ column[rows] for column in basis.array.T]))
+
+    def shares_of_rests(self) -> np.ndarray | None:
+        """(the leading columns of a model's `Rests`, sensors), if they have any."""
+        numbers = [key for key in self.shares if isinstance(key, int)]
+        rows = [self.shares.get(k, np.zeros(len(self.names))) for k in range(max(numbers, default=-1) + 1)]
+        return np.array(rows) if rows else None
 
     def weights_on(self, masks: np.ndarray) -> np.ndarray:
         """(sensors, masks): the size of each sensor's weights on each set of owned unknowns."""
@@ -137,6 +154,11 @@ class Sensors:
             self.internal.names + other.internal.names,
             self.internal.kinds + other.internal.kinds,
         )
+        ours, theirs = self.internal.shares, other.internal.shares
+        both.internal.shares = {
+            key: np.append(ours.get(key, np.zeros(len(self))), theirs.get(key, np.zeros(len(other))))
+            for key in ours | theirs
+        }
         return with_recipes(both, _Joined([*_pieces(first), *_pieces(second)]))
 
     def __radd__(self, other: Any) -> "Sensors":
@@ -158,6 +180,7 @@ class Sensors:
             [self.internal.names[i] for i in chosen],
             [self.internal.kinds[i] for i in chosen],
         )
+        some.internal.shares = {key: own[chosen] for key, own in self.internal.shares.items() if own[chosen].any()}
         return with_recipes(some, lambda: whole()[chosen])
 
     def combined(self, weights: Any, name: str = "") -> "Sensors":
@@ -169,7 +192,9 @@ class Sensors:
         """
         require_same(self.internal.comm, "weights", weights := inputs.broadcast("weights", weights, (len(self),)))
         column = scipy.sparse.csr_matrix(weights[:, None])
-        return Sensors(self.space, self.internal.columns @ column, np.full_like(self.positions[:1], np.nan), [name])
+        one = Sensors(self.space, self.internal.columns @ column, np.full_like(self.positions[:1], np.nan), [name])
+        one.internal.shares = {key: own[None] @ weights for key, own in self.internal.shares.items()}
+        return one
 
 
 def same_sensors(one: Sensors, other: Sensors | None) -> bool:

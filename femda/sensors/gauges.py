@@ -119,7 +119,7 @@ def heat_flux(
         >>> femda.sensors.heat_flux(V, [(1.0, 0.5), (0.0, 0.5)], conductivity=2.0)(T).round(6)
         array([ 6., -6.])
     """
-    site = _Site(space, positions, snap)
+    site = _Site(space, positions, snap, may_be_buried=direction is not None)
     cells, count, gdim = site.cells, len(site.given), site.cells.gdim
     with together(cells.comm):
         own = _components(space, part, 1, "A heat-flux plate reads a temperature, which is a scalar")
@@ -151,7 +151,9 @@ def heat_flux(
 class _Site:
     """Where the sensors' middles lie on the mesh."""
 
-    def __init__(self, space: fem.FunctionSpace, positions: Any, snap: float | None) -> None:
+    def __init__(
+        self, space: fem.FunctionSpace, positions: Any, snap: float | None, may_be_buried: bool = True
+    ) -> None:
         require_pointwise(space)
         self.cells = cells = Cells(space)
         with together(cells.comm):
@@ -159,7 +161,8 @@ class _Site:
         require_same(cells.comm, "sensors", self.given)
         self._surface = Surface(cells)
         self.nearest = nearest = self._surface.nearest(self.given, snap or 0.0)
-        self._allowed = np.maximum(nearest.allowed, snap or 0.0)
+        stays = may_be_buried & (self._touches(self.given) > 0)  # `snap` is for those that miss the mesh
+        self._allowed = np.maximum(nearest.allowed, np.where(stays, 0, snap or 0.0))
         self.on_surface = nearest.distances <= self._allowed
         self.middles = np.where(self.on_surface[:, None], nearest.places, self.given)
         if not (inside := self._touches(self.middles) > 0).all():

@@ -13,6 +13,7 @@ from .cells import Cells
 
 _NEAREST = 24  # simplices that are tried for each point
 _FLOAT32 = 1e-6  # of the largest coordinate
+_OUTSIDE, _INSIDE = 0.05, 0.002  # of a facet's size: the most that passes for rounding
 _EDGE = np.radians(40)  # facets that turn by more meet at an edge, not on a curved surface
 _AT_ONCE = 20_000
 
@@ -107,7 +108,10 @@ class Surface:
         smooth &= bends * ((points[which] - place[which]) * normal[which]).sum(axis=1) >= 0
         turn = np.zeros(len(points))
         np.maximum.at(turn, which[smooth], turns[smooth])
-        allowed = self._rounding + size[:, 0] * total(comm, turn, MPI.MAX) / 4
+        # In map coordinates, Float32 would excuse a whole cell.
+        is_inside = (np.nan_to_num(points - place, neginf=0) * normal).sum(axis=1) < 0
+        rounding = np.minimum(self._rounding, np.where(is_inside, _INSIDE, _OUTSIDE) * size[:, 0])
+        allowed = rounding + size[:, 0] * total(comm, turn, MPI.MAX) / 4
         normal /= np.maximum(np.linalg.norm(normal, axis=1, keepdims=True), 1e-300)
         return np.where(np.isfinite(place), place, points), normal, tangent, distances, allowed
 

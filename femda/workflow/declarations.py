@@ -19,13 +19,13 @@ from ..derived.expressions import Expression
 from ..derived.formulas import Declared, Derivations, plain
 from ..estimators.families import Varying
 from ..files.meshes.domain import Domain, tags_by_group
-from ..files.units import split_unit
 from ..manifold import parameters
 from ..manifold.background import Background
 from ..manifold.problem import Problem, member, optional_member
 from ..manifold.snapshots import Snapshots
 from ..runtime.errors import FemdaError, FemdaWarning, listing
 from ..runtime.parallel import users_code
+from ..runtime.units import split_unit
 from ..sensors.cells import Cells, require_pointwise
 from ..sensors.surface import facets_of
 from .materials import Materials, linear_fields

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Container
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,16 @@ from ..estimators.pipeline import Options
 from ..files import atomic
 from ..files.readings import Feed
 from ..files.results import as_text
-from ..files.states.fields import write_fields
+from ..files.states.fields import FrameWriter
 from ..files.tables.growing import Growing
 from ..inference.noise.bias import NoiseModel
+from ..runtime import interrupts
 from ..runtime.errors import FemdaError, FemdaWarning
-from ..runtime.parallel import on_root
+from ..runtime.parallel import on_root, total
 from .findings import Requests
 from .passes import plain_time
 from .reconstruction import Reconstruction, Timing
+from .replay import Replay
 
 _STATE, _TABLE = "follow.npz", "frames.csv"
 _PAUSE = 0.1  # seconds between looks at a log that has not grown
@@ -37,20 +40,33 @@ class Following:
     def __init__(self, folder: Path, log: Growing, model: Model, idle: float | None) -> None:
         self._folder, self._log, self._model, self._idle = folder, log, model, idle
         self._comm = spaces.comm_of(model.space)
-        self._count, self._length, self._last, self._digest = 0, 0, "", ""
+        self._count, self._length, self._file, self._is_new = 0, 0, 0, False
+        other = FemdaError(f"{log.path} is not the log that was followed into {folder}. Choose another -o.")
+        self._replay = Replay(log.is_stream, other)
 
-    def _more(self) -> bool:
-        """Wait for further rows. False once the log has ended, or has been idle for too long."""
+    def _more(self, interrupt: Event) -> bool:
+        """Wait for further rows. False once the log has ended, has been idle for too long, or Ctrl-C was pressed."""
+        deadline = time.monotonic() + (np.inf if self._idle is None else self._idle)
 
-        def wait() -> bool:
-            since = time.monotonic()
-            while not self._log.advance():
-                if self._log.has_ended or time.monotonic() - since > (np.inf if self._idle is None else self._idle):
-                    return False
-                time.sleep(_PAUSE)
-            return True
+        def look() -> tuple[bool, bool, int]:
+            return self._log.advance(), self._log.has_ended or time.monotonic() > deadline, self._log.files
 
-        return on_root(self._comm, wait)
+        while not total(self._comm, int(interrupt.is_set())):
+            has_rows, is_over, file = on_root(self._comm, look)
+            if has_rows and file > self._file:
+                self._require_all_again()
+                self._replay.begin_file()
+                self._file, self._is_new = file, True
+            if has_rows or is_over:
+                return has_rows
+            time.sleep(_PAUSE)
+        return False
+
+    def _require_all_again(self) -> None:
+        if self._replay.expected and not self._log.is_stream:
+            raise FemdaError(
+                f"{self._log.path} is shorter than the log that was followed into {self._folder}. Choose another -o."
+            )
 
     def run(
         self,
@@ -64,24 +80,19 @@ class Following:
             raise FemdaError(
                 "--follow cannot wait for later frames, as the smoother does. Use --history filter or none."
             )
-        if not self._more():
-            raise FemdaError(f"{self._log.path} has ended without a complete row of readings.")
-        data, options = opened()
-        job = Reconstruction(self._model, data, None, method, options, requests, Timing(way, usual="filter"))
-        identity = _identity(job, options, requests)
-        known = self._resume(job, identity)
-        try:
-            while True:
+        with interrupts.deferred() as interrupt:
+            if not self._more(interrupt):
+                raise FemdaError(f"{self._log.path} has ended without a complete row of readings.")
+            data, options = opened()
+            job = Reconstruction(self._model, data, None, method, options, requests, Timing(way, usual="filter"))
+            identity, has_rows = _identity(job, options, requests), True
+            self._resume(job, identity)
+            while has_rows:
                 for stamps, values in data.blocks():
-                    known = self._take(job, stamps, values, known, identity, frames)
-                if not self._more():
-                    break
-        except KeyboardInterrupt:
-            pass
-        if known and not self._log.is_stream:
-            raise FemdaError(
-                f"{self._log.path} is shorter than the log that was followed into {self._folder}. Choose another -o."
-            )
+                    self._take(job, stamps, values, identity, frames)
+                has_rows = self._more(interrupt)
+        if not total(self._comm, int(interrupt.is_set())):
+            self._require_all_again()
         if on_root(self._comm, lambda: self._log.has_unfinished_line):
             warnings.warn(f"The last line of {self._log.path} has no end yet, so it is not taken.", FemdaWarning, 1)
         summary = {"model": self._model.name, "method": job.method, "history": job.passes.way, "frames": self._count}
@@ -92,61 +103,47 @@ class Following:
         )
 
     def _take(
-        self,
-        job: Reconstruction,
-        stamps: list[str],
-        values: np.ndarray,
-        known: int,
-        identity: str,
-        frames: Container[int],
-    ) -> int:
-        """A file begins with the `known` frames again. A stream may, or may not: there the time tells."""
-        text = ""
+        self, job: Reconstruction, stamps: list[str], values: np.ndarray, identity: str, frames: Container[int]
+    ) -> None:
+        text, replay = "", self._replay
         for stamp, row in zip(stamps, values, strict=True):
-            digest = hashlib.sha256(stamp.encode() + row.tobytes()).hexdigest()
-            if known and not self._log.is_stream:
-                if (known := known - 1) == 0 and digest != self._digest:
-                    raise FemdaError(
-                        f"{self._log.path} is not the log that was followed into {self._folder}. Choose another -o."
-                    )
+            if replay.is_old(stamp, row):
                 continue
-            if known and plain_time(stamp, 1) <= plain_time(self._last, 0):
-                continue
-            known, estimate = 0, job.passes.block([stamp], row[None])
+            if replay.runs_back(stamp) and (self._is_new or (self._log.is_stream and stamp != replay.last)):
+                message = (
+                    f"The times of {self._log.path} begin anew, at {stamp} after {replay.last}, as after a restart."
+                )
+                warnings.warn(f"{message} The rows from there on are a new series.", FemdaWarning, 1)
+                job.passes.restart()
+            estimate, self._is_new = job.passes.block([stamp], row[None]), False
             for message in estimate.internal.only(0).concerns(job.passes.when):
                 warnings.warn(message, FemdaWarning, 1)
             job.diagnose(estimate)
             text += as_text(job.columns([stamp], estimate, self._count, frames), header=not self._count)
+            self._shown = single_frame(estimate, 0)
             if self._count in frames:
-                write_fields(
-                    self._folder / f"frame-{self._count}",
-                    estimate.field(),
-                    self._model.fields,
-                    [plain_time(stamp, self._count)],
-                )
-            self._count, self._last, self._digest, self._shown = (
-                self._count + 1,
-                stamp,
-                digest,
-                single_frame(estimate, 0),
-            )
+                self._write_fields(job, plain_time(stamp, self._count))
+            replay.take(stamp, row)
+            self._count += 1
         if text:
             state = job.passes.run.state()
             on_root(self._comm, lambda: self._keep(state, identity, text.encode()))
-        return known
+
+    def _write_fields(self, job: Reconstruction, moment: float) -> None:
+        estimate, findings = self._shown, job.findings
+        std = estimate.std() if job.has_error_bars else None
+        with (
+            atomic.staging(self._comm, self._folder / f"frame-{self._count}") as scratch,
+            FrameWriter(scratch, self._model, findings.fields) as writer,
+        ):
+            writer.write(estimate.field(), std, findings.derived(estimate, 0), moment)
 
     def _keep(self, state: dict[str, Any], identity: str, pending: bytes) -> None:
-        own: dict[str, Any] = {
-            "identity": identity,
-            "frames": self._count,
-            "length": self._length,
-            "last": self._last,
-            "digest": self._digest,
-        }
+        own: dict[str, Any] = {"identity": identity, "frames": self._count, "length": self._length}
         with atomic.writing(self._folder):
             self._folder.mkdir(parents=True, exist_ok=True)
             with (partial := self._folder / f".{_STATE}").open("wb") as stream:
-                np.savez(stream, pending=np.frombuffer(pending, np.uint8), **own, **state)
+                np.savez(stream, pending=np.frombuffer(pending, np.uint8), **own, **self._replay.state(), **state)
                 stream.flush()
                 os.fsync(stream.fileno())
             partial.replace(self._folder / _STATE)
@@ -162,9 +159,7 @@ class Following:
             os.fsync(stream.fileno())
         self._length += len(pending)
 
-    def _resume(self, job: Reconstruction, identity: str) -> int:
-        """Returns the count of frames that are done."""
-
+    def _resume(self, job: Reconstruction, identity: str) -> None:
         def load() -> dict[str, np.ndarray]:
             if not (path := self._folder / _STATE).exists():
                 if (self._folder / _TABLE).exists():
@@ -182,10 +177,10 @@ class Following:
             return state
 
         if state := on_root(self._comm, load):
-            self._count, self._last, self._digest = int(state["frames"]), str(state["last"]), str(state["digest"])
+            self._count, self._is_new = int(state["frames"]), self._log.is_stream
+            self._replay.resume(state)
             job.passes.run.resume(state)
             job.passes.count = self._count
-        return self._count
 
 
 def _described(noise: NoiseModel | None) -> list[Any] | None:

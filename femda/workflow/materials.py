@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -31,7 +31,14 @@ _AVERAGED = 8  # solves whose weights make the mean
 _MOST_SNAPSHOTS, _MOST_MODES = 512, 48
 
 
-class Materials:
+class Holder(Protocol):
+    others: list[Any]  # the Constants and Functions that it holds
+
+
+H = TypeVar("H", bound=Holder)
+
+
+class Materials(Generic[H]):
     """Puts the expressions' Constants and Functions back as they were for a snapshot. All calls are collective.
 
     A solve may set those that the problem made itself. Two solves show which. If each is simply a parameter, femda
@@ -42,9 +49,11 @@ class Materials:
         self,
         problem: Problem,
         constants: Mapping[str, fem.Constant],
-        expressions: list[Expression],
+        expressions: list[H],
         snapshots: Snapshots,
+        what: str = "A derived field",
     ) -> None:
+        self._what = what
         self.expressions, self._problem, self._comm = expressions, problem, spaces.comm_of(problem.space)
         self._named, self.motion = list(constants.items()), Motion(problem)
         self._runs = snapshots.internal.runs or _runs_of(problem, snapshots)
@@ -60,7 +69,7 @@ class Materials:
         self.dependent = [e for e in expressions if changing & set(map(id, e.others))]
         if self.dependent and not self._runs:
             raise FemdaError(
-                f"The derived field {listing(e.name for e in self.dependent)} depends on the parameters, but the "
+                f"{what} of {type(problem).__name__} depends on the parameters, but the "
                 "snapshots do not know all of theirs. Take them from femda.sample, or pass Snapshots(parameters=...)."
             )
 
@@ -88,8 +97,9 @@ class Materials:
                 self._solves_again |= not alike
         if self._solves_again:
             message = (
-                "A derived field holds a Constant or Function that `solve` computes, so the problem is solved once "
-                "more. To save that time, write the field in the parameters themselves: lambda u, E, nu: ..."
+                f"{self._what} holds a Constant or Function that `solve` computes, so the problem is solved once "
+                "more. To save that time, write it in the parameters themselves: lambda u, E, nu: ... for a field, and "
+                "a Constant for each parameter in a form."
             )
             warnings.warn(message, FemdaWarning, 1)
         return changing
@@ -109,6 +119,11 @@ class Materials:
 
     def present(self) -> list[np.ndarray]:
         return [np.array(_numbers(other)) for other in self._others]
+
+    def usual(self) -> list[np.ndarray]:
+        """The mean of `present` over the first solves."""
+        seen = [self.present() for _ in self.replay(self.first_of_runs(_AVERAGED))]
+        return [np.mean(values, axis=0) for values in zip(*seen, strict=True)]
 
     @contextmanager
     def holding(self, values: list[np.ndarray]) -> Iterator[None]:
@@ -138,7 +153,7 @@ def _runs_of(problem: Problem, snapshots: Snapshots) -> list[tuple[Mapping[str, 
 
 
 def linear_fields(
-    materials: Materials, snapshots: Snapshots, background: Background, shaping: Shaping | None
+    materials: Materials[Expression], snapshots: Snapshots, background: Background, shaping: Shaping | None
 ) -> tuple[dict[Expression, Linear], dict[Expression, Varying]]:
     """Each with its mean weights, and with what the parameters add to that in the snapshots; and the weights that
     hang on the shape. Those are found for each shape anew, so they take the mean Constants and Functions."""
@@ -166,7 +181,7 @@ def linear_fields(
     if not dependent:
         return fields, varying
 
-    chosen = np.unique(np.linspace(0, len(snapshots) - 1, _MOST_SNAPSHOTS).round().astype(int))
+    chosen = spread_over(snapshots)
     rests = {e: Store(fields[e].space, (), _budget(snapshots, fields[e])) for e in dependent}
     for k in materials.replay(chosen):
         state = snapshots[k]
@@ -182,8 +197,12 @@ def linear_fields(
     for expression, rest in rests.items():
         with suppress(TooFewModesError):
             found = pod(snapshots_of(rest.finished()), _plain_product(rest.space), _MOST_MODES, tolerance=1e-4)
-            fields[expression].dependence = Dependence(found.internal.modes, chosen, found.coefficients)
+            fields[expression].dependence = Dependence(chosen, found.coefficients, found.internal.modes)
     return fields, varying
+
+
+def spread_over(snapshots: Snapshots) -> np.ndarray:
+    return np.unique(np.linspace(0, len(snapshots) - 1, _MOST_SNAPSHOTS).round().astype(int))
 
 
 def _weights(expression: Expression, terms: np.ndarray) -> np.ndarray:

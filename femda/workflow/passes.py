@@ -15,12 +15,12 @@ from ..estimators.pbdw import PBDW
 from ..estimators.split import SplitEstimate
 from ..files.atomic import writing
 from ..files.readings import Feed
-from ..files.tables.stamps import as_moment
+from ..files.tables.stamps import as_moment, has_zone, is_dated
 from ..files.tables.stamps import seconds as spelt_seconds
-from ..files.units import convert
 from ..inference.forecast.dynamics import Transients
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..runtime.inputs import seconds_of
+from ..runtime.units import convert
 
 _FORECASTS = 200  # frames, at most
 
@@ -53,10 +53,14 @@ def way_for(estimator: PBDW, data: Feed, wanted: str | None, usual: str = "smoot
 
 class Passes:
     def __init__(self, estimator: PBDW, data: Feed, check: Feed | None, way: str) -> None:
-        self._data, self._check, self.way = data, check, way
+        self._data, self._check, self.way, self._pipeline = data, check, way, estimator.internal
         self.run, self._last, self.count = Assimilation(estimator.internal, way, bool(data.inputs)), "", 0
         self._is_timed = way != "none" or data.seconds_per_unit is not None
         self._result = SplitEstimate if estimator.internal.atoms else Estimate
+
+    def restart(self) -> None:
+        """The frames from here on are a new series."""
+        self.run, self._last = Assimilation(self._pipeline, self.way, self.run.driven), ""
 
     def _blocks(self) -> Iterator[tuple[list[str], np.ndarray, np.ndarray | None]]:
         other_frames = FemdaError("The table of --check must have the same frames, at the same times, as the readings.")
@@ -76,14 +80,28 @@ class Passes:
 
     def moments(self, stamps: list[str], frames: Sequence[int]) -> np.ndarray:
         """Seconds. Frames that are taken by themselves are counted, if their times are unread or out of order."""
-        self._last = stamps[-1]
+        before, self._last = [self._last] * bool(self._last and frames[0]), stamps[-1]
         if self.way != "none":
-            return self._data.seconds(stamps)
+            return self._rising(before + stamps)[len(before) :]
         with suppress(FemdaError):
             if self._is_timed and (np.diff(seconds := self._data.seconds(stamps)) > 0).all():
                 return seconds
         self._is_timed = False
         return np.array(frames, dtype=float)
+
+    def _rising(self, stamps: list[str]) -> np.ndarray:
+        if len(wrong := np.flatnonzero(np.diff(seconds := self._data.seconds(stamps)) <= 0)):
+            k = int(wrong[0])
+            is_local = is_dated(stamps[k]) and not has_zone(stamps[k]) and bool(seconds[k] - seconds[k + 1] <= 3600)
+            raise FemdaError(
+                f"The time {stamps[k + 1]} {'repeats' if seconds[k] == seconds[k + 1] else 'runs back from'} that of "
+                f"the frame before, {stamps[k]}. "
+                + "If the clocks went back, name their zone, as in --zone Europe/Berlin. "
+                * is_local
+                + "If the logger began anew, give each run its own table. Otherwise sort the rows, and join those of "
+                "one time; or take each frame by itself, with --history none."
+            )
+        return seconds
 
     def when(self, moment: float) -> str:
         """As the table would spell it."""

@@ -1,16 +1,36 @@
 """What a training's kept solves depend on."""
 
+import inspect
+import numbers
 import re
 import sys
 from pathlib import Path
 
 from ..algebra import spaces
 from ..files.states.checkpoint import Checkpoint
-from ..manifold.problem import recipe_of
+from ..manifold import parameters
+from ..manifold.problem import Problem, recipe_of
 from ..runtime import stack
 from ..runtime.parallel import on_root
 from .loading import source_digest
 from .sampling import Sampler
+
+
+def _ranges(problem: Problem, seed: int) -> list[list[str]]:
+    """By what is drawn from them, since a distribution does not spell itself alike in each run."""
+    families = problem.parameters, problem.slow_parameters
+    return [[re.sub(r" at 0x\w+", "", repr(values)) for values in parameters.sample(own, 16, seed)] for own in families]
+
+
+def _attributes(problem: Problem) -> dict[str, str]:
+    """The plain ones that the class declares, or that are named like its settings. A script may have set them."""
+    names = {*dir(type(problem)), *inspect.signature(type(problem).__init__).parameters} - {*dir(Problem), "comm"}
+    values = {name: inspect.getattr_static(problem, name, None) for name in sorted({*names, "time_step"})}
+    return {name: repr(own) for name, own in values.items() if name[0] != "_" and _is_plain(own)}
+
+
+def _is_plain(value: object) -> bool:
+    return all(map(_is_plain, value)) if isinstance(value, tuple) else isinstance(value, numbers.Real | str)
 
 
 def checkpoint_beside(output: Path, sampler: Sampler, restart: bool) -> Checkpoint:
@@ -21,6 +41,8 @@ def checkpoint_beside(output: Path, sampler: Sampler, restart: bool) -> Checkpoi
     identity = {
         "problem's code": on_root(spaces.comm_of(problem.space), lambda: source_digest(type(problem))),
         "problem's name": type(problem).__name__,
+        "parameters' ranges": _ranges(problem, sampler.seed),
+        "problem's attributes": _attributes(problem),
         "settings": sorted(recipe.words or spelt),
         "seed": sampler.seed,
         "PETSc options": {
@@ -28,4 +50,5 @@ def checkpoint_beside(output: Path, sampler: Sampler, restart: bool) -> Checkpoi
         },
         "version of DOLFINx or SciPy": [stack.versions()[name] for name in ("dolfinx", "scipy")],
     }
+    identity = spaces.comm_of(problem.space).bcast(identity)
     return Checkpoint(output.with_name(f"{output.name}.snapshots"), problem.space, identity, restart)

@@ -133,7 +133,11 @@ class Study:
             warnings.warn(f"There are no error bars. {error}", FemdaWarning, 1)
             return
         self.coverage["field values"] = float(np.divide(*total(spaces.comm_of(space), inside)))
-        if quantities := self.model.quantities:
+        # A state alone does not tell the truth of a quantity that changes with the parameters.
+        quantities = self.model.quantities
+        if quantities and (shares := quantities.internal.shares_of_rests()) is not None:
+            quantities = None if (changes := shares.any(axis=0)).all() else quantities[~changes]
+        if quantities:
             misses = np.abs(estimate.predict(quantities) - quantities(self.truths))
             self.coverage["quantities"] = float(np.mean(misses <= 1.96 * estimate.predict_std(quantities)))
         self.coverage |= derived_coverage(self.model, estimate, self.truths, self.true_derived)

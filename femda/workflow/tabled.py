@@ -19,7 +19,7 @@ from ..files.known_columns import constants
 from ..files.readings import Feed, Interpretation, open_feed, read_calibration
 from ..files.tables import Source, TableOptions
 from ..files.tables.growing import Growing
-from ..files.tables.stamps import ORDERS
+from ..files.tables.stamps import ORDERS, zone_named
 from ..runtime import inputs
 from ..runtime.errors import FemdaError, listing
 from ..runtime.journal import journal
@@ -115,8 +115,8 @@ def read_readings(
         voxel: The readings are means over boxes with these edges, in the mesh's unit: one number, or (gdim,).
         snap: Read sensors that miss the mesh by at most this, in its unit, at the nearest place of its surface.
         **options: As the command's options: `columns` and `units` are dicts; `names`, `ignore` and `missing` are
-            lists; `encoding`, `delimiter`, `decimal`, `dates` and `sheet` are strings; `pixel`, `origin`, `shift` and
-            `rotate` are numbers.
+            lists; `encoding`, `delimiter`, `decimal`, `dates`, `zone` and `sheet` are strings; `pixel`, `origin`,
+            `shift` and `rotate` are numbers.
 
     Examples:
         >>> import pandas
@@ -199,6 +199,8 @@ def table_options(given: Mapping[str, Any]) -> TableOptions:
     lists |= {name: tuple(inputs.real_array(name, given[name]).ravel().tolist()) for name in _NUMBERS if name in given}
     if given.get("dates") not in (None, *ORDERS):
         raise FemdaError(f"`dates` is one of {listing(ORDERS)}, not {given['dates']!r}.")
+    if given.get("zone") is not None:
+        zone_named(str(given["zone"]))
     columns = {name: str(theirs) for name, theirs in given.get("columns", {}).items()}
     return TableOptions(**{**given, **lists, "columns": columns})
 

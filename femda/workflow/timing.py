@@ -9,12 +9,12 @@ import numpy as np
 from dolfinx import fem
 
 from ..estimators.series import dynamics_of
-from ..files.units import convert
 from ..inference.forecast.dynamics import Transients
 from ..manifold.background import Background
 from ..manifold.problem import Problem, input_units, optional_member
 from ..manifold.snapshots import Snapshots
 from ..runtime.errors import FemdaError, FemdaWarning, listing
+from ..runtime.units import convert
 from .imported import ImportedSnapshots
 
 _FEWEST = 10  # steps

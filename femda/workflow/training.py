@@ -4,7 +4,7 @@ import numbers
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,6 @@ from ..files import atomic
 from ..files.meshes.domain import Domain, facet_groups
 from ..files.models import container
 from ..files.models.model_file import save
-from ..files.units import split_unit
 from ..inference.forecast.dynamics import Transients
 from ..inference.noise.bias import NoiseModel
 from ..manifold.background import Background
@@ -32,11 +31,11 @@ from ..runtime import inputs, stack
 from ..runtime.errors import FemdaError, listing
 from ..runtime.journal import command_line
 from ..runtime.parallel import on_root
-from ..sensors import Sensors, forms, midpoints
-from ..sensors.collection import with_recipes
+from ..sensors import Sensors, midpoints
 from .declarations import Declarations
 from .guided import MOST_SOLVES, Guide
 from .imported import Given, ImportedSnapshots
+from .quantities import Forms, quantities_of
 from .resuming import checkpoint_beside
 from .sampling import Sampler
 from .shaping import Shaping
@@ -144,7 +143,7 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
         "fields": spaces.named_parts(space, member(problem, "fields", Mapping)),
         "length_unit": member(problem, "length_unit", str) or "",
     }
-    declared |= _quantities(problem) | {"boundaries": _boundaries(problem)}
+    (quantities, declared["quantity_units"]), declared["boundaries"] = quantities_of(problem), _boundaries(problem)
     units = optional_member(problem, "parameter_units", lambda value: isinstance(value, Mapping)) or {}
     if unknown := [name for name in units if name not in (*problem.parameters, *problem.slow_parameters)]:
         raise FemdaError(
@@ -157,9 +156,9 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
     if shaping:
         makers = {
             "sensors": lambda: member(problem, "sensors", Sensors),
-            "quantities": lambda: _quantities(problem)["quantities"],
+            "quantities": lambda: quantities_of(problem)[0],
         }
-        shaping.number_forms(makers, {"sensors": sensors, "quantities": declared["quantities"]})
+        shaping.number_forms(makers, {"sensors": sensors, "quantities": quantities})
     centre = member(problem, "centred", bool) if centre is None else centre
     if modes is not None:
         inputs.count("modes", modes)
@@ -178,9 +177,14 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
         background = with_enough_modes(background, guide)
     if shaping and (absent := [name for name in shaping.shapes if name not in snapshots.parameters]):
         raise FemdaError(f"The snapshots do not know their shape's {listing(absent)}. Take them from femda.sample.")
-    background.internal.learnt[Declared], weights = declarations.learnt(snapshots, background, shaping)
+    derived, weights = declarations.learnt(snapshots, background, shaping)
+    forms = Forms(problem, snapshots, [sensors, quantities])
+    sensors, (declared["quantities"], rests) = forms.sensors(sensors), forms.quantities(quantities)
+    background.internal.learnt[Declared] = replace(derived, quantities=rests)
     if shaping:
-        background.internal.learnt[Family] = Family(shaping.shapes, shaping.motion, shaping.forms(background), weights)
+        with forms.at_the_mean():
+            family = Family(shaping.shapes, shaping.motion, shaping.forms(background), weights)
+        background.internal.learnt[Family] = family
     if transients := transients_of(problem, snapshots, background, time_step):
         background.internal.learnt[Transients] = transients
     if problem.slow_parameters:
@@ -200,20 +204,6 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
 
 def pod_product(problem: Problem) -> InnerProduct:
     return member(problem, "pod_product", InnerProduct) or l2(problem.space)
-
-
-def _quantities(problem: Problem) -> dict[str, Any]:
-    built, units = [], []
-    for label, given in (member(problem, "quantities", Mapping) or {}).items():
-        if isinstance(given, str):  # a peak
-            continue
-        name, unit = split_unit(str(label))
-        quantity = given if isinstance(given, Sensors) else forms(problem.space, given)
-        if len(quantity) != 1:
-            raise FemdaError(f"The quantity '{name}' is {len(quantity)} sensors. Make it one, by .combined(weights).")
-        built.append(with_recipes(quantity.combined(1.0, name), quantity.internal.recipes))
-        units.append(unit)
-    return {"quantities": sum(built) or None, "quantity_units": units}
 
 
 def _boundaries(problem: Problem) -> dict[str, np.ndarray]:

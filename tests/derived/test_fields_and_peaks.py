@@ -136,7 +136,7 @@ def test_every_way_to_declare_gives_the_same_field(model, style):
         (lambda T: T / ufl.SpatialCoordinate(T.function_space.mesh)[0], "NaN or infinite"),
         (lambda T, conductivity: T, "cannot take conductivity"),
         ((lambda T: T, "left"), "no region 'left'"),
-        ((lambda T: T, "lower"), "outer facets"),
+        ((lambda T: T, "middle"), "outer facets"),
         ("von_mises(T)", "tensor"),
         ("magnitude(wrong)", "refers to itself"),
         ("sqrt(T)", "no function sqrt"),
@@ -144,7 +144,7 @@ def test_every_way_to_declare_gives_the_same_field(model, style):
 )
 def test_a_bad_declaration_is_named(entry, message):
     problem = Slab(WORLD)
-    problem.derived = {"wrong": entry}
+    problem.derived, problem.regions = {"wrong": entry}, Slab.regions | {"middle": lambda x: np.isclose(x[1], 0.5)}
     with pytest.raises(femda.FemdaError, match=message):
         femda.train(problem, 8, modes=2)
 

@@ -11,8 +11,8 @@ import scipy.io
 from PIL import Image
 
 import femda
-from femda.files import units
 from femda.files.tables import Clock, TableOptions, read_table, stamps
+from femda.runtime import units
 
 from support import DATA, bumps, needs_data, square
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from ...runtime.errors import FemdaError
 from ..atomic import reading, require_file
-from . import gmsh_file, vtk_library, vtk_xml, xdmf
+from . import abaqus, calculix, exodus, gmsh_file, nastran, vtk_library, vtk_xml, xdmf
 from .grids import Grid, UnsupportedError, from_meshio, with_groups
 
 
@@ -38,13 +38,20 @@ def _legacy_grid(path: Path) -> Grid:
 
 _OWN = {".msh": gmsh_file.read, ".vtk": _legacy_grid, ".vtu": vtk_xml.read_grid, ".pvtu": vtk_xml.read_grid}
 _OWN |= dict.fromkeys([".xdmf", ".xmf"], lambda path: xdmf.File(path).mesh())
+_OWN |= {".inp": abaqus.read, ".frd": lambda path: calculix.File(path).grid()}
+_OWN |= dict.fromkeys([".bdf", ".nas", ".fem", ".blk"], nastran.read)
 ENDINGS = tuple({**_OWN, **vtk_library.READERS})
 
 
 def read_grid(path: Path) -> Grid:
     """Of a file with several states, the first."""
+    if exodus.files_of(path):
+        with reading(path):
+            return with_groups(exodus.File(path).grid().checked(path))
     require_file(path, "mesh")
-    if (ending := path.suffix.lower()) not in ENDINGS:
+    if (ending := path.suffix.lower()) == ".dat":  # many decks have that ending
+        ending = ".bdf"
+    if ending not in ENDINGS:
         raise FemdaError(
             f"{path} is not in a mesh format that femda reads: {', '.join(ENDINGS)}. Convert it by meshio."
         )

@@ -26,8 +26,8 @@ READERS |= WITH_TIMES
 class File:
     """`times` has one for each state; or none, if the file has one state and no time."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, (module, name) = path, READERS[ending := path.suffix.lower()]
+    def __init__(self, path: Path, ending: str = "") -> None:
+        self._path, (module, name) = path, READERS[ending := ending or path.suffix.lower()]
         is_foam = name == "vtkOpenFOAMReader"
         if is_foam and _is_decomposed(path.parent):
             module, name = "IOParallel", "vtkPOpenFOAMReader"
@@ -43,6 +43,13 @@ class File:
             self._ask_for_all(name)
             key = self._vtk("CommonExecutionModel").vtkStreamingDemandDrivenPipeline.TIME_STEPS()
             self.times = list(reader.GetOutputInformation(0).Get(key) or ())
+            self._asked = self.times  # VTK finds a step by its time, so steps of one time need another way
+            if name == "vtkExodusIIReader":
+                reader.SetIgnoreFileTime(True)
+                reader.UpdateInformation()
+                self._asked = list(range(len(self.times)))
+        if len(set(self._asked)) < len(self._asked):
+            raise FemdaError(f"Several steps of {path} have one time, so VTK cannot tell them apart. Number them anew.")
 
     def _vtk(self, module: str) -> Any:
         return library(f"vtkmodules.vtk{module}", "vtk", self._path)
@@ -82,7 +89,7 @@ class File:
 
     def grid(self, step: int = 0) -> Grid:
         with self._watched():
-            _ = self._reader.UpdateTimeStep(self.times[step]) if self.times else self._reader.Update()
+            _ = self._reader.UpdateTimeStep(self._asked[step]) if self.times else self._reader.Update()
             return joined(map(self._converted, _leaves(self._reader.GetOutputDataObject(0))))
 
     def _converted(self, given: Any) -> Grid:

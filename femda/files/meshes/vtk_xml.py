@@ -18,7 +18,7 @@ _UNPACK: dict[str, Any] = {"vtkZLibDataCompressor": zlib.decompressobj, "vtkLZMA
 
 
 class File:
-    def __init__(self, path: Path, kind: str) -> None:
+    def __init__(self, path: Path, kind: str = ".") -> None:
         self._path = path
         head, marker, tail = path.read_bytes().partition(b"<AppendedData")  # raw data is no XML
         self._root = ET.fromstring(head + b"</VTKFile>" * bool(marker))
@@ -32,7 +32,7 @@ class File:
 
     def arrays(self, piece: ET.Element, section: str) -> dict[str, np.ndarray]:
         found = piece.findall(f"{section}/DataArray")
-        return {array.get("Name", ""): self._array(array) for array in found if array.get("type") != "String"}
+        return {array.get("Name", ""): self.array(array) for array in found if array.get("type") != "String"}
 
     def piece(self, piece: ET.Element) -> Grid:
         cells, (points,) = self.arrays(piece, "Cells"), self.arrays(piece, "Points").values()
@@ -40,7 +40,7 @@ class File:
         data = self.arrays(piece, "PointData"), self.arrays(piece, "CellData")
         return from_vtk(self._path, points, nodes, ends, types, data)
 
-    def _array(self, element: ET.Element) -> np.ndarray:
+    def array(self, element: ET.Element) -> np.ndarray:
         kind, form = np.dtype(element.attrib["type"].lower()), element.get("format", "ascii")
         if form == "ascii":
             values = np.array(_text(element).split(), dtype=float).astype(kind)
@@ -83,6 +83,15 @@ class File:
 def _text(element: ET.Element) -> str:
     """VTK may put what it knows of an array before its values."""
     return "".join([element.text or "", *(child.tail or "" for child in element)])
+
+
+def time_of(path: Path, is_piece: bool = False) -> float | None:
+    """Its own, or that of its first piece."""
+    file = File(path)
+    if (array := file.grid.find(".//FieldData/DataArray[@Name='TimeValue']")) is not None:
+        return float(file.array(array)[0, 0])
+    names = (item.get("Source") or item.get("file") for item in file.grid.iter() if item.tag in ("Piece", "DataSet"))
+    return time_of(path.parent / name, True) if not is_piece and (name := next(filter(None, names), None)) else None
 
 
 def read_grid(path: Path) -> Grid:

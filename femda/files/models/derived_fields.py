@@ -8,7 +8,7 @@ from ...algebra import spaces
 from ...algebra.basis import Basis
 from ...algebra.numbering import Numbering
 from ...derived.formulas import Declared
-from ...derived.linear import Dependence, Linear
+from ...derived.linear import Dependence, Linear, Rests
 from ...derived.sites import Sites
 from ...sensors.cells import Cells
 from .container import Reader, Writer
@@ -22,6 +22,9 @@ def write(file: Writer, numbering: Numbering, declared: Declared) -> None:
     plain = {name: getattr(declared, name) for name in ("parts", "formulas", "peaks")}
     file.record("derived/description", {"linear": fields, "regions": list(declared.regions), **plain})
     file.stack("derived/regions", len(declared.regions), map(numbering.cells.put, declared.regions.values()))
+    if declared.quantities:
+        file.small("derived/quantities/snapshots", declared.quantities.snapshots)
+        file.small("derived/quantities/coefficients", declared.quantities.coefficients)
     for index, field in enumerate(declared.linear.values()):
         group, sites = f"derived/{index}", field.sites
         lasting = sites.lasting(numbering)
@@ -50,8 +53,12 @@ def read(file: Reader, numbering: Numbering, snapshots: int) -> Declared:
         names = [str(field["name"]) for field in fields]
     marks = [cells.get(file.rows("derived/regions", (len(regions), cells.length), i)) for i in range(len(regions))]
     linear = [_linear(file, numbering, f"derived/{i}", field, snapshots) for i, field in enumerate(fields)]
+    rests = None
+    if "derived/quantities" in file:
+        rows = file.small("derived/quantities/snapshots", (None,), below=snapshots)
+        rests = Rests(rows, file.small("derived/quantities/coefficients", (len(rows), None)))
     return Declared(
-        parts, dict(zip(names, linear, strict=True)), formulas, peaks, dict(zip(regions, marks, strict=True))
+        parts, dict(zip(names, linear, strict=True)), formulas, peaks, dict(zip(regions, marks, strict=True)), rests
     )
 
 
@@ -76,5 +83,5 @@ def _linear(file: Reader, numbering: Numbering, group: str, record: dict[str, An
         for index, column in enumerate(modes.array.T):
             column[:] = lasting.get(file.rows(f"{group}/modes", (None, lasting.length, width), index)).ravel()
         rows = file.small(f"{group}/snapshots", (None,), below=snapshots)
-        field.dependence = Dependence(modes, rows, file.small(f"{group}/coefficients", (len(rows), len(modes))))
+        field.dependence = Dependence(rows, file.small(f"{group}/coefficients", (len(rows), len(modes))), modes)
     return field

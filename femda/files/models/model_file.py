@@ -29,7 +29,7 @@ from ...sensors import Sensors, recipes
 from ...sensors.collection import with_recipes
 from . import container, derived_fields, elements, shapes
 
-KIND, VERSION = "femda model", 2
+KIND, VERSION = "femda model", 3
 _NOISE: dict[str, type[bias.NoiseModel]] = {
     "gain": bias.Gain,
     "calibrated": bias.Calibrated,
@@ -80,6 +80,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
             out.sensors("sensors", model.sensors)
         if model.quantities is not None:
             out.sensors("quantities", model.quantities)
+            if (shares := model.quantities.internal.shares_of_rests()) is not None:
+                file.small("quantities/shares", shares)
         for index, places in enumerate(model.boundaries.values()):
             file.small(f"boundaries/{index}", places)
         if model.slow is not None:
@@ -209,6 +211,9 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model
             name: file.small(f"boundaries/{i}", (None, source.gdim)) for i, name in enumerate(groups)
         }
         plain["quantities"] = source.sensors("quantities") if "quantities" in file else None
+        if plain["quantities"] and "quantities/shares" in file:
+            shares = file.small("quantities/shares", (None, len(plain["quantities"])))
+            plain["quantities"].internal.shares = dict(enumerate(shares))
         if "shapes" in file:
             tables = [own.internal.recipes() for own in (sensors, plain["quantities"]) if own]
             numbers = [int(number) for table in tables for number in table[table[:, 0] == recipes.FORM, 1]]

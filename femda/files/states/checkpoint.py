@@ -37,7 +37,8 @@ class Checkpoint:
         else:
             with container.Reader(self._comm, folder / "run.h5", _KIND, _VERSION) as file:
                 before = file.record("identity")
-                changed = [name for name, value in self._identity.items() if before.get(name) != value]
+                # An earlier release has noted less.
+                changed = [name for name, value in self._identity.items() if before.get(name, value) != value]
                 if changed or not self._numbering.matches(file.rows("probe", (self._numbering.size,))):
                     raise FemdaError(
                         f"{folder} holds the solves of an earlier training, but the {listing(changed or ['mesh'])} "

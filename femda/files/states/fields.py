@@ -3,7 +3,10 @@
 import itertools
 import os
 import re
+import xml.etree.ElementTree as ET
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +20,7 @@ from ...algebra import spaces
 from ...derived.formulas import Field
 from ...estimators.model import Model
 from ...runtime.errors import FemdaError, listing
+from ...runtime.parallel import on_root
 from ..atomic import staging
 
 
@@ -34,7 +38,12 @@ class FieldWriter:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        written = bool(self._files)
         self._files.clear()  # a VTKFile writes its index when it is dropped, even after close()
+        if written and exception[0] is None:
+            (comm := spaces.comm_of(self._space)).barrier()
+            for path in self.paths:
+                on_root(comm, partial(_require_whole, path))
 
     def write(self, state: fem.Function, time: float) -> None:
         if not self._files:
@@ -42,6 +51,18 @@ class FieldWriter:
                 self._files.append((_ForVTK(part, name), dolfinx.io.VTKFile(self._space.mesh.comm, path, "w")))
         for index, (target, file) in enumerate(self._files):
             file.write_function(target(state.sub(index) if self._space.ufl_element().is_mixed else state), float(time))
+
+
+def _require_whole(path: Path) -> None:
+    """With the files that it lists. DOLFINx does not report a write that fails."""
+    with suppress(FileNotFoundError), path.open("rb") as stream:
+        stream.seek(max(stream.seek(0, os.SEEK_END) - 64, 0))
+        if stream.read().rstrip().endswith(b"</VTKFile>"):
+            for item in ET.parse(path).iter() if path.suffix != ".vtu" else ():
+                if name := item.get("file") or item.get("Source"):
+                    _require_whole(path.parent / name)
+            return
+    raise OSError(f"{path.name} came out incomplete, as on a full disk")
 
 
 class FrameWriter:
@@ -65,8 +86,9 @@ class FrameWriter:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        for writer in self._writers:
-            writer.__exit__()
+        with ExitStack() as stack:
+            for writer in self._writers:
+                stack.push(writer) if exception[0] is None else writer.__exit__(*exception)
 
     def write(
         self, state: fem.Function, std: fem.Function | None, derived: Mapping[str, Sequence[Any]], time: float

@@ -2,9 +2,10 @@
 
 import re
 import warnings
-import xml.etree.ElementTree as ET
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+import zipfile
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -15,42 +16,40 @@ from ...runtime import limits
 from ...runtime.errors import FemdaError, FemdaWarning, listing
 from .. import folders
 from ..atomic import reading
-from ..meshes import vtk_library, vtx, xdmf
-from ..meshes.grids import Grid, joined
+from ..meshes import calculix, exodus, vtk_library, vtx, xdmf
+from ..meshes.grids import Grid, UnsupportedError, joined
 from ..meshes.sources import read_grid
 from ..tables.arrays import matlab_arrays
+from . import indices
+from .entries import Entry, arrays_of, by_time, side_by_side
 
 # A file of these holds one state. Those that have pieces beside them come first.
-_SINGLE = (".vtm", ".pvtu", ".pvtp", ".pvti", ".pvts", ".pvtr", ".vtu", ".vtk", ".vtp", ".vti", ".vts", ".vtr")
-_SERIES = (".pvd", ".xdmf", ".xmf", ".bp", *vtk_library.WITH_TIMES)
+_IN_PIECES = (".vtm", ".pvtu", ".pvtp", ".pvti", ".pvts", ".pvtr")
+_SINGLE = (*_IN_PIECES, ".vtu", ".vtk", ".vtp", ".vti", ".vts", ".vtr")
+_OPENERS: dict[str, Any] = {".xdmf": xdmf.File, ".xmf": xdmf.File, ".bp": vtx.File, ".frd": calculix.File}
+_OPENERS[".e"] = exodus.File
+_SERIES = tuple(dict.fromkeys([*indices.ENDINGS, *_OPENERS, *vtk_library.WITH_TIMES, ".par"]))
 MATRICES = (".npy", ".npz", ".mat")
 _AT = re.compile(r"(.+?)[ _]@[ _](.+)")
 
 
-@dataclass(frozen=True)
-class Entry:
-    """One state."""
-
-    label: str
-    file: Path
-    load: Callable[[], Grid]
-    time: float | None = None
-    run: str = ""  # the folder or file, among several, that it belongs to
-    parameters: dict[str, float] = field(default_factory=dict)  # that its arrays' names state
-
-
 def is_series(path: Path) -> bool:
-    return path.is_dir() or path.suffix.lower() in (*_SINGLE, *_SERIES, *MATRICES)
+    return path.is_dir() or _ending(path) in (*_SINGLE, *_SERIES, *MATRICES)
 
 
-def entries_of(path: Path, mesh: Path | None = None) -> list[Entry]:
-    if not path.exists():
+def _ending(path: Path) -> str:
+    return ".e" if exodus.first_name(path) and not path.is_dir() else path.suffix.lower()
+
+
+def entries_of(path: Path, mesh: Path | None = None, chosen: Sequence[str] = ()) -> list[Entry]:
+    """`chosen` are the arrays that are wanted, if not all are."""
+    if not path.exists() and not exodus.files_of(path):
         raise FemdaError(f"{path} does not exist. Check the path.")
     if (mesh is not None) != (path.suffix.lower() in MATRICES):
         raise FemdaError("--mesh goes with a NumPy or MAT matrix of states, and such a matrix needs it.")
     with reading(path):
-        found = _of_matrix(path, mesh) if mesh else _of_path(path, 1)
-    while found and not _has_arrays(first := found[0].load()):  # DOLFINx writes the mesh first, by itself
+        found = _of_matrix(path, mesh) if mesh else _of_path(path, 1, chosen)
+    while found and not arrays_of(first := found[0].load()):  # DOLFINx writes the mesh first, by itself
         if len(found) == 1:
             return found
         found = found[1:]
@@ -64,58 +63,49 @@ def entries_of(path: Path, mesh: Path | None = None) -> list[Entry]:
     return found
 
 
-def _has_arrays(grid: Grid) -> bool:
-    return any(not name.startswith("vtk") for name in (*grid.data, *grid.by_cell()))
-
-
-def _of_path(path: Path, depth: int) -> list[Entry]:
-    ending = path.suffix.lower()
+def _of_path(path: Path, depth: int, chosen: Sequence[str]) -> list[Entry]:
+    ending = _ending(path)
     if path.is_dir() and ending != ".bp":
-        return _of_folder(path, depth)
-    if ending == ".pvd":
-        return _of_collection(path)
+        return _of_folder(path, depth, chosen)
+    if ending in indices.ENDINGS:
+        return by_time(_of_collection(path), chosen)
     if ending not in _SERIES:
         return [Entry(path.name, path, partial(read_grid, path))]
-    file: Any = (
-        vtx.File(path)
-        if ending == ".bp"
-        else xdmf.File(path)
-        if ending in (".xdmf", ".xmf")
-        else vtk_library.File(path)
-    )
+    file = _OPENERS.get(ending, vtk_library.File)(path)
 
     def load(step: int) -> Grid:
         with reading(path):
             return file.grid(step).checked(path)
 
-    timed = [Entry(f"{path.name} at time {time:g}", path, partial(load, k), time) for k, time in enumerate(file.times)]
+    labels = [
+        f"state {k} of {path.name}" if t is None else f"{path.name} at time {t:g}" for k, t in enumerate(file.times)
+    ]
+    timed = [Entry(labels[k], path, partial(load, k), time) for k, time in enumerate(file.times)]
     return timed or [Entry(path.name, path, partial(load, 0))]
 
 
-def _of_folder(folder: Path, depth: int) -> list[Entry]:
+def _of_folder(folder: Path, depth: int, chosen: Sequence[str]) -> list[Entry]:
     if (folder / "system/controlDict").is_file():
-        return _of_path(next(folder.glob("*.foam"), folder / "case.foam"), 0)
-    inside = folders.visible(folder)
-    kinds = {
-        ending: own for ending in (*_SINGLE, *_SERIES) if (own := [p for p in inside if p.suffix.lower() == ending])
-    }
-    runs = next(iter(kinds.values()), [path for path in inside if path.is_dir()] if depth else [])
-    pieces = (
-        ".pvd",
-        *(
-            _SINGLE
-            if runs and runs[0].suffix[1:2] + runs[0].suffix[-1:] in ("vm", "pu", "pp", "pi", "ps", "pr")
-            else ()
-        ),
+        return _of_path(next(folder.glob("*.foam"), folder / "case.foam"), 0, chosen)
+    inside = list(
+        dict.fromkeys(path if path.is_dir() else exodus.first_name(path) or path for path in folders.visible(folder))
     )
-    if others := [path.name for ending, own in list(kinds.items())[1:] if ending not in pieces for path in own]:
-        message = f"{folder}: only the {runs[0].suffix} files are taken, and not {listing(others, 4)}."
+    endings = dict.fromkeys((*indices.ENDINGS, *_SINGLE, *_SERIES))
+    kinds = {ending: own for ending in endings if (own := [p for p in inside if p.suffix.lower() == ending])}
+    ending, runs = next(iter(kinds.items()), ("", [path for path in inside if path.is_dir()] if depth else []))
+    beside = (*indices.ENDINGS, *_SINGLE) if ending in (*indices.ENDINGS, *_IN_PIECES) else ()
+    if others := [path.name for other, own in kinds.items() if other not in (ending, *beside) for path in own]:
+        message = f"{folder}: only the {ending} files are taken, and not {listing(others, 4)}."
         warnings.warn(f"{message} Give each kind its own folder.", FemdaWarning, 1)
-    if runs and runs[0].suffix.lower() in _SINGLE and not runs[0].is_dir():
-        return [Entry(path.name, path, partial(read_grid, path)) for path in runs]
-    each = {path: _of_path(path, 0) for path in runs}
+    if ending in _SINGLE and not runs[0].is_dir():
+        return _of_files(runs)
+    each = {path: _of_path(path, 0, chosen) for path in runs}
     if any(each.values()) and (empty := [path.name for path, own in each.items() if not own]):
         warnings.warn(f"{folder}: there are no states in {listing(empty)}.", FemdaWarning, 1)
+    if ending in indices.ENDINGS:
+        _warn_of_unlisted(runs, kinds)
+    if ending and (fields := side_by_side(list(each.values()), chosen)):
+        return fields
     return [
         replace(
             entry,
@@ -127,22 +117,32 @@ def _of_folder(folder: Path, depth: int) -> list[Entry]:
     ]
 
 
-def _of_collection(path: Path) -> list[Entry]:
-    """The parts of one time make one state. A part that comes again at that time begins another."""
-    states: list[tuple[float, dict[tuple[str, ...], str]]] = []
-    latest: dict[float, dict[tuple[str, ...], str]] = {}
-    for item in ET.parse(path).iter("DataSet"):
-        time, part = float(item.get("timestep") or 0), tuple(item.get(name, "") for name in ("part", "group"))
-        if part in latest.get(time, [part]):
-            latest[time] = {}
-            states.append((time, latest[time]))
-        latest[time][part] = item.attrib["file"].replace("\\", "/")
+def _warn_of_unlisted(files: list[Path], kinds: dict[str, list[Path]]) -> None:
+    named = {index.parent / name for index in files for _, names in indices.listed(index) for name in names}
+    own = next((kinds[ending] for ending in _SINGLE if ending in kinds), [])
+    if others := [path.name for path in own if path not in named and named.intersection(own[:1] + own[-1:])]:
+        message = f"{files[0]} does not list {listing(others, 4)}, so those are left out."
+        warnings.warn(f"{message} To take all files, move it out of the folder.", FemdaWarning, 1)
 
+
+def _of_files(paths: list[Path]) -> list[Entry]:
+    """With their own times, if all have one and those differ."""
+    times: list[float | None] = []
+    for path in paths:
+        with reading(path), suppress(UnsupportedError):
+            times.append(indices.time_of(path))
+        if not times or times[-1] is None:
+            break
+    if len(times) < len(paths) or None in times or len(set(times)) < 2:
+        times = [None] * len(paths)
+    return [Entry(path.name, path, partial(read_grid, path), time) for path, time in zip(paths, times, strict=True)]
+
+
+def _of_collection(path: Path) -> list[Entry]:
     def load(names: list[str]) -> Grid:
         return joined(read_grid(path.parent / name) for name in names)
 
-    each = ((time, list(parts.values())) for time, parts in states)
-    return [Entry(names[0], path.parent / names[0], partial(load, names), time) for time, names in each]
+    return [Entry(own[0], path.parent / own[0], partial(load, own), time) for time, own in indices.listed(path)]
 
 
 @lru_cache(1)
@@ -183,6 +183,10 @@ def _of_matrix(path: Path, mesh: Path) -> list[Entry]:
     if path.suffix.lower() == ".mat":
         given = matlab_arrays(path)
     else:
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                unpacked = sum(entry.file_size for entry in archive.infolist())
+            limits.require_memory(unpacked / 8, f"The arrays of {path}", "Save each as .npy, which is not read whole.")
         loaded = np.load(path, mmap_mode="r", allow_pickle=False)
         given = {path.stem: loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
     counts = len(grid.points), sum(len(block.nodes) for block in grid.body)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.errors import FemdaError, FemdaWarning, listing
+from ...runtime.units import split_unit
 from .. import folders
 from ..tables import Table, TableOptions, read_table
-from ..units import split_unit
-from .listing import Entry
+from .entries import Entry
 
 _COUNTERS = ("run", "case", "id", "number", "no", "step", "sample")
 

@@ -16,7 +16,8 @@ from ...runtime.errors import FemdaWarning
 from ...runtime.exchange import Exchange, bounds_of
 from ...runtime.parallel import on_root, private, together
 from ..meshes.domain import distribute
-from .listing import Entry, entries_of
+from .entries import Entry
+from .listing import entries_of
 from .survey import Survey
 
 
@@ -32,7 +33,7 @@ class Series:
         self._comm = private(comm)
 
         def surveyed() -> tuple[list[Entry], dict[str, tuple[bool, int]], bool, dict[str, int]]:
-            self._entries = entries = entries_of(path, mesh)
+            self._entries = entries = entries_of(path, mesh, chosen)
             first, others = entries[0], ((entry.label, entry.load()) for entry in entries[1:] if thorough)
             self._survey = survey = Survey(path, (first.label, first.load()), others, chosen)
             if len(entries) == 1:

@@ -6,16 +6,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from ...runtime import limits
-from ...runtime.errors import FemdaError, listing
-from .. import folders
+from ...runtime.errors import FemdaError
 from ..atomic import reading, require_file
-from . import arrays, forms, frames, images, libraries, netcdf, rows, text
+from . import arrays, dicom, folder, forms, frames, images, libraries, netcdf, probes, rows, tdms, text, tiff, uff
 from .clock import Clock
 from .growing import Growing
-from .table import Column, Table, TableOptions
+from .table import BLOCK, Table, TableOptions
+from .timeline import Timeline
 
 __all__ = ["Clock", "Held", "Source", "Table", "TableOptions", "name_of", "read_blocks", "read_table", "whole"]
 
@@ -25,13 +23,13 @@ _WHOLE = {".npy": arrays.read_numpy, ".npz": arrays.read_numpy, ".mat": arrays.r
 _WHOLE |= {".vti": images.read_vti, ".vtk": images.read_vtk}
 _STREAMED: dict[str, Callable[[Path, TableOptions], Iterator[Table]]] = {
     **dict.fromkeys([".nii", ".nii.gz"], images.read_nifti),
-    **dict.fromkeys([".tif", ".tiff"], images.read_tiff),
+    **dict.fromkeys([".tif", ".tiff"], tiff.read_tiff),
     **dict.fromkeys([".nc", ".nc4", ".cdf"], netcdf.read_netcdf),
     **dict.fromkeys([".parquet", ".pq"], libraries.read_parquet),
-    ".tdms": libraries.read_tdms,
+    ".tdms": tdms.read_tdms,
+    **dict.fromkeys([".uff", ".unv", ".uf", ".uff58"], uff.read_uff),
 }
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-_CELLS = 400_000  # in a block
 _ROWS_MEND = "Thin it, or give a row to each time and a column to each sensor."
 
 
@@ -45,23 +43,19 @@ class Held:
 def read_blocks(source: Source, options: TableOptions) -> Iterator[Table]:
     """The table, a bounded number of rows at a time. There is at least one block."""
     if isinstance(source, Path):
-        return _blocks_of_folder(source, options) if source.is_dir() else _blocks_of_file(source, options)
+        blocks = _blocks_of_folder(source, options) if source.is_dir() else _blocks_of_file(source, options)
+        return map(Timeline(is_among_others=source.is_dir()), blocks)
     if isinstance(source, Growing):
         return iter([source.table()])
     if isinstance(source, Held):
-        return _in_blocks(replace(source.table, options=options))
-    return _in_blocks(frames.read_frame(source, options))
+        return replace(source.table, options=options).blocks()
+    return map(Timeline(), frames.read_frame(source, options).blocks())
 
 
 def name_of(source: Source) -> Path:
     if isinstance(source, Held):
         return source.table.path
     return source if isinstance(source, Path) else source.path if isinstance(source, Growing) else frames.NAME
-
-
-def _in_blocks(table: Table) -> Iterator[Table]:
-    step = max(1, _CELLS // len(table.names))
-    return (table[start : start + step] for start in range(0, len(table), step))
 
 
 def _blocks_of_file(path: Path, options: TableOptions) -> Iterator[Table]:
@@ -71,9 +65,11 @@ def _blocks_of_file(path: Path, options: TableOptions) -> Iterator[Table]:
     ending = next((ending for ending in (*_WHOLE, *_STREAMED) if path.name.lower().endswith(ending)), None)
     with reading(path):
         if ending:
-            blocks = (
-                _STREAMED[ending](path, options) if ending in _STREAMED else _in_blocks(_WHOLE[ending](path, options))
-            )
+            blocks = _STREAMED[ending](path, options) if ending in _STREAMED else _WHOLE[ending](path, options).blocks()
+        elif dicom.is_dicom(path):
+            blocks = dicom.read_dicom([path], options)
+        elif not options.names and probes.is_probes(path):
+            blocks = probes.read_probes([path], options)
         else:
             sheet = rows.read_workbook(path, options) if path.suffix.lower() in _WORKBOOKS else text.read(path, options)
             blocks = map(forms.by_times, sheet.blocks(_rows_at_once))
@@ -84,29 +80,21 @@ def _blocks_of_file(path: Path, options: TableOptions) -> Iterator[Table]:
             yield from itertools.chain([head], blocks)
 
 
-def _blocks_of_folder(folder: Path, options: TableOptions) -> Iterator[Table]:
-    """A file for each frame, unless the files have times of their own."""
-    files = [path for path in folders.visible(folder) if path.is_file()]
-    if len(endings := sorted({path.suffix.lower() for path in files})) != 1:
-        kinds = f"files of several kinds ({listing(endings)})" if files else "no files"
-        raise FemdaError(
-            f"The folder {folder} holds {kinds}. Give it one table or image for each frame, and nothing else."
-        )
-    for frame, path in enumerate(files):
-        for block in _blocks_of_file(path, options):
-            if not Clock(block, [c.label for c in block.columns if c.name == "T"]).labels:
-                block = replace(block, columns=[*block.columns, Column("frame", np.full(len(block), float(frame)))])
-            yield block
+def _blocks_of_folder(path: Path, options: TableOptions) -> Iterator[Table]:
+    with reading(path):
+        yield from folder.read_folder(path, options, _blocks_of_file)
 
 
 def _rows_at_once(columns: int) -> int:
-    return max(1, min(2000, _CELLS // columns))
+    return max(1, min(2000, BLOCK // columns))
 
 
 def whole(blocks: Iterable[Table], most_rows: int = limits.SENSORS) -> Table:
     parts, count = [], 0
     for block in blocks:
         parts.append(block)
+        if [(c.label, c.unit) for c in block.columns] != [(c.label, c.unit) for c in parts[0].columns]:
+            raise FemdaError(f"{block.path} has other columns or units than {parts[0].path}. Give all the same.")
         limits.require(count := count + len(block), most_rows, f"The rows of {block.path}", _ROWS_MEND)
         require_few(block, count, most_rows)
         limits.require(count * len(block.names), limits.CELLS_AT_ONCE, f"The cells of {block.path}", _ROWS_MEND)

@@ -5,16 +5,20 @@ import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ...runtime import units
 from ...runtime.errors import FemdaError, FemdaWarning
-from .. import units
 from . import spellings, stamps
 from .table import TIME, Table, plain
 
-_SERIALS = 36_526, 73_051  # a spreadsheet's days, from the year 2000 to 2100
+# Counts of days from the year 1980 to 2100: a spreadsheet's and the modified Julian, MATLAB's, and the Julian.
+_DAYS = (29_221, 73_051), (723_181, 767_011), (2_444_239, 2_488_070)
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
+_IN_SECONDS = re.compile(r"\d:\d\d:\d\d$")
 _LATEST = 1e11  # seconds since 1970: larger numbers count in a finer unit
 
 
@@ -25,21 +29,31 @@ class Clock:
         found = [label for name in TIME if (label := table.find(name, suffixes=name == "time")) and label not in taken]
         date = table.find("date", suffixes=False)
         self._table, self.labels = table, [date, found[0]] if date and date in found[1:] else found[:1]
+        self._milli = table.find("ms", suffixes=False) if self.labels and ":" in str(self._first) else None
 
     @property
-    def seconds_per_unit(self) -> float | None:
+    def _first(self) -> Any:
+        return self._table.column(self.labels[-1]).cells[0]
+
+    @property
+    def used(self) -> list[str]:
+        """With a column of milliseconds, as some loggers have beside their time of day."""
+        return [*self.labels, *filter(None, [self._milli])]
+
+    def seconds_per_unit(self, time_step: float | None = None) -> float | None:
         """Of times that are plain numbers. None if the table has no times, or only counts its frames; NaN if their unit
-        has to be asked for."""
+        has to be asked for. `time_step` is that of the model's dynamics."""
         if not self.labels:
             return None
         table, label = self._table, self.labels[-1]
-        if not (unit := table.unit_of(label)) and plain(table.column(label).name) == "frame":
+        if (
+            not (unit := table.source(label, "s") if table.column(label).renamed else table.unit_of(label))
+            and plain(table.column(label).name) == "frame"
+        ):
             return None
         numbers = [spellings.number(s, ".") for s in self.coded(warn=False)[0] if "." in spellings.decimal_marks(s)]
-        if numbers and not unit:
-            is_serial = _SERIALS[0] < min(numbers) <= max(numbers) < min(_SERIALS[1], min(numbers) + len(numbers) / 12)
-            if max(numbers) > _LATEST or (is_serial and len(numbers) > 1):
-                return float("nan")
+        if numbers and not unit and (max(numbers) > _LATEST or _could_be_days(numbers, time_step)):
+            return float("nan")
         with suppress(FemdaError):
             return float(units.convert(np.ones(1), unit, "s", True)[0])
         return float("nan")
@@ -51,7 +65,11 @@ class Clock:
             values, first, codes = np.unique(cells, return_index=True, return_inverse=True)
             order = np.argsort(first)
             return [spellings.of_number(value) for value in values[order].tolist()], np.argsort(order)[codes.ravel()]
-        rows, known = [" ".join(parts) for parts in zip(*map(table.text, self.labels), strict=True)], dict[str, int]()
+        rows = [" ".join(parts).strip() for parts in zip(*map(table.text, self.labels), strict=True)]
+        if self._milli:
+            each = zip(rows, table.text(self._milli), strict=True)
+            rows = [f"{row}.{int(ms):03}" if ms.isdecimal() and _IN_SECONDS.search(row) else row for row, ms in each]
+        known = dict[str, int]()
         codes = np.array([known.setdefault(stamp, len(known)) for stamp in rows] or np.zeros(len(table)), dtype=int)
         return list(known) or [""], codes
 
@@ -103,6 +121,20 @@ class Clock:
     def times(self, warn: bool = True) -> list[str]:
         distinct, codes = self.coded(warn)
         return [distinct[code] for code in codes.tolist()]
+
+
+def _could_be_days(numbers: list[float], time_step: float | None) -> bool:
+    """As days, their steps would be hours at most, or nearer to the model's own than they are as seconds."""
+    if len(numbers) < 2 or not any(low < min(numbers) <= max(numbers) < high for low, high in _DAYS):
+        return False
+    step = np.ptp(numbers) / (len(numbers) - 1)
+    is_nearer = time_step is not None and step * 86_400**0.5 < time_step
+    return bool(is_nearer or (step < 1 / 12 and 36_526 < min(numbers) < 73_051))
+
+
+def clock_of(table: Table) -> Clock:
+    """Before the readings' columns are known: T is more likely a temperature. The table does not note what is found."""
+    return Clock(replace(table), [column.label for column in table.columns if column.name == "T"])
 
 
 def date_order(blocks: Iterable[Table]) -> str | None:

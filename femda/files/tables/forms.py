@@ -77,7 +77,8 @@ def widened(table: Table, joins_sweeps: bool) -> Table:
         row = np.flatnonzero(frames * len(names) + sensors == cells[counts.argmax()])[1]
         raise FemdaError(
             f"{table.path}, line {table.lines[row]}: '{names[sensors[row]]}' has a second reading for one time. "
-            "Remove one, or name the column of times with --column time=NAME."
+            "Remove one, or name the column of times with --column time=NAME. If the clocks went back, name their "
+            "zone, as in --zone Europe/Berlin."
         )
     grid, rows = np.full((len(names), frames.max() + 1), np.nan), np.unique(frames, return_index=True)[1]
     grid[sensors, frames] = table.numbers(value)
@@ -85,7 +86,7 @@ def widened(table: Table, joins_sweeps: bool) -> Table:
     if (stated != stated[first][sensors]).any():
         raise FemdaError(f"{table.path}: a sensor's unit changes from row to row. Convert its readings to one.")
     table.warn_of_unused("A table with a row for each reading has a time, a sensor, a value and perhaps a unit.")
-    columns = [table.column(label).at(rows) for label in clock.labels]
+    columns = [table.column(label).at(rows) for label in clock.used]
     columns += [Column(str(names[k]), grid[k], str(stated[first[k]])) for k in np.argsort(first)]
     return table.with_columns(columns, table.lines[rows])
 

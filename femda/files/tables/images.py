@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,10 +21,10 @@ def read_nifti(path: Path, options: TableOptions) -> Iterator[Table]:
     import nibabel
 
     image = nibabel.load(path, keep_file_open=True)
-    if not isinstance(image, nibabel.Nifti1Image) or len(image.shape) > 5:
-        raise FemdaError(f"{path} is not a NIfTI image of scalars or vectors.")
+    if not isinstance(image, nibabel.Nifti1Image) or len(image.shape) > 5 or image.get_data_dtype().kind not in "fiu":
+        raise FemdaError(f"{path} is not a NIfTI image of real scalars or vectors.")
     shape, header, affine = (*image.shape, 1, 1, 1, 1)[:5], image.header, image.affine  # x, y, z, time, components
-    _require_small(path, np.prod(shape[:3], dtype=float))
+    require_small(path, np.prod(shape[:3], dtype=float))
     if not header["sform_code"] and not header["qform_code"]:
         affine = np.diag([*np.where(header["pixdim"][1:4] > 0, header["pixdim"][1:4], 1), 1])
         message = (
@@ -36,25 +35,9 @@ def read_nifti(path: Path, options: TableOptions) -> Iterator[Table]:
     indices, step = np.indices(shape[:3]).reshape(3, -1).T, float(f"{header['pixdim'][4]:.7g}")
     for k in range(shape[3]):
         data = np.asarray(image.dataobj[:, :, :, k] if len(image.shape) > 3 else image.dataobj, dtype=float)
-        clock = Column("time", np.full(len(indices), k * (step or 1.0)), time)
+        clock = Column("time", np.full(len(indices), float(header["toffset"]) + k * (step or 1.0)), time)
         arrays = {"value": data.reshape(-1, shape[4])}
-        yield _voxels(path, options, indices, affine[:3, :3], affine[:3, 3], arrays, length, [clock] * (shape[3] > 1))
-
-
-def read_tiff(path: Path, options: TableOptions) -> Iterator[Table]:
-    """Each page is a frame."""
-    from PIL import Image, ImageSequence
-
-    with Image.open(path, formats=["TIFF"]) as image:
-        for k, page in enumerate(ImageSequence.Iterator(image)):
-            _require_small(path, page.width * page.height)
-            if page.mode == "P" or len(page.getbands()) > 1:
-                raise FemdaError(
-                    f"{path} holds colours, not readings. Export the values, as a radiometric TIFF or as CSV."
-                )
-            table = of_pixels(path, options, np.asarray(page, dtype=float))
-            frame = [Column("frame", np.full(len(table), float(k)))] * (getattr(image, "n_frames", 1) > 1)
-            yield replace(table, columns=table.columns + frame)
+        yield voxels(path, options, indices, affine[:3, :3], affine[:3, 3], arrays, length, [clock] * (shape[3] > 1))
 
 
 def pixel_steps(options: TableOptions) -> tuple[np.ndarray, np.ndarray]:
@@ -95,11 +78,11 @@ def read_vti(path: Path, options: TableOptions) -> Table:
     if len(pieces := file.grid.findall("Piece")) != 1:
         raise FemdaError(f"{path} has {len(pieces)} pieces. Save the image as one.")
     low, high = np.array(pieces[0].attrib["Extent"].split(), dtype=int).reshape(3, 2).T
-    _require_small(path, np.prod(high - low + 1.0))
+    require_small(path, np.prod(high - low + 1.0))
     by_cell, arrays = _chosen(path, options, *(file.arrays(pieces[0], part) for part in ("PointData", "CellData")))
     counts = np.maximum(high - low, 1) if by_cell else high - low + 1
     indices = np.indices(counts[::-1]).reshape(3, -1).T[:, ::-1] + low + (0.5 * (high > low) if by_cell else 0)
-    return _voxels(path, options, indices, steps, numbers("Origin", "0 0 0"), arrays)
+    return voxels(path, options, indices, steps, numbers("Origin", "0 0 0"), arrays)
 
 
 def read_vtk(path: Path, options: TableOptions) -> Table:
@@ -109,11 +92,11 @@ def read_vtk(path: Path, options: TableOptions) -> Table:
     if header.get(b"DATASET") != [b"STRUCTURED_POINTS"]:
         raise FemdaError(f"{path} is not a voxel image: its dataset is not STRUCTURED_POINTS.")
     counts, origin = (np.array(header.get(word, [0] * 3), dtype=float) for word in (b"DIMENSIONS", b"ORIGIN"))
-    _require_small(path, np.prod(counts))
+    require_small(path, np.prod(counts))
     spacing, image = np.array(header.get(b"SPACING") or header[b"ASPECT_RATIO"], dtype=float), read_legacy(path)
     by_cell, arrays = _chosen(path, options, image.point_data, {name: own[0] for name, own in image.cell_data.items()})
     indices = np.indices(np.maximum(counts - by_cell, 1).astype(int)[::-1]).reshape(3, -1).T[:, ::-1]
-    return _voxels(path, options, indices + 0.5 * by_cell * (counts > 1), np.diag(spacing), origin, arrays)
+    return voxels(path, options, indices + 0.5 * by_cell * (counts > 1), np.diag(spacing), origin, arrays)
 
 
 def _chosen(
@@ -134,11 +117,11 @@ def _chosen(
     return bool(by_cell), {own: values for own, values in arrays.items() if own == name or own.casefold() in _MASKS}
 
 
-def _require_small(path: Path, voxels: float) -> None:
+def require_small(path: Path, voxels: float) -> None:
     limits.require(voxels, limits.SENSORS, f"The voxels of {path}", "Crop it to the mesh, or thin it.")
 
 
-def _voxels(
+def voxels(
     path: Path,
     options: TableOptions,
     indices: np.ndarray,
@@ -147,6 +130,7 @@ def _voxels(
     arrays: Mapping[str, np.ndarray],
     unit: str = "",
     others: list[Column] | None = None,
+    unit_of_values: str = "",
 ) -> Table:
     """The columns of `steps` lead from a voxel to its neighbours."""
     sizes = np.linalg.norm(steps, axis=0)
@@ -167,6 +151,6 @@ def _voxels(
     if values.shape[1] > 3:
         raise FemdaError(f"{path} has {values.shape[1]} components in each voxel. Save a scalar or a vector.")
     names = ["value"] if values.shape[1] == 1 else "uvw"
-    columns += [Column(name, component) for name, component in zip(names, values.T, strict=False)]
+    columns += [Column(name, component, unit_of_values) for name, component in zip(names, values.T, strict=False)]
     columns += [Column("mask" if name.casefold() == "mask" else "valid", np.ravel(arrays[name])) for name in masks]
     return Table.of(path, options, columns + (others or []), axes=left @ right)

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterable, Iterator
 
 from ...runtime.errors import FemdaError
-from . import spellings, stamps
 from .lines import Line
 from .rows import Sheet
 
@@ -46,39 +45,3 @@ def tecplot(sheet: Sheet, lines: Iterable[Line]) -> Iterator[Line]:
         )
         if time := re.search(r"(?i)SOLUTIONTIME\s*=\s*([-+.\deE]+)", zone):
             yield text[-1][0], f"# t = {time[1]}"
-
-
-def labview(sheet: Sheet, lines: Iterable[Line], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Rows of a time and the channels. A file may have several segments, and a time for each channel or none."""
-    settings: dict[str, list[str]] = {}
-    channels: list[int] = []
-    clocks, start, step, count, origin, last = [0], 0.0, 0.0, 0, None, -float("inf")
-    for number, line in lines:
-        key, *rest = cells = [cell.strip() for cell in line.split(delimiter)]
-        if key == "X_Value":
-            clocks = [i for i, cell in enumerate(cells) if cell == "X_Value"]
-            channels = [i for i, cell in enumerate(cells) if cell not in ("X_Value", "Comment", "")]
-            units = [*settings.get("Y_Unit_Label", []), *[""] * len(cells)]
-            if sheet.labels not in (None, labels := ["time", *(cells[i] for i in channels)]):
-                raise FemdaError(f"{sheet.path}, line {number}: this segment has other channels. Save it by itself.")
-            sheet.labels, sheet.units = labels, ["s", *(units[i - 1] for i in channels)]
-            start, step = (float(settings.get(name, ["0"])[0].replace(",", ".")) for name in ("X0", "Delta_X"))
-            stamp = " ".join(settings.get(name, [""])[0] for name in ("Date", "Time"))
-            begun, count = stamps.seconds(stamps.iso(stamp, "ymd"), 1), 0
-            origin = begun if origin is None else origin
-            start += (begun - origin) if start <= last else 0
-        elif key and not spellings.decimal_marks(key):
-            settings[key] = rest
-        elif channels:
-            cells += [""] * (channels[-1] + 1 - len(cells))
-            if len(times := {cells[i] for i in clocks} - {""}) > 1:
-                raise FemdaError(
-                    f"{sheet.path}, line {number}: the channels have different times. Save each rate by itself."
-                )
-            last, count = float(times.pop().replace(",", ".")) if times else start + count * step, count + 1
-            yield number, [f"{last:.15e}", *(_with_point(cells[i]) for i in channels)]
-
-
-def _with_point(cell: str) -> str:
-    """LabVIEW never parts thousands."""
-    return cell.replace(",", ".")

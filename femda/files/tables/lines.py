@@ -86,7 +86,9 @@ def encoding_of(first_bytes: bytes, path: Path) -> str:
         if zeros and zeros.count(0) > 0.7 * len(zeros) and start.count(0) < 0.6 * len(start):
             return name
     if re.search(rb"[\x00-\x08\x0e-\x19]", start.rstrip(b"\x00")):
-        raise FemdaError(f"{path} is not text. If it is xlsx, npy, npz, MAT, NIfTI or VTK, give it that ending.")
+        raise FemdaError(
+            f"{path} is not text. If it is in another of the formats that femda reads, give it that ending."
+        )
     try:
         codecs.getincrementaldecoder("utf-8")().decode(first_bytes)
     except UnicodeDecodeError:

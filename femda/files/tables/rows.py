@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from ...runtime import units
 from ...runtime.errors import FemdaError, FemdaWarning, listing
-from .. import units
 from . import spellings
 from .libraries import sheets_of
 from .lines import Lines
@@ -73,6 +73,8 @@ def find_header(head: list[Row], options: TableOptions) -> int | None:
         elif filled and not all(map(spellings.is_missing, words)) and (hits or not values):
             # Of equal rows the later is nearer to the data, unless it is their units.
             own = hits, min(len(words), width), not is_comment(row[0]), best is None or not _are_units(uncommented(row))
+            if best == index - 1 and 2 * hits < len(words) and _are_units(uncommented(row)) and own[1:3] <= score[1:3]:
+                continue  # a row of units may have a name among them, as "Time" under the stamps
             if own[:3] > score[:3] or (own[:3] == score[:3] and own[3]):
                 best, score = index, own
     return best
@@ -155,6 +157,7 @@ class Sheet:
     labels: list[str] | None = None
     units: list[str] = field(default_factory=list)
     zero_is_masked: bool = False
+    start: str = ""  # as a table has it
     lines: Lines | None = None  # of a plain text file, whose rows of numbers can then be taken many at once
 
     def blocks(self, rows_at_once: Callable[[int], int]) -> Iterator[Table]:
@@ -184,6 +187,7 @@ class Sheet:
             "stated": tuple(stated.values()),
             "marks": marks,
             "zone": zone,
+            "start": self.start,
             "lines_in_file": self.lines.count if self.lines else int,
         }
         is_plain = facts["decimal"] == "." and not {c.name.casefold() for c in columns} & _OF_TEXT

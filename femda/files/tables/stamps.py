@@ -3,15 +3,23 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from datetime import datetime, timedelta, timezone
+from datetime import datetime, timedelta, timezone, tzinfo
 
+import numpy as np
+
+from ...runtime.errors import FemdaError
 from ...runtime.inputs import seconds_of
 
 ORDERS = ("dmy", "mdy", "ymd")
 Date = tuple[str, str, str, str]  # three numbers as they are spelt, and what parts them
 
 _DATE = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{2,4})(?!\d)")
-_OFFSET = re.compile(r"(?:\s*(?:UTC|GMT)\s*|(?<=:\d\d)\s*|(?<=\.\d{3})\s*|(?<=\.\d{6})\s*)([-+])(\d\d?):?(\d\d)?$")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{3}|\.\d{6})?)?(?:[-+]\d\d:\d\d)?)?")
+_SIGNED = r"(?:UTC|GMT)?\s*(?P<sign>[-+−])(?P<hours>\d\d?):?(?P<minutes>\d\d)?"
+# After a time of day; a name may follow it, as in +02:00[Europe/Berlin].
+_OFFSET = re.compile(
+    rf"(.*(?:\d:\d\d?|T\d{{6}})(?:\.\d+)?(?:\s*[AP]M)?)\s*{_SIGNED}(?:\s*[\[(]?[A-Z][A-Za-z/_ ]+[\])]?)?"
+)
 _NAMED = re.compile(r"(?<=[\d\s])(?![AP]M$)(Z|[A-Z]{3,5})$")
 # In hours. Others, such as CST, IST and BST, stand for several zones.
 _ZONES = {
@@ -59,16 +67,39 @@ def possible_orders(dates: set[Date]) -> list[str]:
     return sorted(alike.values())
 
 
-def _zone(stamp: str) -> tuple[str, timezone | None]:
+def _offset(found: re.Match[str]) -> timezone:
+    return timezone(
+        timedelta(hours=int(found["hours"]), minutes=int(found["minutes"] or 0)) * (1 if found["sign"] == "+" else -1)
+    )
+
+
+def zone_named(name: str) -> tzinfo:
+    """Such as Europe/Berlin, UTC or +01:00."""
+    from dateutil import tz
+
+    with suppress(ValueError):
+        if found := re.fullmatch(_SIGNED, name):
+            return _offset(found)
+        if re.fullmatch(r"UTC|GMT|[A-Za-z]+(/[\w+-]+)+", name) and (zone := tz.gettz(name)):
+            return zone
+    raise FemdaError(f"There is no zone '{name}'. Give a place, such as Europe/Berlin, or an offset, such as +01:00.")
+
+
+def without_zone(stamp: str) -> tuple[str, timezone | None]:
     """The stamp without it. One that is not known raises a ValueError."""
-    if ":" in stamp and (offset := _OFFSET.search(stamp)):
-        minutes = (60 * int(offset[2]) + int(offset[3] or 0)) * (-1 if offset[1] == "-" else 1)
-        return stamp[: offset.start()], timezone(timedelta(minutes=minutes))
-    if ":" in stamp and (named := _NAMED.search(stamp)):
+    if offset := _OFFSET.fullmatch(stamp):
+        return offset[1], _offset(offset)
+    if re.search(r":|T\d{6}", stamp) and (named := _NAMED.search(stamp)):
         if named[1] not in _ZONES:
             raise ValueError(named[1])
         return stamp[: named.start()].strip(), timezone(timedelta(hours=_ZONES[named[1]]))
     return stamp, None
+
+
+def _no_zone(name: str | None, offset: int | None) -> None:
+    """One that is left for dateutil is in a spelling that it may misread."""
+    if name or offset is not None:
+        raise ValueError(name)
 
 
 def iso(stamp: str, order: str) -> str:
@@ -76,22 +107,38 @@ def iso(stamp: str, order: str) -> str:
     from dateutil import parser
 
     with suppress(ValueError, ArithmeticError):
-        if re.match(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?$", stamp):
+        if _ISO.fullmatch(stamp):
             return datetime.fromisoformat(stamp).isoformat()
         if (watch := _STOPWATCH.fullmatch(stamp)) and watch[1]:
             return stamp
-        text, zone = _zone(re.sub(r"(\d:\d\d:\d\d)[:,](\d+)", r"\1.\2", stamp[:64]))
+        text, zone = without_zone(re.sub(r"(\d:\d\d:\d\d)[:,](\d+)", r"\1.\2", stamp[:64]))
         text = f"0:{text}" if watch and not watch[2] and len(watch[4]) > 2 else text  # minutes, seconds and tenths
         if found := _DATE.match(text):
             if (day := _date((found[1], found[3], found[4], found[2]), order)) is None:
                 return stamp
             text = f"{day.date()}{text[found.end() :]}"
-        moment = parser.parse(text, default=datetime(1900, 1, 1), ignoretz=True).replace(tzinfo=zone)
+        moment = parser.parse(text, default=datetime(1900, 1, 1), tzinfos=_no_zone).replace(tzinfo=zone)
         spelt = moment.timetz() if moment.date() == datetime(1900, 1, 1).date() else moment
         if (fine := re.search(r":\d\d\.\d{6}(\d*[1-9])", text)) is None:
             return spelt.isoformat()
         return re.sub(r"\.\d{6}", lambda fraction: fraction[0] + fine[1], spelt.isoformat(timespec="microseconds"))
     return stamp
+
+
+def is_dated(stamp: str) -> bool:
+    """Of what `iso` gives."""
+    return bool(re.match(r"\d{4}-\d\d-\d\dT", stamp))
+
+
+def has_zone(stamp: str) -> bool:
+    return stamp[-6:-5] in ("+", "-") and stamp[-3] == ":"
+
+
+def after(start: str, seconds: np.ndarray) -> list[str]:
+    """The stamps of so many seconds after this one, in its zone."""
+    zone = start[-6:] if has_zone(start) else ""
+    moments = np.datetime64(start.removesuffix(zone), "us") + np.round(1e6 * seconds).astype("timedelta64[us]")
+    return [moment + zone for moment in moments.astype(str).tolist()]
 
 
 def as_moment(stamp: str) -> datetime:

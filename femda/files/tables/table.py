@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,13 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from ...runtime import units
 from ...runtime.errors import FemdaError, FemdaWarning, listing
-from .. import units
 from . import spellings
 
-TIME = ("time", "timestamp", "time stamp", "time_stamp", "datetime", "date_time", "date time", "t", "frame", "date")
+TIME = ("time", "timestamp", "time stamp", "time_stamp", "datetime", "date_time", "date time", "date&time", "date/time")
+TIME += ("t", "frame", "date")  # type: ignore[assignment]
+COUNTERS = ("record", "index", "scan", "number", "no.")  # with which the names of such columns begin
+BLOCK = 400_000  # cells
 _OTHERS = ("true", "measured")
 _IN_NAME = re.compile(r".+[_ ,]((?i:deg ?[cfk])|°[CF]|[mcµu]m|[kMG]?Pa|m?bar|psi|[mc]?m/s)")
+_AFTER_NAME = re.compile(r".+?[_ ,]((?:[^\W_]+_s|[^\s_]{2,}|[CFKdhms]))")  # of a column that the user has mapped
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class TableOptions:
     delimiter: str | None = None
     decimal: str | None = None
     dates: str | None = None
+    zone: str | None = None
     sheet: str | None = None
     pixel: Sequence[float] = ()  # the steps along a row, and from row to row
     origin: Sequence[float] = ()  # of the first pixel's centre
@@ -86,6 +91,8 @@ class Table:
     stated: tuple[str, ...] = ()  # units that the text above the table names, for columns that have none
     marks: dict[int, str] = field(default_factory=dict)  # by line: the times that comments name
     zone: str = ""  # of times that have none
+    start: str = ""  # of a waveform: the moment from which its first column counts seconds
+    quantity: str = ""  # the field that a column `value` reads, if the file names it
     lines_in_file: Callable[[], int] = int  # quickly counted; 0 if that cannot be
     is_image: bool = False  # placed by `TableOptions.pixel`
     _units: dict[str, str] = field(default_factory=dict)  # of labels, as `find` has understood them
@@ -104,7 +111,8 @@ class Table:
             spelt = [(c.label, units.split_unit(c.label)[0], c.short) for c in columns]
             hits = [i for i, names in enumerate(spelt) if given in names]
             hits = hits or [i for i, names in enumerate(spelt) if plain(given) in map(plain, names)]
-            hits = hits or [int(given) - 1] * (given.isdecimal() and 0 < int(given) <= len(columns))
+            if not hits and given.isdecimal() and 0 < int(given) <= len(columns):
+                hits = [int(given) - 1]
             for i in hits:
                 columns = [
                     c if c.renamed or plain(c.name) != plain(wanted) else replace(c, renamed=f"{c.name} (replaced)")
@@ -139,6 +147,17 @@ class Table:
         """Laid out otherwise. Options that name columns apply to the new ones too."""
         options = replace(self.options, columns={n: c for n, c in self.options.columns.items() if not c.isdecimal()})
         return replace(self, columns=Table.of(self.path, options, columns).columns, lines=lines)
+
+    def blocks(self) -> Iterator["Table"]:
+        step = max(1, BLOCK // len(self.names))
+        return (self[start : start + step] for start in range(0, len(self), step))
+
+    def copied(self) -> "Table":
+        """A slice holds on to the whole."""
+        return replace(self, columns=[c.at(np.arange(len(self))) for c in self.columns], lines=self.lines.copy())
+
+    def has_numbers(self, column: Column) -> bool:
+        return isinstance(column.cells, np.ndarray) or any(map(spellings.decimal_marks, column.cells))
 
     def column(self, label: str) -> Column:
         return self._by_label[label]
@@ -182,6 +201,8 @@ class Table:
                     self._units[labels[0]] = ""  # its brackets are part of the name, and a unit only if one suits
                     ending = _IN_NAME.fullmatch(labels[0])
                     self._in_names[labels[0]] = units.split_unit(labels[0])[1] or (ending[1] if ending else "")
+                elif labels and self._by_label[labels[0]].renamed and (ending := _AFTER_NAME.fullmatch(labels[0])):
+                    self._in_names[labels[0]] = ending[1].replace("_", "/")
                 if labels:
                     self._roles.setdefault(labels[0], name)
                     return labels[0]
@@ -372,8 +393,15 @@ class Table:
     def require_mapped(self, others: Sequence["Table"]) -> None:
         """Refuse an option that names no column, as a misspelt one would be lost silently."""
         known = {plain(word) for table in (self, *others) for c in table.columns for word in (c.label, c.name)}
-        for option, names in (("--column", self.options.columns), ("--unit", self.options.units)):
-            if absent := [name for name in names if plain(name) not in known]:
+        mapped = {c.renamed for table in (self, *others) for c in table.columns}
+        unmapped = [
+            theirs for name, theirs in self.options.columns.items() if name not in mapped and name not in _OTHERS
+        ]
+        for option, absent in (
+            ("--column", unmapped),
+            ("--unit", [n for n in self.options.units if plain(n) not in known]),
+        ):
+            if absent:
                 raise FemdaError(
                     f"{option} names {listing(absent)}, but the columns of {self.path} are {listing(self.names, 20)}."
                 )

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...runtime.errors import FemdaError
-from . import instruments, spellings
+from . import instruments, labview, spellings
 from .lines import Line, Lines
 from .rows import Row, Sheet, find_header, is_comment, known_names, take_head, uncommented, used
 from .table import TableOptions
@@ -34,7 +34,7 @@ def from_lines(lines: Iterator[Line], path: Path, options: TableOptions) -> Shee
         delimiter, head = delimiter or hint[1], head[1:]
     sheet = Sheet(path, options, (), lines=lines if isinstance(lines, Lines) else None)
     if first.startswith("LabVIEW Measurement"):
-        rows = instruments.labview(sheet, itertools.chain(head, lines), delimiter or ("," if "," in first else "\t"))
+        rows = labview.rows_of(sheet, itertools.chain(head, lines), delimiter or ("," if "," in first else "\t"))
         sheet.rows, sheet.lines, sheet.options = (
             itertools.chain(list(itertools.islice(rows, 1)), rows),
             None,

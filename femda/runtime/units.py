@@ -1,4 +1,4 @@
-"""Units in headers. Pint is loaded only when two differ."""
+"""Units in headers and names. Pint is loaded only when two differ."""
 
 import re
 from contextlib import suppress
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.errors import FemdaError
+from .errors import FemdaError
 
 _NONE = ("", "-", "1")
 _SUPERSCRIPTS = str.maketrans("⁻¹²³⁴μº", "-1234µ°")
@@ -17,6 +17,7 @@ _MULTIPLE = re.compile(
     r"(?:[x×*]\s*)?(?:10(?:\^|\*\*|(?=-))(?P<power>[-+]?\d\d?)|(?P<number>[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))(?![\d./])[\s*]*(?P<unit>\D.*|)"
 )
 _EITHER = re.compile(r"(mpa|MPA|mn|mw|mj|mv)\b")  # all in one case, which loses the prefix
+_GRAVITY = dict.fromkeys(["g", "G", "gn"], "standard_gravity")
 _PREFIXES = {"H": "h", "K": "k", "g": "G"}
 _ALIASES = {"Mm": "mm", "℃": "degC", "sec": "s"}  # nobody meshes in megametres
 _ALIASES |= {"°": "deg", "strain": "m/m", "ε": "m/m", "mε": "mm/m", "millistrain": "mm/m", "‰": "mm/m"}
@@ -57,12 +58,38 @@ def convert(values: np.ndarray, source: str, target: str, difference: bool) -> n
     if _EITHER.match(source):
         raise FemdaError(f"'{source}' could be milli or mega. Spell it as in mPa or MPa")
     wanted, pascal = _parse(target), re.sub(r"(?i)^([hkmg]?)pa\b", lambda m: f"{_PREFIXES.get(m[1], m[1])}Pa", source)
-    for spelling in (source, f"°{source}", pascal, source.lower(), source.capitalize()):
+    for spelling in (source, f"°{source}", pascal, source.lower(), source.capitalize(), _GRAVITY.get(source, "")):
         given = _parse(spelling)
         if given is not None and wanted is not None and given.dimensionality == wanted.dimensionality:
-            zero, one = _registry().Quantity(np.array([0.0, 1.0]), given).to(wanted).magnitude
-            return values * (one - zero) + (0 if difference else zero)
+            return _converted(values, (source, given), (target, wanted), difference)
     raise FemdaError(f"'{source}' cannot be converted to the model's '{target}'")
+
+
+def _converted(values: np.ndarray, source: tuple[str, Any], target: tuple[str, Any], difference: bool) -> np.ndarray:
+    """Each unit comes as it is spelt, and as Pint has it."""
+
+    def by_pint(numbers: Any) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return _registry().Quantity(np.array(numbers, dtype=float), source[1]).to(target[1]).magnitude
+
+    zero, one, two = by_pint([0, 1, 2])
+    if not (np.isfinite(zero) and np.isclose(two - one, one - zero, rtol=1e-9, atol=0)):
+        if difference:
+            raise FemdaError(f"a deviation or an offset in '{source[0]}' has no fixed size in '{target[0]}'")
+        return by_pint(values)
+    # Pint takes a hertz for a radian in a second, where it is a turn.
+    counted = [_counted(unit) for _, unit in (source, target)]
+    if set(counted) == {"turns", ""} and source[1].dimensionality:
+        raise FemdaError(f"'{source[0]}' to '{target[0]}' could count turns or radians. Spell the other as Hz or rad/s")
+    turns = (2 * np.pi) ** ((counted[0] == "hertz") - (counted[1] == "hertz")) if all(counted) else 1.0
+    return values * (one - zero) * turns + (0 if difference else zero)
+
+
+def _counted(unit: Any) -> str:
+    name = str(unit)
+    if "hertz" in name or re.search("revolution|turn|cycle", name):
+        return "hertz" if "hertz" in name else "turns"
+    return "angle" if "radian" in str(_registry().get_root_units(unit)[1]) else ""
 
 
 @cache
@@ -84,6 +111,7 @@ def _parse(text: str) -> Any:
     try:
         unit = _registry().Unit("")
         for operator, name, power in (factor.groups() for factor in factors):
+            name = f"delta_{name}" if len(factors) > 1 and name in ("degC", "degF") else name  # as in a gradient
             unit *= _registry().Unit(_ALIASES.get(name, name)) ** (int(power or 1) * (-1 if operator == "/" else 1))
     except Exception:  # Pint raises many kinds
         return None

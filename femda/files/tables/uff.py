@@ -1,0 +1,80 @@
+"""Time responses in the Universal File Format's dataset 58, through pyuff."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...runtime import limits, units
+from ...runtime.errors import FemdaError
+from ..extras import library
+from .channels import Channel, by_time
+from .table import Column, Table, TableOptions
+
+_DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
+_OVER_TIME = (0, 1, 17)  # an abscissa's types: unknown, general, time
+# An ordinate's types: its SI unit, and that unit's powers of length and force.
+_KINDS = {2: ("Pa", -2, 1), 8: ("m", 1, 0), 9: ("N", 0, 1), 11: ("m/s", 1, 0), 12: ("m/s^2", 1, 0)}
+_KINDS |= {13: ("N", 0, 1), 15: ("Pa", -2, 1)}
+
+Dataset = dict[str, Any]
+
+
+def read_uff(path: Path, options: TableOptions) -> Iterator[Table]:
+    """pyuff holds the whole file, and passes over a dataset that has no end."""
+    limits.require(size := path.stat().st_size, 8 * limits.CELLS_AT_ONCE, f"The bytes of {path}", "Split it by time.")
+    with path.open("rb") as stream:
+        stream.seek(max(size - 400, 0))
+        if not stream.read().rstrip(b" \r\n\x00\x1a").endswith(b"    -1"):
+            raise FemdaError(f"{path} is cut short, or no universal file: it does not end with the line -1.")
+    file = library("pyuff", "tables", path).UFF(str(path))
+    system, functions = None, []
+    for index in np.flatnonzero(np.isin(file.get_set_types(), (58, 164))).tolist():
+        if (dataset := file.read_sets(index))["type"] == 164:
+            system = dataset
+        elif dataset["func_type"] in (0, 1) and dataset["abscissa_spec_data_type"] in _OVER_TIME:
+            functions.append((dataset, system))
+    if not functions:
+        raise FemdaError(f"{path} holds no time responses in dataset 58. Export those, rather than spectra.")
+    names = _names([dataset for dataset, _ in functions])
+    channels = [_channel(path, *function, *name) for function, name in zip(functions, names, strict=True)]
+    return by_time(path, options, channels).blocks()
+
+
+def _stated(text: str) -> str:
+    return "" if text.strip().upper() == "NONE" else text.strip().strip("[]")
+
+
+def _names(datasets: list[Dataset]) -> list[tuple[str, str]]:
+    """Two for each: the first that tell the channels apart, of its title, its entity, and its node and direction."""
+
+    def node(dataset: Dataset) -> str:
+        direction = dataset["rsp_dir"]
+        return f"{dataset['rsp_node']}" + f"{'-' if direction < 0 else '+'}{_DIRECTIONS[abs(direction)]}" * bool(
+            direction
+        )
+
+    ways = [
+        [_stated(d["id1"]) for d in datasets],
+        [_stated(d["rsp_ent_name"]) for d in datasets],
+        list(map(node, datasets)),
+    ]
+    count = max(len(set(names)) for names in ways)
+    telling = [names for names in ways if len(set(names)) == count and all(names)] or ways[-1:]
+    return list(zip(telling[0], telling[:2][-1], strict=True))
+
+
+def _channel(path: Path, dataset: Dataset, system: Dataset | None, label: str, other: str) -> Channel:
+    values, unit = dataset["data"], _stated(dataset["ordinate_axis_units_lab"])
+    if np.iscomplexobj(values):
+        raise FemdaError(f"{path}: '{label}' is complex. Export the real time responses.")
+    if len(values) < (count := dataset["num_pts"]):
+        raise FemdaError(f"{path} is damaged: '{label}' has {len(values)} of its {count} values.")
+    if not unit and system and dataset["ordinate_spec_data_type"] in _KINDS:  # dataset 164 has the factors to SI
+        unit, length, force = _KINDS[dataset["ordinate_spec_data_type"]]
+        values = values / (system["length"] ** length * system["force"] ** force)
+    if not units.is_convertible(over := _stated(dataset["abscissa_axis_units_lab"]), "s"):
+        raise FemdaError(f"{path}: '{label}' runs over {over}, not over time. Export the time responses.")
+    column = Column(label, values[:count].astype(float), unit, short=other)
+    return Channel(column, units.convert(dataset["x"][:count], over, "s", True))
