@@ -47,17 +47,30 @@ def borehole(folder: Path, model: femda.Model, depths: list[float]) -> dict[str,
     for way, estimate in each_way(estimator, readings, times).items():
         misses = estimate.predict(others) - truth
         found[way] = rms(misses), np.mean(np.abs(misses) <= 1.96 * estimate.predict_std(others, noise=True))
+    return found | daily_forecasts(estimator, table.sensors, table.values, fitted, times)
 
-    # Each day, all eleven sensors are forecast for the next. The baseline is today's estimate.
+
+def daily_forecasts(
+    estimator: femda.PBDW, sensors: femda.Sensors, values: np.ndarray, fitted: np.ndarray, times: np.ndarray
+) -> dict[str, tuple[float, float]]:
+    """Each day, all sensors are forecast for the next. The baseline is today's estimate."""
     tracker, misses, stale, inside = estimator.tracker(), [], [], []
     for start in range(0, len(times) - 48, 24):
-        today = tracker.update(times[start : start + 24], readings[start : start + 24])
+        today = tracker.update(times[start : start + 24], values[start : start + 24, fitted])
         for later in np.flatnonzero(times == times[start + 23] + 86_400):
             tomorrow = tracker.forecast(times[later])
-            misses.append(tomorrow.predict(table.sensors) - table.values[later])
-            stale.append(today.predict(table.sensors)[-1] - table.values[later])
-            inside.append(np.abs(misses[-1]) <= 1.96 * tomorrow.predict_std(table.sensors, noise=True))
-    return found | {"forecast": (rms(misses), np.mean(inside)), "no change": (rms(stale), np.nan)}
+            misses.append(tomorrow.predict(sensors) - values[later])
+            stale.append(today.predict(sensors)[-1] - values[later])
+            inside.append(np.abs(misses[-1]) <= 1.96 * tomorrow.predict_std(sensors, noise=True))
+    return {"forecast": (rms(misses), np.mean(inside)), "no change": (rms(stale), np.nan)}
+
+
+def simulated_forecasts(model: femda.Model, glacier: Ice, weather: float) -> dict[str, tuple[float, float]]:
+    """Under a daily wave of 1 K, and weather of this strength. The model knows 0.5 to 2 K."""
+    sensors = femda.sensors.points(model.space, depths := [0.05, 0.1, 0.3, 0.5, 1, 1.5, 2, 4, 6, 8, 10])
+    ideal = np.array([sensors(state) for state in glacier.solve(1.1e-6, -5.0, -3.0, 6.0, 1.0, weather)])
+    values, fitted = np.random.default_rng(0).normal(ideal, 0.02), np.isin(depths, BOREHOLES[-1])
+    return daily_forecasts(model.estimator(sensors[fitted]), sensors, values, fitted, 3600.0 * np.arange(len(ideal)))
 
 
 class Beam(femda.Problem):
@@ -158,6 +171,8 @@ if __name__ == "__main__":
     data, ice = Path(sys.argv[1]), femda.train(glacier := Ice(WORLD))
     for depths in BOREHOLES:
         show(f"Rikha Samba from {depths} m, in K", borehole(data / "glacier_ice", ice, depths))
+    for weather in (1.2, 0.05):
+        show(f"simulated, with weather of {weather} K", simulated_forecasts(ice, glacier, weather))
     show("beam, in µm", beam(data / "beam"))
     show("ice", simulated_ice(ice, femda.sample(glacier, 16, seed=1)))
     problem = Wake(WORLD)

@@ -18,6 +18,7 @@ from .atomic import writing
 from .known_columns import Known, time_step_of
 from .layouts import Layout
 from .tables import Clock, Table, forms, require_few, whole
+from .tables.stamps import is_dated
 from .vocabulary import Vocabulary
 
 _ROWS = 200_000  # that are taken at a time, unless one frame has more
@@ -130,8 +131,9 @@ def _require_times_once(table: Table, times: list[str], frames: np.ndarray, plac
     if len(rows := np.flatnonzero(is_back | is_doubled)):
         raise FemdaError(
             f"{table.path}, line {table.lines[rows[0]]}: the time {times[frames[rows[0]]]} comes again for the same "
-            "places. If the clocks went back, name their zone, as in --zone Europe/Berlin. If the logger began anew, "
-            "give each run its own table; if they are further sensors, give each its name."
+            + "places. "
+            + "If the clocks went back, name their zone, as in --zone Europe/Berlin. " * is_dated(times[0])
+            + "If the logger began anew, give each run its own table; if they are further sensors, give each its name."
         )
 
 

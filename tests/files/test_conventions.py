@@ -403,7 +403,8 @@ def test_probes_of_a_vector_over_a_restart(tmp_path):
     flow = trained("flow", "m/s")
     with pytest.raises(femda.FemdaError, match=r"T, U.*--sheet"):
         read(tmp_path, flow)
-    assert read(tmp_path, flow, sheet="U").values.tolist() == [[t, 1, 10 * (t > 5), 2] for t in (0, 5, 10, 15)]
+    for table in (read(tmp_path, flow, sheet="U"), read(tmp_path / "0/U", flow)):
+        assert table.values.tolist() == [[t, 1, 10 * (t > 5), 2] for t in (0, 5, 10, 15)]
 
 
 def test_a_binary_uff_with_uneven_times_and_a_system_of_units(tmp_path):
@@ -417,6 +418,11 @@ def test_a_binary_uff_with_uneven_times_and_a_system_of_units(tmp_path):
     table = read_table(tmp_path / "a.unv", TableOptions())
     assert table.names == ["time", "1-Z", "2-Z"] and table.numbers("time").tolist() == [0, 300, 600, 1200]
     np.testing.assert_allclose(table.numbers("1-Z", "mm"), np.insert(first["data"], 1, np.nan), rtol=1e-6)
+
+
+def test_a_uff_whose_marks_are_padded(plate, tmp_path):
+    (tmp_path / "a.uff").write_text((FAULTS / "log.uff").read_text().replace("    -1\n", "    -1  \n", 3))
+    assert peaks(read(tmp_path / "a.uff", plate, **SENSORS)) == pytest.approx(SWING[:3], abs=0.006)
 
 
 def test_an_old_workbook(plate, tmp_path):

@@ -72,7 +72,8 @@ class Grid:
 
     def checked(self, path: Path) -> "Grid":
         if self.dim == 0:
-            raise FemdaError(f"{path} holds no cells, only points. In Gmsh, put the domain in a physical group too.")
+            mend = "In Gmsh, put the domain in a physical group too." if path.suffix == ".msh" else "Is it cut short?"
+            raise FemdaError(f"{path} holds no cells{', only points' * bool(len(self.points))}. {mend}")
         if any(block.nodes.min() < 0 or block.nodes.max() >= len(self.points) for block in self.blocks):
             raise FemdaError(f"{path} is damaged: its cells name points that it does not hold.")
         if not np.isfinite(self.points[self.corners]).all():

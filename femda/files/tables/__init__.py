@@ -69,7 +69,7 @@ def _blocks_of_file(path: Path, options: TableOptions) -> Iterator[Table]:
         elif dicom.is_dicom(path):
             blocks = dicom.read_dicom([path], options)
         elif not options.names and probes.is_probes(path):
-            blocks = probes.read_probes([path], options)
+            blocks = probes.read_probes(probes.with_restarts(path), options)
         else:
             sheet = rows.read_workbook(path, options) if path.suffix.lower() in _WORKBOOKS else text.read(path, options)
             blocks = map(forms.by_times, sheet.blocks(_rows_at_once))

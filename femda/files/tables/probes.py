@@ -33,6 +33,13 @@ def files_in(folder: Path) -> list[Path]:
     return files if files and all(map(is_probes, files)) else []
 
 
+def with_restarts(path: Path) -> list[Path]:
+    """The first run's file stands for the later ones too."""
+    others = files_in(path.absolute().parents[1]) if _NUMBER.fullmatch(path.absolute().parent.name) else []
+    own = [other for other in others if _field(other) == _field(path.absolute())]
+    return own if len(own) > 1 and own[0] == path.absolute() else [path]
+
+
 def _field(path: Path) -> str:
     """A run that starts again at the same time adds that to the name."""
     return re.sub(rf"_{_NUMBER.pattern}$", "", path.name) if _NUMBER.fullmatch(path.parent.name) else path.name

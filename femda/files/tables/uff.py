@@ -1,5 +1,7 @@
 """Time responses in the Universal File Format's dataset 58, through pyuff."""
 
+import re
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,6 +10,7 @@ import numpy as np
 
 from ...runtime import limits, units
 from ...runtime.errors import FemdaError
+from ..atomic import writing
 from ..extras import library
 from .channels import Channel, by_time
 from .table import Column, Table, TableOptions
@@ -22,16 +25,9 @@ Dataset = dict[str, Any]
 
 
 def read_uff(path: Path, options: TableOptions) -> Iterator[Table]:
-    """pyuff holds the whole file, and passes over a dataset that has no end."""
-    limits.require(size := path.stat().st_size, 8 * limits.CELLS_AT_ONCE, f"The bytes of {path}", "Split it by time.")
-    with path.open("rb") as stream:
-        stream.seek(max(size - 400, 0))
-        if not stream.read().rstrip(b" \r\n\x00\x1a").endswith(b"    -1"):
-            raise FemdaError(f"{path} is cut short, or no universal file: it does not end with the line -1.")
-    file = library("pyuff", "tables", path).UFF(str(path))
     system, functions = None, []
-    for index in np.flatnonzero(np.isin(file.get_set_types(), (58, 164))).tolist():
-        if (dataset := file.read_sets(index))["type"] == 164:
+    for dataset in _datasets(path):
+        if dataset["type"] == 164:
             system = dataset
         elif dataset["func_type"] in (0, 1) and dataset["abscissa_spec_data_type"] in _OVER_TIME:
             functions.append((dataset, system))
@@ -40,6 +36,20 @@ def read_uff(path: Path, options: TableOptions) -> Iterator[Table]:
     names = _names([dataset for dataset, _ in functions])
     channels = [_channel(path, *function, *name) for function, name in zip(functions, names, strict=True)]
     return by_time(path, options, channels).blocks()
+
+
+def _datasets(path: Path) -> list[Dataset]:
+    """pyuff holds the whole file. It passes over a dataset that has no end, or spaces after the mark of its end."""
+    limits.require(path.stat().st_size, 8 * limits.CELLS_AT_ONCE, f"The bytes of {path}", "Split it by time.")
+    content, marks = re.subn(rb"    -1 *(?=[\r\n]|\Z)", b"    -1", path.read_bytes().rstrip(b" \r\n\x00\x1a"))
+    if marks % 2 or not content.endswith(b"    -1"):
+        raise FemdaError(f"{path} is cut short, or no universal file: each dataset must lie between two lines -1.")
+    with tempfile.TemporaryDirectory() as folder:
+        with writing(folder):
+            (copy := Path(folder, "copy.uff")).write_bytes(content)
+        del content
+        file = library("pyuff", "tables", path).UFF(str(copy))
+        return [file.read_sets(k) for k in np.flatnonzero(np.isin(file.get_set_types(), (58, 164))).tolist()]
 
 
 def _stated(text: str) -> str:
