@@ -14,10 +14,10 @@ from ..runtime.parallel import on_root, together
 
 
 @contextmanager
-def staging(comm: MPI.Comm, folder: Path, inputs: Sequence[Path] = (), outdated: Sequence[Path] = ()) -> Iterator[Path]:
+def staging(comm: MPI.Comm, folder: Path, inputs: Sequence[Path] = ()) -> Iterator[Path]:
     """A scratch folder whose files move into `folder` once the block has finished on all ranks. Collective.
 
-    If one of them would replace one of the `inputs`, none moves. Afterwards the files go that are `outdated` by then.
+    If one of them would replace one of the `inputs`, none moves.
     """
 
     def begin() -> Path:
@@ -37,8 +37,6 @@ def staging(comm: MPI.Comm, folder: Path, inputs: Sequence[Path] = (), outdated:
                     raise OSError(f"{written.name} is a folder there")
             for written in files:
                 written.replace(folder / written.name)
-            for path in outdated:
-                path.unlink(missing_ok=True)
 
     scratch = on_root(comm, begin)
     try:

@@ -89,13 +89,13 @@ def write_report(
             requests,
             Timing(history, forecast),
         )
-        inputs, outdated = [path for table in tables for path in table.files], list[Path]()
-        with atomic.staging(comm, Path(folder), inputs, outdated) as scratch:
+        inputs = [path for table in tables for path in table.files]
+        with atomic.staging(comm, Path(folder), inputs) as scratch:
             job.run(scratch, frames)
             summary = job.summary()
             if report:
                 of_reconstruction(job, summary, kept, scratch)
-            outdated += on_root(comm, lambda: earlier.outdated(Path(folder), scratch, inputs))
+            on_root(comm, lambda: earlier.warn_of_earlier(Path(folder), scratch, inputs))
             return _saved(comm, summary, kept, scratch, Path(folder))
 
 
@@ -146,8 +146,8 @@ def run(
         sampler = Sampler(problem, **sampling)
         return study(sampler, *trained(sampler, reduction), trials, options or {})
 
-    comm, outdated = spaces.comm_of(problem.space), list[Path]()
-    with journal() as kept, atomic.staging(comm, Path(folder), (), outdated) as scratch:
+    comm = spaces.comm_of(problem.space)
+    with journal() as kept, atomic.staging(comm, Path(folder)) as scratch:
         trial = studied(problem)
         save(trial.trained, scratch / "model.h5")
         trial.compare(member(problem, "variants", Mapping) or {})
@@ -160,14 +160,13 @@ def run(
             write_fields(scratch, state, [f"{label}_{name}" for name in trial.model.fields])
         summary = trial.summary()
         of_study(trial, summary, kept, scratch)
-        outdated += on_root(comm, lambda: earlier.outdated(Path(folder), scratch, ()))
+        on_root(comm, lambda: earlier.warn_of_earlier(Path(folder), scratch))
         return _saved(comm, summary, kept, scratch, Path(folder))
 
 
 def _saved(comm: MPI.Comm, summary: dict[str, Any], kept: Journal, scratch: Path, folder: Path) -> dict[str, Any]:
     kept.add(comm.bcast(kept.warnings))
-    whole = summary | {"warnings": kept.warnings, "command": kept.command}
-    text = json.dumps(whole | {"files": on_root(comm, lambda: earlier.results_in(scratch))}, indent=2)
+    text = json.dumps(summary | {"warnings": kept.warnings, "command": kept.command}, indent=2)
     on_root(comm, lambda: (scratch / earlier.SUMMARY).write_text(text + "\n"))
     page = {"report": str(folder / "report.html")} if on_root(comm, (scratch / "report.html").exists) else {}
     return summary | {"output": str(folder), **page, "warnings": kept.warnings}

@@ -1,7 +1,6 @@
 """Variants of the faults in faults/running: what follows a parameter, what a name means, writes, and the live feed."""
 
 import csv
-import json
 import os
 import signal
 import subprocess
@@ -201,16 +200,14 @@ def test_a_piece_that_one_rank_could_not_write_replaces_nothing(folder):
     assert {path.name: path.read_bytes() for path in folder.glob("T*")} == before
 
 
-def test_a_later_run_removes_the_earlier_ones_results_and_nothing_else(wall, tmp_path):
+def test_a_later_run_names_the_earlier_ones_results_that_it_leaves(wall, tmp_path):
     log = pd.DataFrame([wall[1].sensors(wall[0].solve(50.0, 1e3))] * 3, columns=wall[1].sensors.names)
-    femda.write_report(tmp_path, wall[1], log, check=log, derived=["gradient(T)"], report=False)
-    (tmp_path / "notes.txt").write_text("mine")
-    time.sleep(0.02)
-    (tmp_path / "check.csv").write_text("mine too")
-    summary = femda.write_report(tmp_path, wall[1], log[:1], report=False)
-    own = json.loads((tmp_path / "summary.json").read_text())["files"]
-    assert {path.name for path in tmp_path.iterdir()} == {*own, "summary.json", "notes.txt", "check.csv"}
-    assert any("also holds check.csv" in message for message in summary["warnings"])
+    runs = [{"check": log, "derived": ["gradient(T)"]}] * 2 + [{"frames": ()}]
+    *same, other = (
+        " ".join(femda.write_report(tmp_path, wall[1], log, report=False, **own)["warnings"]) for own in runs
+    )
+    assert "earlier run" not in " ".join(same)
+    assert "holds T.pvd, T_std.pvd, check.csv, gradient_T.pvd, gradient_T_std.pvd of an earlier run" in other
 
 
 # --- The live feed
