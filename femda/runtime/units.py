@@ -73,7 +73,7 @@ def _converted(values: np.ndarray, source: tuple[str, Any], target: tuple[str, A
             return _registry().Quantity(np.array(numbers, dtype=float), source[1]).to(target[1]).magnitude
 
     zero, one, two = by_pint([0, 1, 2])
-    if not (np.isfinite(zero) and np.isclose(two - one, one - zero, rtol=1e-9, atol=0)):
+    if not (np.isfinite(zero) and np.isclose(two - one, one - zero, rtol=1e-3, atol=0)):
         if difference:
             raise FemdaError(f"a deviation or an offset in '{source[0]}' has no fixed size in '{target[0]}'")
         return by_pint(values)

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from ..algebra import spaces
-from ..files.states.checkpoint import Checkpoint
+from ..files.states.checkpoint import NOTED, Checkpoint
 from ..manifold import parameters
 from ..manifold.problem import Problem, recipe_of
 from ..runtime import stack
@@ -22,11 +22,16 @@ def _ranges(problem: Problem, seed: int) -> list[list[str]]:
     return [[re.sub(r" at 0x\w+", "", repr(values)) for values in parameters.sample(own, 16, seed)] for own in families]
 
 
-def _attributes(problem: Problem) -> dict[str, str]:
-    """The plain ones that the class declares, or that are named like its settings. A script may have set them."""
+def _attributes(problem: Problem, whole: bool) -> dict[str, str]:
+    """The plain ones that the class declares, or that are named like its settings. A script may have set them.
+    Either the `whole` numbers, or the others."""
     names = {*dir(type(problem)), *inspect.signature(type(problem).__init__).parameters} - {*dir(Problem), "comm"}
     values = {name: inspect.getattr_static(problem, name, None) for name in sorted({*names, "time_step"})}
-    return {name: repr(own) for name, own in values.items() if name[0] != "_" and _is_plain(own)}
+    return {
+        name: repr(own)
+        for name, own in values.items()
+        if name[0] != "_" and _is_plain(own) and isinstance(own, numbers.Integral) == whole
+    }
 
 
 def _is_plain(value: object) -> bool:
@@ -42,7 +47,8 @@ def checkpoint_beside(output: Path, sampler: Sampler, restart: bool) -> Checkpoi
         "problem's code": on_root(spaces.comm_of(problem.space), lambda: source_digest(type(problem))),
         "problem's name": type(problem).__name__,
         "parameters' ranges": _ranges(problem, sampler.seed),
-        "problem's attributes": _attributes(problem),
+        "problem's attributes": _attributes(problem, whole=False),
+        NOTED: _attributes(problem, whole=True),
         "settings": sorted(recipe.words or spelt),
         "seed": sampler.seed,
         "PETSc options": {

@@ -305,6 +305,22 @@ def test_netcdf_channels_on_two_axes_with_limits_on_packed_values(plate, tmp_pat
     np.testing.assert_array_equal(read(path, plate, **SENSORS).values.T, [[20, *[np.nan] * 3], [np.nan, 7, np.nan, 8]])
 
 
+def test_netcdf_frames_with_a_scalar_time_and_limits_in_another_type(plate, tmp_path):
+    x, y, value = PLACES.T
+    for name, hour in (("b", 0), ("a", 1)):
+        if hour:
+            own = np.append(value[:4], -999.9).astype("f4"), {"missing_value": -999.9}
+        else:
+            own = np.int16([*(100 * value[:4]).round(), 9999]), {"scale_factor": 0.01, "valid_range": [0.0, 50.0]}
+        path = netcdf(tmp_path / f"{name}.nc", x=("n", x, {}), y=("n", y, {}), T=("n", *own))
+        with netCDF4.Dataset(path, "a") as file:
+            file.createVariable("valid_time", "i4").units = "hours since 2026-03-01"
+            file["valid_time"][...] = hour
+    table = read(tmp_path, plate)
+    assert table.times == ["2026-03-01T00:00:00", "2026-03-01T01:00:00"]
+    np.testing.assert_allclose(table.values, [value[:4]] * 2, 1e-6)
+
+
 # --- Images
 
 

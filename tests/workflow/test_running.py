@@ -80,10 +80,13 @@ def test_sensors_and_plain_numbers_that_change_are_told_of():
 @pytest.mark.parametrize(
     "change", [{"cold": 25.0}, {"parameters": {"k": femda.LogUniform(40, 60), "power": (5e2, 15e2)}}]
 )
-def test_kept_solves_are_not_reused_after_a_scripts_change(tmp_path, change):
+def test_kept_solves_are_not_reused_after_a_scripts_change(tmp_path, monkeypatch, change):
     problem, how = Wall(WORLD), {"output": tmp_path / "wall.h5", "keep": True}
     femda.train(problem, 8, **how)
     assert femda.train(problem, 8, **how).training["resumed_solves"] == 8
+    monkeypatch.setattr(Wall, "calls", 1, raising=False)
+    with pytest.warns(femda.FemdaWarning, match="calls changed"):
+        femda.train(problem, 8, **how)
     vars(problem).update(change)
     with pytest.raises(femda.FemdaError, match=r"(attributes|ranges) changed"):
         femda.train(problem, 8, **how)

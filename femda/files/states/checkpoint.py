@@ -2,6 +2,7 @@
 
 import shutil
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,13 @@ from dolfinx import fem
 
 from ...algebra import spaces
 from ...algebra.numbering import Numbering
-from ...runtime.errors import DivergedError, FemdaError, listing
+from ...runtime.errors import DivergedError, FemdaError, FemdaWarning, listing
 from ...runtime.parallel import on_root
 from ..models import container
 from .runs import BLOCK, Outcome, Run
 
 _KIND, _VERSION = "femda checkpoint", 1
+NOTED = "whole numbers"  # of an identity: they are often counters or switches, so a change is only warned of
 _KEPT = "kept.txt"
 _THRIFT = 10  # quick solves are written in batches, so that writing takes at most a tenth of the time
 _MOST_WAITING = 64  # states
@@ -39,6 +41,16 @@ class Checkpoint:
                 before = file.record("identity")
                 # An earlier release has noted less.
                 changed = [name for name, value in self._identity.items() if before.get(name, value) != value]
+                if NOTED in changed:
+                    changed.remove(NOTED)
+                    now, then = self._identity[NOTED], before[NOTED]
+                    names = listing(sorted(name for name in now | then if now.get(name) != then.get(name)))
+                    message = (
+                        f"The problem's {names} changed since the solves in {folder}, which are used all the same."
+                    )
+                    warnings.warn(
+                        f"{message} If that changes the states, discard them with --restart.", FemdaWarning, 1
+                    )
                 if changed or not self._numbering.matches(file.rows("probe", (self._numbering.size,))):
                     raise FemdaError(
                         f"{folder} holds the solves of an earlier training, but the {listing(changed or ['mesh'])} "

@@ -12,7 +12,7 @@ from .. import folders
 from . import dicom, forms, probes, stamps
 from .channels import Channel, by_time, require_few_readings
 from .clock import clock_of
-from .table import COUNTERS, Column, Table, TableOptions
+from .table import COUNTERS, TIME, Column, Table, TableOptions
 from .timeline import Timeline
 
 _BESIDE = (".tdms_index", ".aux.xml", "thumbs.db", "desktop.ini", "dicomdir")  # indices, which hold no readings
@@ -93,5 +93,5 @@ def _joined(folder: Path, options: TableOptions, files: list[Path], read: Reader
                 is_counter = column.label.casefold().startswith(COUNTERS)
                 if column.label not in clock.used and not is_counter and table.has_numbers(column):
                     channels.append(Channel(replace(column, cells=table.parsed(column)), times))
-    plain = replace(options, columns={}, names=())
-    return replace(by_time(folder, plain, channels, unit or "", start=first * is_dated), options=options)
+    table = by_time(folder, replace(options, columns={}), channels, unit or "", start=first * is_dated)
+    return replace(table, options=replace(options, columns={n: c for n, c in options.columns.items() if n not in TIME}))

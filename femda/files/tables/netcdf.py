@@ -19,6 +19,7 @@ from .channels import Channel, by_time, require_few_readings
 from .table import TIME, Column, Table, TableOptions, cells_of
 
 _ROWS = 200_000  # in a block, if the grid's first axis allows
+_MARKS = ("missing_value", "valid_range", "valid_min", "valid_max")
 _SINCE = re.compile(r"\s*(\w+)\s+since\s+(.+?)\s*", re.IGNORECASE)
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
@@ -95,7 +96,7 @@ def _on_grid(path: Path, options: TableOptions, variables: dict[str, Any], large
         for name, variable in used.items():
             own = _axes(variable)
             values = _values(variable, tuple(some if axis == axes[0] else slice(None) for axis in own))
-            values = values.transpose(np.argsort([axes.index(axis) for axis in own]))
+            values = values.transpose(np.argsort([axes.index(axis) for axis in own]).tolist())
             spread = values[(*(slice(None) if axis in own else None for axis in axes), ...)]
             columns.append(_column(names[name], variable, np.broadcast_to(spread, shape).ravel()))
         yield Table.of(path, options, columns, first * rest + 1 + np.arange(shape[0] * rest))
@@ -120,6 +121,9 @@ def _values(variable: Any, rows: tuple[slice, ...]) -> np.ndarray:
     if variable.dtype == "S1":
         limits.require(width := (variable.shape or (1,))[-1], 1000, f"The letters of '{variable.name}'", "--ignore it.")
         return np.ascontiguousarray(np.ma.filled(variable[(*rows, ...)], b"")).view(f"S{width}")[..., 0]
+    marks = {name: np.ravel(variable.getncattr(name)) for name in _MARKS if name in variable.ncattrs()}
+    if any(own.dtype != variable.dtype and own.dtype.kind == "f" for own in marks.values()):
+        return _with_other_marks(variable, (*rows, ...), marks)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "(?s).*(not used|no unpacking)")  # an attribute would be passed over
         try:
@@ -132,6 +136,24 @@ def _values(variable: Any, rows: tuple[slice, ...]) -> np.ndarray:
     if values.dtype.kind in "iu" and _is_time(variable) and not np.ma.is_masked(values):
         return np.asarray(values)
     return np.ma.filled(values.astype(float), np.nan) if values.dtype.kind in "fiu" else np.asarray(values)
+
+
+def _with_other_marks(variable: Any, rows: tuple[Any, ...], marks: dict[str, np.ndarray]) -> np.ndarray:
+    """Many writers give them as floats of another type. Limits then hold for the unpacked values,
+    whereas netCDF4 would drop them, or hold them against the packed ones."""
+    import netCDF4
+
+    variable.set_auto_maskandscale(False)
+    stored = np.asarray(variable[rows])
+    variable.set_auto_scale(True)
+    values = np.array(variable[rows], dtype=float)
+    fill = getattr(variable, "_FillValue", netCDF4.default_fillvals[stored.dtype.str[1:]])
+    codes = np.append(marks.pop("missing_value", []), fill)
+    is_out = np.isin(stored, codes.astype(stored.dtype) if stored.dtype.kind == "f" else codes)
+    for name, own in marks.items():
+        judged = values if own.dtype.kind == "f" else stored
+        is_out |= ((judged < own[0]) & (name != "valid_max")) | ((judged > own[-1]) & (name != "valid_min"))
+    return np.where(is_out, np.nan, values)
 
 
 def _dates(variable: Any, numbers: np.ndarray) -> np.ndarray | None:

@@ -20,7 +20,11 @@ COUNTERS = ("record", "index", "scan", "number", "no.")  # with which the names 
 BLOCK = 400_000  # cells
 _OTHERS = ("true", "measured")
 _IN_NAME = re.compile(r".+[_ ,]((?i:deg ?[cfk])|°[CF]|[mcµu]m|[kMG]?Pa|m?bar|psi|[mc]?m/s)")
-_AFTER_NAME = re.compile(r".+?[_ ,]((?:[^\W_]+_s|[^\s_]{2,}|[CFKdhms]))")  # of a column that the user has mapped
+# At the end of a name that the user has mapped. Pint knows too many words for units, such as "rod" and "point".
+_AFTER_NAME = re.compile(
+    r".+?[_ ,]((?i:deg ?[cfk]|kelvin|celsius|fahrenheit|[nµumck]?m|inch|ft|[hkmg]?pa|m?bar|psi|[mck]?m[/_](?:s|min|h)"
+    r"|[mµun]?s|sec|min|hours?|days?|k?hz|rpm|dbm)|°?[CFK]|[dh]|[mk]?[WVN])"
+)
 
 
 @dataclass(frozen=True)

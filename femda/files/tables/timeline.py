@@ -31,7 +31,8 @@ class Timeline:
         self._second_pass: datetime | None = None
 
     def __call__(self, table: Table) -> Table:
-        table = self._dated(table) if table.start and "time" not in table.options.units else table
+        if table.start and table.names[0] == "time" and "time" not in table.options.units:
+            table = self._dated(table)
         if not any(isinstance(c.cells[0], str) and _spells_time(c.cells[0], table) for c in table.columns):
             return table
         clock, zone = clock_of(table), table.options.zone
