@@ -34,7 +34,7 @@ def test_the_command_reads_the_original_file(tmp_path):
     assert summary["sensors"] == 2 * 5224
     assert summary["parameters"]["E"]["value"] == pytest.approx(221e3, rel=0.02)
     peak = summary["peaks"]["peak stress"]
-    assert peak["band"][0] < peak["value"] == pytest.approx(399, rel=0.15) and peak["value"] < peak["band"][1]
+    assert peak["band"][0] < 399 < peak["band"][1] and np.ptp(peak["band"]) < 0.1 * 399  # the simulation's
     assert np.abs(np.subtract(peak["position"], (40, 10))) == pytest.approx([0, 4], abs=0.5)
     assert 'alt="von Mises, and how sure it is. The ring marks the peak' in (tmp_path / "out/report.html").read_text()
 

@@ -43,7 +43,7 @@ class Checkpoint:
                 changed = [name for name, value in self._identity.items() if before.get(name, value) != value]
                 if NOTED in changed:
                     changed.remove(NOTED)
-                    now, then = self._identity[NOTED], before[NOTED]
+                    now, then = identity[NOTED], before[NOTED]
                     names = listing(sorted(name for name in now | then if now.get(name) != then.get(name)))
                     message = (
                         f"The problem's {names} changed since the solves in {folder}, which are used all the same."
