@@ -10,4 +10,7 @@ dependencies:
   - petsc=*=*real*
   - slepc4py
   - mpich
+  # Otherwise the solver may take a generic BLAS and the reference LAPACK, which are several times slower.
+  - libblas=*=*openblas
+  - liblapack=*=*openblas
   - pip
