@@ -1,5 +1,6 @@
 """Each script here shows a fault that femda once had, and exits with 0 if it is mended."""
 
+import os
 from pathlib import Path
 
 import pytest
@@ -17,5 +18,5 @@ SCRIPTS = [path for path in sorted(Path(__file__).parent.glob("*/*.py")) if path
     "script", [pytest.param(path, id=path.stem, marks=MARKS.get(path.stem, ())) for path in SCRIPTS]
 )
 def test_the_fault_is_mended(script):
-    done = launch("-B", script)
+    done = launch("-B", script, env=os.environ | {"PYTHONPATH": str(script.parent)})  # for rod.py
     assert done.returncode == 0, done.stdout + done.stderr
