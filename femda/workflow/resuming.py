@@ -16,10 +16,10 @@ from .loading import source_digest
 from .sampling import Sampler
 
 
-def _ranges(problem: Problem, seed: int) -> list[list[str]]:
+def _ranges(problem: Problem) -> list[list[str]]:
     """By what is drawn from them, since a distribution does not spell itself alike in each run."""
     families = problem.parameters, problem.slow_parameters
-    return [[re.sub(r" at 0x\w+", "", repr(values)) for values in parameters.sample(own, 16, seed)] for own in families]
+    return [[re.sub(r" at 0x\w+", "", repr(values)) for values in parameters.sample(own, 16, 0)] for own in families]
 
 
 def _attributes(problem: Problem, whole: bool) -> dict[str, str]:
@@ -46,7 +46,7 @@ def checkpoint_beside(output: Path, sampler: Sampler, restart: bool) -> Checkpoi
     identity = {
         "problem's code": on_root(spaces.comm_of(problem.space), lambda: source_digest(type(problem))),
         "problem's name": type(problem).__name__,
-        "parameters' ranges": _ranges(problem, sampler.seed),
+        "parameters' ranges": _ranges(problem),
         "problem's attributes": _attributes(problem, whole=False),
         NOTED: _attributes(problem, whole=True),
         "settings": sorted(recipe.words or spelt),

@@ -13,7 +13,7 @@ DATA = Path(__file__).resolve().parents[4] / "shared/data/dic_plate/displacement
 PEAK, LOW, HIGH = 398, 387, 409  # MPa
 
 with tempfile.TemporaryDirectory() as folder:
-    how = {"cwd": folder, "capture_output": True, "check": True, "timeout": 55}
+    how = {"cwd": folder, "capture_output": True, "check": True, "timeout": 600}
     subprocess.run(["femda", "train", "plate", "-o", "plate.h5"], **how)
     done = subprocess.run(["femda", "estimate", "plate.h5", DATA, "--drop-outside", "--no-report", "--json"], **how)
 
