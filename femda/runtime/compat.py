@@ -13,7 +13,13 @@ from mpi4py import MPI
 def create_mesh(comm: MPI.Comm, cells: np.ndarray, points: np.ndarray, element: Any) -> dolfinx.mesh.Mesh:
     """A mesh with a layer of ghost cells, which integrals over inner facets need. Collective."""
     ghosts = dolfinx.mesh.GhostMode.shared_facet
-    if "max_facet_to_cell_links" in inspect.signature(dolfinx.mesh.create_mesh).parameters:
+    if comm.allreduce(len(cells)) < 2 * comm.size:
+        # ParMETIS fails on so few cells, so each stays on the rank that brought it.
+        owners = dolfinx.cpp.graph.AdjacencyList_int32(np.full((len(cells), 1), comm.rank, dtype=np.int32))
+
+        def partitioner(*_: Any) -> Any:
+            return owners
+    elif "max_facet_to_cell_links" in inspect.signature(dolfinx.mesh.create_mesh).parameters:
         partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, 2)
     else:
         partitioner = dolfinx.mesh.create_cell_partitioner(ghosts)
