@@ -68,11 +68,13 @@ class Replay:
         return seconds(stamp, 1) <= seconds(self.last, 1)
 
     def take(self, stamp: str, row: np.ndarray) -> None:
+        digest = digest_of(stamp, row)
+        taken = seconds(stamp, 1), _mark(digest)
         if not self._recent or self.runs_back(stamp):
             self._recent.clear()
-            self._first = seconds(stamp, 1), _mark(digest_of(stamp, row))
-        self.last, self._digest, self._in_file = stamp, digest_of(stamp, row), self._in_file + 1
-        self._recent.append((seconds(stamp, 1), _mark(self._digest)))
+            self._first = taken
+        self.last, self._digest, self._in_file = stamp, digest, self._in_file + 1
+        self._recent.append(taken)
 
 
 def _mark(digest: str) -> int:

@@ -65,7 +65,8 @@ def _as_frames(files: list[Path], options: TableOptions, read: Reader) -> Iterat
 
 def _named(table: Table) -> Table:
     """A file that has only times and values is named for its sensor."""
-    others = [column for column in table.columns if column.label not in clock_of(table).used]
+    used = clock_of(table).used
+    others = [column for column in table.columns if column.label not in used]
     if len(others) != 1 or others[0].name.casefold() not in ("value", "reading"):
         return table
     named = Column(table.path.stem, others[0].cells, table.unit_of(others[0].label))

@@ -14,8 +14,20 @@ from ...runtime import units
 from ...runtime.errors import FemdaError, FemdaWarning, listing
 from . import spellings
 
-TIME = ("time", "timestamp", "time stamp", "time_stamp", "datetime", "date_time", "date time", "date&time", "date/time")
-TIME += ("t", "frame", "date")  # type: ignore[assignment]
+TIME = (
+    "time",
+    "timestamp",
+    "time stamp",
+    "time_stamp",
+    "datetime",
+    "date_time",
+    "date time",
+    "date&time",
+    "date/time",
+    "t",
+    "frame",
+    "date",
+)
 COUNTERS = ("record", "index", "scan", "number", "no.")  # with which the names of such columns begin
 BLOCK = 400_000  # cells
 _OTHERS = ("true", "measured")
