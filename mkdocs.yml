@@ -36,6 +36,7 @@ nav:
   - examples.md
   - problems.md
   - Methods: methods.md
+  - A wrong PDE: loads.md
   - sensors.md
   - Uncertainty: uncertainty.md
   - Derived fields: derived.md

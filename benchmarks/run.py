@@ -16,6 +16,7 @@ CASES += [
     "tables",
     "first_field",
 ]
+CASES += ["responses", "frames_with_loads"]
 CASES += ["image", "cube", "growth", "beyond_memory", "series", "many_states", "ice"]
 # One BLAS thread, with the kernels that each library picks for itself.
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
@@ -51,10 +52,11 @@ def rows(case):
 def inside(case):
     import commands
     import frames
+    import loads
     import scale
     import speed
 
-    work = next(vars(module)[case] for module in (speed, scale, frames, commands) if case in vars(module))
+    work = next(vars(module)[case] for module in (speed, scale, frames, commands, loads) if case in vars(module))
     found = [(*row, scale.peak()) for row in work()]
     if scale.WORLD.rank == 0:
         print(json.dumps(found))

@@ -35,7 +35,7 @@ class Doppler(femda.Problem):
         viscosity = (shear**2 + 1e-12) ** ((index - 1) / 2)  # the small term keeps it finite on the axis
         drive = 2 * (1 + 1 / index) ** index
         residual = (viscosity * shear * RADIUS * v.dx(0) - drive * v) * r * ufl.dx(degree=6)
-        self._newton = femda.Solver(residual == 0, self._shape, self._no_slip, options={"snes_atol": 1e-15})
+        self.pde = femda.Solver(residual == 0, self._shape, self._no_slip, options={"snes_atol": 1e-15})
         self.sensors = femda.sensors.boxes(
             self.space, RADIUS * ((2 * np.arange(GATES) + 1) / GATES - 1), 2 * RADIUS / GATES
         )
@@ -43,7 +43,7 @@ class Doppler(femda.Problem):
     def solve(self, peak: float, index: float) -> fem.Function:
         self._index.value = index
         self._shape.interpolate(lambda x: 1 - (x[0] / RADIUS) ** 2)
-        state = self._newton().copy()
+        state = self.pde().copy()
         state.x.array[:] *= peak
         return state
 

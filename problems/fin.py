@@ -39,12 +39,16 @@ class Fin(femda.Problem):
         for level in range(1, PAIRS + 1):
             a += values[f"k{level}"] * conduction * domain.dx(f"fin{level}")
         a += values["biot"] * POST_CONDUCTIVITY / POST_WIDTH * u * v * domain.ds("surface")
-        self._solver = femda.Solver(a == values["load"] * v * domain.ds("root"), fem.Function(self.space))
+        self.pde = femda.Solver(
+            a == values["load"] * v * domain.ds("root"),
+            fem.Function(self.space),
+            loads={"heat source [W/m³]": u * v * domain.dx()},
+        )
 
     def solve(self, **parameters: float) -> fem.Function:
         for name, value in parameters.items():
             self._values[name].value = value
-        return self._solver()
+        return self.pde()
 
     def ambient_product(self) -> femda.InnerProduct:
         return femda.h1(self.space, length=0.01)

@@ -46,7 +46,7 @@ class Front(femda.Problem):
         step = height * (1 + ufl.tanh(2 * cells * (position - radius))) / 2
         inflow = (level + ripple * ufl.sin(wavenumber * radius + phase) + step) * (outward - ufl.dot(flow, n))
         options = {"snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}  # the matrix never changes
-        self._solver = femda.Solver(a == inflow * v * ufl.ds(degree=8), fem.Function(self.space), options=options)
+        self.pde = femda.Solver(a == inflow * v * ufl.ds(degree=8), fem.Function(self.space), options=options)
         ticks = (np.arange(voxels) + 0.5) / voxels
         self.sensors = femda.sensors.boxes(self.space, [(x, y) for y in ticks for x in ticks], 1 / voxels)
 
@@ -59,7 +59,7 @@ class Front(femda.Problem):
     def _transport(self, *values: float) -> fem.Function:
         for constant, value in zip(self._values, values, strict=True):
             constant.value = value
-        return self._solver()
+        return self.pde()
 
     def ambient_product(self) -> femda.InnerProduct:
         return femda.h1(self.space, length=0.05, jumps=True)

@@ -58,7 +58,7 @@ class Ice(femda.Problem):
         ]
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         implicit_euler = (u * v + self._spread * u.dx(0) * v.dx(0)) * ufl.dx == self._before * v * ufl.dx
-        self._step = femda.Solver(implicit_euler, self._state, ends)
+        self.pde = femda.Solver(implicit_euler, self._state, ends, loads={"heating [K/s]": time_step * u * v * ufl.dx})
 
     def solve(
         self, diffusivity: float, mean: float, bottom: float, seasonal: float, daily: float, weather: float
@@ -92,7 +92,7 @@ class Ice(femda.Problem):
         yield self._state
         for self._surface.value in surface:
             self._before.x.array[:] = self._state.x.array
-            yield self._step()
+            yield self.pde()
 
     def ambient_product(self) -> femda.InnerProduct:
         return femda.h1(self.space, length=self._depth / 10)

@@ -50,7 +50,10 @@ class Nozzle(femda.Problem):
         inertial = DENSITY * ufl.dot(ufl.grad(u) * u, v) * r
         incompressible = -p * (ufl.div(v) * r + v[1]) - q * (ufl.div(u) * r + u[1])
         residual = (viscous + inertial + incompressible) * ufl.dx(degree=6)
-        self._newton = femda.Solver(residual == 0, self._state, [prescribe(self._inflow, "inlet"), *self._known])
+        force = ufl.dot(ufl.TrialFunctions(self.space)[0], v) * r * ufl.dx
+        self.pde = femda.Solver(
+            residual == 0, self._state, [prescribe(self._inflow, "inlet"), *self._known], loads={"force [N/m³]": force}
+        )
 
     def solve(self, flow: float, bluntness: float) -> fem.Function:
         # Always from the same start, so that a snapshot does not depend on the ones before it.
@@ -69,7 +72,7 @@ class Nozzle(femda.Problem):
     def _solve_from_state(self, flow: float, bluntness: float) -> fem.Function:
         peak = flow * NOMINAL_FLOW / (np.pi * PIPE_RADIUS**2) * (bluntness + 2) / bluntness
         self._inflow.interpolate(lambda x: np.array([peak * (1 - np.abs(x[1] / PIPE_RADIUS) ** bluntness), 0 * x[0]]))
-        return self._newton()
+        return self.pde()
 
     def _weights(self) -> list[ufl.core.expr.Expr]:
         """The volume element, and a pressure of ρU² counting like a velocity of U."""

@@ -53,7 +53,9 @@ class Plate(femda.Problem):
         edge = fem.locate_dofs_topological(space.sub(0), 1, domain.facets("left"))
         corner = fem.locate_dofs_geometrical(space, lambda x: np.hypot(x[0], x[1]) < 1e-9)
         held = [fem.dirichletbc(0.0, edge, space.sub(0)), fem.dirichletbc(np.zeros(2), corner, space)]
-        self._solver = femda.Solver(stiffness == pull, fem.Function(space), held)
+        self.pde = femda.Solver(
+            stiffness == pull, fem.Function(space), held, loads={"body force [N/mm³]": ufl.dot(u, v) * ufl.dx}
+        )
 
     def solve(self, E: float, nu: float, shift_x: float, shift_y: float, rotation: float) -> fem.Function:
         self._young.value, self._poisson.value = E, nu
@@ -61,7 +63,7 @@ class Plate(femda.Problem):
         state.interpolate(
             lambda x: np.array([shift_x - rotation * (x[1] - WIDTH / 2), shift_y + rotation * (x[0] - LENGTH / 2)])
         )
-        state.x.array[:] += self._solver().x.array
+        state.x.array[:] += self.pde().x.array
         return state
 
     def ambient_product(self) -> femda.InnerProduct:

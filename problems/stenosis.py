@@ -52,7 +52,10 @@ class Stenosis(femda.Problem):
         (u, p), (v, q) = ufl.split(self._state), ufl.TestFunctions(self.space)
         momentum = self._viscosity * ufl.inner(ufl.grad(u), ufl.grad(v)) + DENSITY * ufl.dot(ufl.grad(u) * u, v)
         residual = (momentum - p * ufl.div(v) - q * ufl.div(u)) * ufl.dx(degree=4)
-        self._newton = femda.Solver(residual == 0, self._state, [inlet, self._wall], options={"snes_rtol": 1e-8})
+        loads = {"force [N/m³]": ufl.dot(ufl.TrialFunctions(self.space)[0], v) * ufl.dx}
+        self.pde = femda.Solver(
+            residual == 0, self._state, [inlet, self._wall], options={"snes_rtol": 1e-8}, loads=loads
+        )
 
     def moved_nodes(self, x: np.ndarray, depth: float, place: float) -> np.ndarray:
         """The lower wall rises. Nodes slide along with the throat, so that all shapes have it in the same cells."""
@@ -68,7 +71,7 @@ class Stenosis(femda.Problem):
         )
         self._state.x.array[:] = 0
         for self._viscosity.value in (4 * viscosity, viscosity):
-            self._newton()
+            self.pde()
         return self._state
 
     def pod_product(self) -> femda.InnerProduct:

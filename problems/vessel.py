@@ -54,7 +54,8 @@ class Vessel(femda.Problem):
         momentum = self._viscosity * ufl.inner(ufl.grad(u), ufl.grad(v)) + DENSITY * ufl.dot(ufl.grad(u) * u, v)
         residual = (momentum - p * ufl.div(v) - q * ufl.div(u)) * ufl.dx(degree=4)
         options = {"snes_rtol": 1e-8, "snes_lag_jacobian": 3, "snes_max_it": 60}  # factorising is most of the work
-        self._newton = femda.Solver(residual == 0, self._state, [inlet, self._wall], options=options)
+        loads = {"force [N/m³]": ufl.dot(ufl.TrialFunctions(self.space)[0], v) * ufl.dx}
+        self.pde = femda.Solver(residual == 0, self._state, [inlet, self._wall], options=options, loads=loads)
 
     def solve(self, speed: float, viscosity: float, skew: float) -> fem.Function:
         self._state.x.array[:] = self._nominal * speed / SPEED
@@ -73,7 +74,7 @@ class Vessel(femda.Problem):
 
         self._viscosity.value = viscosity
         self._inflow.interpolate(profile)
-        return self._newton()
+        return self.pde()
 
     def pod_product(self) -> femda.InnerProduct:
         return femda.l2(self.space, weight=_WEIGHTS)

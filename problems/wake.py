@@ -62,8 +62,11 @@ class Wake(femda.Problem):
             - q * ufl.div(u)
         )
         carried, known = ufl.dot(ufl.grad(u) * ahead, v), ufl.dot(2 * last - older / 2, v) / step
-        self._step = femda.Solver(
-            (stokes + carried) * ufl.dx(degree=4) == known * ufl.dx, self._state, [inlet, self._walls]
+        self.pde = femda.Solver(
+            (stokes + carried) * ufl.dx(degree=4) == known * ufl.dx,
+            self._state,
+            [inlet, self._walls],
+            loads={"acceleration [m/s²]": ufl.dot(u, v) * ufl.dx},
         )
 
     def _advance(self, reynolds: float, states: int) -> Iterator[fem.Function]:
@@ -71,7 +74,7 @@ class Wake(femda.Problem):
         self._inflow.interpolate(lambda x: np.array([4 * peak * x[1] * (HEIGHT - x[1]) / HEIGHT**2, 0 * x[1]]))
         for _ in range(states):
             for _ in range(_SUBSTEPS):
-                self._step()
+                self.pde()
                 self._past[1].x.array[:], self._past[0].x.array[:] = self._past[0].x.array, self._state.x.array
             yield self._state
 

@@ -72,15 +72,15 @@ def trained(name: str) -> tuple[Simulated, femda.Model]:
 class Instruments:
     """Point sensors at random places, with a case's troubles."""
 
-    def __init__(self, case: Case, problem: Simulated, count: int, rng: np.random.Generator) -> None:
+    def __init__(self, case: Case, problem: Simulated, count: int, components: int, rng: np.random.Generator) -> None:
         self._on, self._rng, self._places = case.on, rng, rng.uniform(0.02, 0.98, (count, len(problem.sides)))
-        self._directions = rng.integers(problem.components, size=count)
+        self._directions = rng.integers(components, size=count)
         self.sensors = self._at(problem, self._places)
         slips = 0.005 * rng.standard_normal(self._places.shape) * ("misplaced" in case.on)
         self._true, self.labels = self._at(problem, self._places + slips), (3 * self._places[:, 0]).astype(int)
 
     def _at(self, problem: Simulated, places: np.ndarray) -> femda.Sensors:
-        directions = np.eye(problem.components)[self._directions]
+        directions = np.eye(np.prod(problem.space.value_shape, dtype=int))[self._directions]
         return femda.sensors.points(problem.space, np.clip(places, 0, 1) * problem.sides, directions)
 
     def read(self, states: femda.Snapshots, size: float, noise: float, length: float) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +114,8 @@ def spoilt(readings: np.ndarray, on: set[str], size: float, rng: np.random.Gener
 def run(case: Case) -> Case:
     (problem, model), rng, on = trained(case.problem), np.random.default_rng([1, case.seed]), case.on
     states, values = problem.truths(FRAMES, rng, "beyond the range" in on, "wrong PDE" in on)
-    fitted, new = (Instruments(case, problem, count, rng) for count in (case.sensors, CHECKED))
+    fitted = Instruments(case, problem, case.sensors, problem.measured or problem.components, rng)
+    new = Instruments(case, problem, CHECKED, problem.components, rng)
     truth, length = new.sensors(states), 0.2 * 0.1 ** rng.random()
     size = np.sqrt(np.mean(truth**2))
     (readings, sigma), (fresh, _) = (own.read(states, size, case.noise, length) for own in (fitted, new))

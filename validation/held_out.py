@@ -1,6 +1,7 @@
 """What the scripts for measured data share."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,12 @@ def inside(space, positions: np.ndarray) -> np.ndarray:
     except femda.OutsideMeshError as error:
         return ~np.isin(np.arange(len(positions)), error.indices)
     return np.ones(len(positions), dtype=bool)
+
+
+def with_smooth_update(model: femda.Model) -> femda.Model:
+    """As if its problem had no `pde`."""
+    background = model.background
+    return replace(model, background=replace(background, internal=replace(background.internal, responses=None)))
 
 
 def scores(model: femda.Model, sensors: femda.Sensors, readings: np.ndarray, fitted: np.ndarray, **options) -> dict:

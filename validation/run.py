@@ -46,6 +46,7 @@ scripts = {
     "calibration.py": None,
     "spoilt.py": None,
     "misfit.py": None,
+    "loads.py": None,
     "derived.py": None,
     "placement.py": None,
     "curved.py": None,

@@ -8,10 +8,9 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse
-from dolfinx import fem, la
+from dolfinx import fem
 from mpi4py import MPI
 
-from ..runtime import compat
 from ..runtime.exchange import Exchange, bounds_of, ranking, slabs
 from . import spaces, sparse
 
@@ -43,22 +42,9 @@ class Numbering:
 
     def probe(self) -> np.ndarray:
         """An irregular mix of each unknown's position and component, to tell two numberings apart."""
-        space, mesh = self.space, self.space.mesh
-        corners = mesh.geometry.x[compat.geometry_dofmap(mesh)[: spaces.owned_cells(space)], : mesh.geometry.dim]
-        low, high = spaces.bounding_box(space)
-        heights = (corners - low) / (high - low).max() @ np.sqrt([1, 2, 3])[: len(low)]
-        geometry = space.mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
-        probe, visits = fem.Function(space).x, fem.Function(space).x
-        for index, component in enumerate(spaces.components(space)):
-            element = component.ufl_element().basix_element
-            weights = np.abs(element.interpolation_matrix)
-            shapes = (weights / weights.sum(axis=1, keepdims=True)) @ geometry.tabulate(0, element.points)[0, :, :, 0]
-            dofs = component.dofmap.list[: len(corners)]
-            probe.array[dofs], visits.array[dofs] = heights @ shapes.T + 5 * index, 1
-        for vector in (probe, visits):
-            vector.scatter_reverse(la.InsertMode.add)
-        owned = spaces.sizes(space)[0]
-        return probe.array[:owned] / visits.array[:owned]
+        low, high = spaces.bounding_box(self.space)
+        heights = (spaces.positions(self.space) - low) / (high - low).max() @ np.sqrt([1, 2, 3])[: len(low)]
+        return heights + 5 * spaces.component_masks(self.space).argmax(axis=0)
 
     def matches(self, slab: np.ndarray) -> bool:
         """Whether another numbering's probe, of which this is the rank's slab, is this one's."""

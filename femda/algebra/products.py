@@ -81,7 +81,7 @@ class InnerProduct:
         rows = sparse.owned_rows(assembled)
         assembled.destroy()
         rows.eliminate_zeros()  # DOLFINx stores the couplings between all components
-        self._adopt(Operator(space, rows, _fixed_unknowns(space, bcs)))
+        self._adopt(Operator(space, rows, fixed_unknowns(space, bcs)))
 
     def _adopt(self, operator: Operator) -> None:
         self.internal, self.space, self.matrix = operator, operator.space, operator.matrix
@@ -102,7 +102,7 @@ def product_of(operator: Operator) -> InnerProduct:
     return product
 
 
-def _fixed_unknowns(space: fem.FunctionSpace, bcs: Any) -> np.ndarray:
+def fixed_unknowns(space: fem.FunctionSpace, bcs: Any) -> np.ndarray:
     marks = fem.Function(space)
     for bc in [bcs] if isinstance(bcs, fem.DirichletBC) else bcs or ():
         if not isinstance(bc, fem.DirichletBC):

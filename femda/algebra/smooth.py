@@ -1,7 +1,6 @@
 """The smoothest functions of a weighted-H1 product: about the lowest eigenfunctions of A φ = μ M φ."""
 
 import copy
-from collections.abc import Iterator
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,31 +11,26 @@ from dolfinx import fem
 from ..runtime.parallel import total
 from . import random_fields, spaces
 from .basis import Basis
+from .by_component import ROWS, ByComponent
 from .hats import hats
 from .numbering import Numbering
 from .products import InnerProduct, h1, l2
 
+USUAL = 256  # functions for each component
 _SOLVES = 3
 _LARGE = 100_000  # unknowns
 _MOST_ALIKE = 6  # functions with one eigenvalue, as on a cube
-_COLUMNS = 32  # that are summed over the ranks at a time
-_ROWS = 1024  # at a time, so that no copy of the basis is made
 _KEPT: WeakKeyDictionary[InnerProduct, dict[int, "SmoothBasis"]] = WeakKeyDictionary()
 _ORIGINS: WeakKeyDictionary[InnerProduct, InnerProduct] = WeakKeyDictionary()
 
 
-class SmoothBasis:
-    """For each component of the space, `count` functions that vanish on the product's Dirichlet unknowns.
-
-    The components do not interact, so one block of columns holds them all: function j of component c is column j on
-    that component's rows, and has the coefficient c · count + j. All calls are collective.
-    """
+class SmoothBasis(ByComponent):
+    """For each component of the space, `count` functions that vanish on the product's Dirichlet unknowns."""
 
     def __init__(self, product: InnerProduct, masses: np.ndarray, count: int) -> None:
         """`masses` is the diagonal of M."""
-        self.space, self.count = product.space, count
-        self.masks, self._comm = _independent_components(product), spaces.comm_of(product.space)
-        self._mixes: list[np.ndarray] = []  # that the columns still await
+        super().__init__(Basis(product.space, count), _independent_components(product))
+        self.space = product.space
         is_large = spaces.sizes(self.space)[1] > _LARGE and len(self.masks) == spaces.value_size(self.space)
         if is_large and (bumps := hats(self.space, count)) is not None:
             self._from_hats(product, masses, bumps)
@@ -64,7 +58,7 @@ class SmoothBasis:
         """Inverse iteration from a random start, and a Rayleigh–Ritz step."""
         count = self.count
         self._ranks = np.minimum(total(self._comm, (self.masks & ~product.internal.fixed).sum(axis=1)), count)
-        self.functions, numbers = Basis(self.space, count), Numbering(self.space).numbers
+        numbers = Numbering(self.space).numbers
         for j, column in enumerate(self.functions.array.T):
             column[:] = random_fields.uniform(numbers, j) / np.sqrt(masses)
         for _ in range(_SOLVES):
@@ -81,26 +75,7 @@ class SmoothBasis:
         probes = np.column_stack([random_fields.uniform(numbers, count + j) for j in range(_MOST_ALIKE)])
         probes *= np.sqrt(masses)[:, None]
         overlaps = total(self._comm, [self.functions.array.T @ (probes * mask[:, None]) for mask in self.masks])
-        self._mix(list(map(_settled, self.eigenvalues, overlaps)))
-
-    def __len__(self) -> int:
-        return len(self.masks) * self.count
-
-    def _pieces(self) -> Iterator[tuple[int, slice, np.ndarray | slice]]:
-        """Each component in each block of rows, with its places in the block."""
-        for start in range(0, self.masks.shape[1], _ROWS):
-            rows = slice(start, start + _ROWS)
-            for component, mask in enumerate(self.masks):
-                yield component, rows, _evenly(np.flatnonzero(mask[rows]))
-
-    def _span(self, component: int) -> slice:
-        return slice(component * self.count, (component + 1) * self.count)
-
-    def _of_columns(self, coefficients: np.ndarray) -> np.ndarray:
-        """From the functions' coefficients to those of the columns that are kept."""
-        if not self._mixes:
-            return coefficients
-        return np.vstack([mix @ coefficients[self._span(c)] for c, mix in enumerate(self._mixes)])
+        self._mix(list(map(settling, self.eigenvalues, overlaps)))
 
     def _grams(self, other: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
         grams = np.zeros((len(self.masks), self.count, self.count))
@@ -115,62 +90,18 @@ class SmoothBasis:
         for component, rows, own in self._pieces():
             self.functions.array[rows][own] = self.functions.array[rows][own] @ padded[component]
 
-    def read(self, rows: np.ndarray, functionals: scipy.sparse.csr_matrix, out: np.ndarray | None = None) -> np.ndarray:
-        """What sparse functionals of these owned unknowns read of each function: (functionals, coefficients)."""
-        readings = np.empty((functionals.shape[0], len(self)), order="F") if out is None else out
-        readings[:] = 0
-        for component, mask in enumerate(self.masks):
-            own, matrix = rows[mask[rows]], functionals[:, mask[rows]]
-            for j, column in enumerate(self.functions.array.T if matrix.nnz else ()):
-                readings[:, component * self.count + j] = matrix @ column[own]
-        for start in range(0, len(self) if self._comm.size > 1 else 0, _COLUMNS):
-            readings[:, start : start + _COLUMNS] = total(self._comm, readings[:, start : start + _COLUMNS].T).T
-        for component, mix in enumerate(self._mixes):
-            for start in range(0, len(readings), 8 * _ROWS):
-                block = readings[start : start + 8 * _ROWS, self._span(component)]
-                block[:] = block @ mix
-        return readings
-
-    def add_to(self, states: Basis, coefficients: np.ndarray) -> None:
-        """states += Φ · coefficients."""
-        coefficients = self._of_columns(coefficients)
-        if len(self.masks) == 1:
-            states.add(self.functions, coefficients)
-            return
-        for component, rows, own in self._pieces():
-            states.array[rows][own] += self.functions.array[rows][own] @ coefficients[self._span(component)]
-
-    def variance(self, others: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """Of this rank's rows of [others, Φ] x, where x has this covariance."""
-        variance, first = np.empty(len(others)), others.shape[1]
-        entries = [np.r_[:first, first + np.arange(len(self))[self._span(c)]] for c in range(len(self.masks))]
-        blocks = [covariance[np.ix_(own, own)] for own in entries]
-        for component, mix in enumerate(self._mixes):
-            both = scipy.linalg.block_diag(np.eye(first), mix)
-            blocks[component] = both @ blocks[component] @ both.T
-        for component, rows, own in self._pieces():
-            values = np.hstack([others[rows][own], self.functions.array[rows][own]])
-            variance[rows][own] = np.einsum("ij,ij->i", values @ blocks[component], values)
-        return np.maximum(variance, 0)
-
 
 def _products(loads: scipy.sparse.csr_matrix, columns: np.ndarray) -> np.ndarray:
     """loadsᵀ columns. Rows that are numbered together lie together, so they meet few loads, which are taken densely."""
     products = np.zeros((loads.shape[1], columns.shape[1]))
-    for start in range(0, len(columns), _ROWS):
-        own = loads[start : start + _ROWS]
+    for start in range(0, len(columns), ROWS):
+        own = loads[start : start + ROWS]
         used = np.unique(own.indices)
-        products[used] += own[:, used].toarray().T @ columns[start : start + _ROWS]
+        products[used] += own[:, used].toarray().T @ columns[start : start + ROWS]
     return products
 
 
-def _evenly(indices: np.ndarray) -> np.ndarray | slice:
-    """As a slice, where they go in even steps, as a vector's components do. That is several times faster."""
-    steps = np.diff(indices)
-    return slice(indices[0], indices[-1] + 1, steps[0]) if len(steps) and (steps == steps[0]).all() else indices
-
-
-def _settled(eigenvalues: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
+def settling(eigenvalues: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
     """Rounding picks each function's sign, and turns those with one eigenvalue among each other. This rotation undoes
     both, by their overlaps with some fixed probes, so that they are the same on any number of ranks."""
     rotation = np.eye(len(eigenvalues))
@@ -195,6 +126,11 @@ def _leading_factor(gram: np.ndarray) -> np.ndarray:
 def share(origin: InnerProduct, product: InnerProduct) -> None:
     """`product` has the same matrix on a mesh that has moved, so the same functions serve it."""
     _ORIGINS[product] = origin
+
+
+def usual_count(space: fem.FunctionSpace) -> int:
+    """Of functions for each component."""
+    return int(np.clip(2 * USUAL // spaces.value_size(space), USUAL // 4, USUAL))
 
 
 def smooth_basis(product: InnerProduct, count: int) -> SmoothBasis:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -143,6 +143,26 @@ def bounding_box(space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     nodes, comm = space.mesh.geometry.x[:, : space.mesh.geometry.dim], comm_of(space)
     low = total(comm, nodes.min(axis=0, initial=np.inf), MPI.MIN)
     return low, total(comm, nodes.max(axis=0, initial=-np.inf), MPI.MAX)
+
+
+def positions(space: fem.FunctionSpace) -> np.ndarray:
+    """(owned unknowns, gdim): each one's node; or for a moment, the middle of its points. Collective."""
+    mesh, owned = space.mesh, sizes(space)[0]
+    corners = mesh.geometry.x[compat.geometry_dofmap(mesh)[: owned_cells(space)], : mesh.geometry.dim]
+    geometry = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
+    *sums, visits = vectors = [compat.blank_function(space).x for _ in range(mesh.geometry.dim + 1)]
+    for component in components(space):
+        element = component.ufl_element().basix_element
+        weights = np.abs(element.interpolation_matrix)
+        weights = weights.reshape(len(weights), -1, len(element.points)).sum(axis=1)
+        shapes = (weights / weights.sum(axis=1, keepdims=True)) @ geometry.tabulate(0, element.points)[0, :, :, 0]
+        dofs = component.dofmap.list[: len(corners)]
+        visits.array[dofs] = 1
+        for axis, vector in enumerate(sums):
+            vector.array[dofs] = corners[..., axis] @ shapes.T
+    for vector in vectors:
+        vector.scatter_reverse(la.InsertMode.add)
+    return np.column_stack([vector.array[:owned] / visits.array[:owned] for vector in sums])
 
 
 def extent(space: fem.FunctionSpace) -> float:

@@ -40,14 +40,15 @@ class Template(femda.Problem):
         conduction = values["conductivity"] * ufl.dot(ufl.grad(u), ufl.grad(v))
         cold_edge = fem.locate_dofs_geometrical(self.space, lambda x: x[0] < 1e-12)
         self._bcs = [fem.dirichletbc(20.0, cold_edge, self.space)]
-        # Write F == 0 for a nonlinear problem. Any other solver will do as well.
-        self._solver = femda.Solver(conduction * ufl.dx == heater * v * ufl.dx, fem.Function(self.space), self._bcs)
+        # Write F == 0 for a nonlinear problem. Any other solver will do, but under the name `pde` this one lets femda
+        # find a source that the equation lacks.
+        self.pde = femda.Solver(conduction * ufl.dx == heater * v * ufl.dx, fem.Function(self.space), self._bcs)
 
     def solve(self, **parameters: float) -> fem.Function:
         """The state for these parameters. A transient problem yields one for each time."""
         for name, value in parameters.items():
             self._values[name].value = value
-        return self._solver()
+        return self.pde()
 
     def ambient_product(self) -> femda.InnerProduct:
         """Of the update, which corrects what the PDE lacks. Values known for all states stay untouched."""

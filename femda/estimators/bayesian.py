@@ -7,46 +7,32 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.linalg
 
-from ..algebra import spaces
 from ..algebra.basis import Basis
-from ..algebra.smooth import smooth_basis
 from ..inference.analysis.average import Average
 from ..inference.analysis.bounds import nearest_within
 from ..inference.analysis.static import StaticAnalysis
 from ..inference.forecast.dynamics import Transients
-from ..inference.hyperprior import USUAL_NOISE
+from ..inference.hyperprior import USUAL_NOISE, least_load
 from ..inference.model import Operator, StateSpace
 from ..inference.noise.covariance import DENSE
 from ..inference.posterior import Frame
 from ..inference.roots import settled
 from ..inference.terms.groups import group_columns
 from ..inference.terms.local import LocalPriors, is_bimodal, local_priors
-from ..inference.terms.model_error import spectra
 from ..sensors import Sensors
 from .fitter import ByPattern, Fitter, Setting
+from .model_error import ModelError
 from .signal import left_out
 from .solution import FOUND, Slow, Solution, patterns, require_finite
 
-_FEWEST, _USUAL, _MOST = 32, 256, 768  # functions of the model error, for each component
-_LARGE = 300_000  # unknowns, past which few sensors get few functions
-_MOST_KEPT = 3 * 10**7  # numbers in the own sensors' readings of those functions; past it, only their factors are kept
+_MOST_KEPT = 3 * 10**7  # numbers in the own sensors' readings of the model error; past it, only their factors are kept
 _FRAMES = 64  # weighed at a time, so that they stay in the processor's cache
-
-
-def _function_count(sensors: Sensors) -> int:
-    """In three dimensions the usual count resolves only six waves each way, so dense sensors get more."""
-    space, m = sensors.space, len(sensors)
-    if spaces.sizes(space)[1] > _LARGE:
-        return int(np.clip(2 * m, _FEWEST, _USUAL))
-    if space.mesh.topology.dim == 3 and m > 2 * _MOST:
-        return max(_USUAL, _MOST // spaces.value_size(space))
-    return int(np.clip(2 * _USUAL // spaces.value_size(space), 2 * _FEWEST, _USUAL))
 
 
 class BayesianFitter(Fitter):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self.smooth = smooth_basis(self.observation.product, _function_count(self.sensors))
+        self.error = ModelError(self.observation.product, self.background.internal.responses, self.sensors)
         self._readings_of_update = WeakKeyDictionary[Sensors, np.ndarray]()
         self.model = self._model()
         self._whole, self._analyses = StaticAnalysis(self.model), ByPattern[StaticAnalysis]()
@@ -56,7 +42,7 @@ class BayesianFitter(Fitter):
     # --- The model
 
     def _model(self) -> StateSpace:
-        smooth, channels, design = self.smooth, self.channels(self.sensors), self.observed @ self.prior.spread
+        error, channels, design = self.error, self.channels(self.sensors), self.observed @ self.prior.spread
         # Stated deviations, or gains, set the floor's pattern. Its overall size stays that of the signal.
         pattern = np.sqrt(self.variances)
         self._unit = float(np.exp(np.mean(np.log(channels.floor / pattern))))
@@ -64,26 +50,25 @@ class BayesianFitter(Fitter):
 
         groups = group_columns(self.setting.groups, self.expected - channels.rest, design, channels.floor)
         shared = (channels.kinds[:, None] == np.unique(channels.kinds[channels.kinds >= 0])) * channels.floor[:, None]
-        widths = design.shape[1], groups.shape[1], shared.shape[1], len(smooth)
+        widths = design.shape[1], groups.shape[1], shared.shape[1], len(error)
         columns = np.empty((len(floor), sum(widths)), order="F")
-        columns[:, : -len(smooth)] = np.hstack([self.observed, groups, shared])
-        update = smooth.read(*self.sensors.internal.support, out=columns[:, -len(smooth) :])
-        inverses = np.concatenate([np.pad(1 / mu, (0, smooth.count - len(mu))) for mu in smooth.eigenvalues])
-        self._representers = np.einsum("ij,ij,j->i", update, update, inverses) / self.variances  # about K's diagonal
+        columns[:, : -len(error)] = np.hstack([self.observed, groups, shared])
+        update = error.read(self.sensors, out=columns[:, -len(error) :])
+        self._representers = error.representers(update) / self.variances
         if update.size <= _MOST_KEPT:
             self._readings_of_update[self.sensors] = update.copy(order="F")
         columns /= floor[:, None]
 
-        sizes = zip(smooth.eigenvalues, self.signal.square_integrals(smooth.masks), strict=True)
         dropped = self.background.internal.modes.array @ left_out(self.background)
         return StateSpace(
             Operator(columns, widths),
             self.prior,
             self._local_priors(design, floor),
-            np.hstack([size * spectra(mu, smooth.count) for mu, size in sizes]),
-            len(smooth.masks),
+            error.spectra(self.signal),
+            len(error.smooth.masks),
             max(self.signal.relative((dropped**2).sum(axis=1)), 1e-40),
             replace(channels, floor=floor),
+            error.load_prior(self.signal),
         )
 
     def _local_priors(self, design: np.ndarray, floor: np.ndarray) -> LocalPriors | None:
@@ -105,9 +90,9 @@ class BayesianFitter(Fitter):
         return None if noise is None else noise / self._unit**2
 
     def update_at(self, sensors: Sensors) -> np.ndarray:
-        """H = LΦ."""
+        """H = L [Ψ Φ]."""
         if sensors not in self._readings_of_update:
-            self._readings_of_update[sensors] = self.smooth.read(*sensors.internal.support)
+            self._readings_of_update[sensors] = self.error.read(sensors)
         return self._readings_of_update[sensors]
 
     def typical(self, present: np.ndarray) -> float:
@@ -121,7 +106,7 @@ class BayesianFitter(Fitter):
     def analysis(self, present: np.ndarray) -> StaticAnalysis:
         if present.all():
             return self._whole
-        numbers = StaticAnalysis.numbers(len(present), len(self.background), len(self.smooth))
+        numbers = StaticAnalysis.numbers(len(present), len(self.background), len(self.error))
         return self._analyses.get(present, lambda present: StaticAnalysis(self.model.subset(present)), numbers)
 
     @property
@@ -186,7 +171,7 @@ class BayesianFitter(Fitter):
         require_finite(readings)
         n, solution = (
             len(self.background),
-            Solution.blank(readings, len(self.background), len(self.smooth), np.inf, gain),
+            Solution.blank(readings, len(self.background), len(self.error), np.inf, gain),
         )
         solution.weighed = self._imputed(readings, gain) if like is None else like.weighed
         for frames, present, average, is_offset in self.averages(solution):
@@ -221,7 +206,7 @@ class BayesianFitter(Fitter):
         found["unresolved"] = 1 - enough * (1 - small) + 3 * misread
         found["noise"][found["is_stated"]] = stated or 0, 0, 0
         found["groups"], found["inflation"] = average.of_components(self._whole.group_sizes), average.inflation()
-        found["error"] = average.error()
+        found["error"], found["load"] = average.error(), average.chance_of_load(least_load(truncation))
         found["evidence"], found["surprise"] = average.log_evidence, average.surprise()
         for k in range(len(found) if self.model.local else 0):
             local = average.is_local
@@ -251,7 +236,7 @@ class BayesianFitter(Fitter):
         """Independent errors of one frame's amplitudes, as columns: what each does to x, and to the amplitudes."""
         slow, present = frame.slow[0], ~np.isnan(frame.weighed[0])
         if slow is None or slow.mix is None or not present.any():
-            return np.empty((len(self.background) + len(self.smooth), 0)), np.empty((0, 0))
+            return np.empty((len(self.background) + len(self.error), 0)), np.empty((0, 0))
         spread = settled(self._amplitudes(frame, present, average := self.average(frame), slow)[1])
         return -average.response(slow.observed[present] @ spread).T, spread
 
@@ -280,7 +265,7 @@ class BayesianFitter(Fitter):
 
     def updates(self, solution: Solution) -> Basis:
         states = Basis(self.background.space, len(solution))
-        self.smooth.add_to(states, solution.update.T)
+        self.error.add_to(states, solution.update.T)
         return states
 
     def read_updates(self, solution: Solution, sensors: Sensors) -> np.ndarray:

@@ -57,14 +57,14 @@ class BayesianErrors(ErrorBars):
                     present,
                     fitter,
                     model,
-                    average or Unobserved(fitter.prior, len(fitter.smooth), len(frames)),
+                    average or Unobserved(fitter.prior, len(fitter.error), len(frames)),
                 )
 
     def _bias_errors(self, frame: Solution) -> np.ndarray:
         """A wrong bias shifts every frame alike, so it passes through a filter about as through one usual frame."""
         fitter, bias = self.fitter, frame.bias[0]
         if bias is None or not bias.spread.size or np.isnan(bias.frame).all():
-            return np.empty((len(fitter.background) + len(fitter.smooth), 0))
+            return np.empty((len(fitter.background) + len(fitter.error), 0))
         if bias not in self._responses:
             average, present = (
                 fitter.average(Solution.blank(bias.frame[None], 0, 0, np.inf, 1.0)),
@@ -113,7 +113,7 @@ class BayesianErrors(ErrorBars):
     def _states(self, frame: Solution, columns: np.ndarray, amplitudes: np.ndarray) -> Basis:
         fitter, n = self.fitter, len(self.fitter.background)
         states = fitter.background.internal.modes.combined(columns[:n])
-        fitter.smooth.add_to(states, columns[n:])
+        fitter.error.add_to(states, columns[n:])
         if len(amplitudes):
             fitter.add_atoms(states, frame.slow[0].with_each(amplitudes))
         return states
@@ -121,6 +121,12 @@ class BayesianErrors(ErrorBars):
     def _outside(self, frame: Solution, model: StateSpace) -> np.ndarray:
         """Independent errors of x from what POD left out, and from the model error far from the sensors."""
         return scipy.linalg.block_diag(np.sqrt(frame.found["unresolved"][0]) * self._dropped, model.remote)
+
+    def covariance(self, frame: Solution) -> np.ndarray:
+        """Of one frame's x, but for what lies outside the model."""
+        ((_, _, fitter, _, posterior),) = self._posteriors(frame)
+        columns = self._beside(fitter, frame)[0]
+        return posterior.frame(0).covariance + columns @ columns.T
 
     def field_variance(self, frame: Solution) -> np.ndarray:
         ((_, _, fitter, model, posterior),) = self._posteriors(frame)
@@ -130,7 +136,7 @@ class BayesianErrors(ErrorBars):
             variance = (self._states(frame, columns, amplitudes).array ** 2).sum(axis=1)
         else:
             covariance += columns @ columns.T
-        return variance + self.fitter.smooth.variance(self.fitter.background.internal.modes.array, covariance)
+        return variance + self.fitter.error.variance(self.fitter.background.internal.modes.array, covariance)
 
     def fields(self, frame: Solution) -> ErrorFields:
         ((_, _, fitter, model, posterior),), n = self._posteriors(frame), len(self.fitter.background)

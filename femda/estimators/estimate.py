@@ -16,6 +16,7 @@ from ..sensors import Sensors
 from .drawing import Drawing, Peak
 from .families import Shape
 from .fitted import Fitted, unidentified
+from .sources import Sources
 
 _FIELDS_AT_ONCE = 64
 
@@ -113,6 +114,19 @@ class Estimate:
         share = spaces.sizes(self._fitter.sensors.space)[1] / self._fitter.comm.size
         limits.require_memory(count * share, f"{count} samples", "Draw fewer at a time, with other seeds.")
         return list(Drawing(self.internal, k).samples(count, seed))
+
+    def source(self, k: int = 0, name: str | None = None) -> fem.Function:
+        """The load that the PDE's right side lacks, if the model was trained with a `Problem.pde`.
+
+        Args:
+            k: The frame.
+            name: One of the `loads` of that solver; by default the first.
+        """
+        return Sources(self.internal, k).mean(name)
+
+    def source_std(self, k: int = 0, name: str | None = None) -> fem.Function:
+        """The standard deviation of each value that `source` gives for this frame `k` and `name`."""
+        return Sources(self.internal, k).std(name)
 
     def derived(self, name: str, k: int = 0) -> fem.Function:
         """A field that is derived from the state, in discontinuous elements. One on a boundary has a mesh of its own.

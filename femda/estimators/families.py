@@ -120,7 +120,8 @@ class Shape:
             learnt[Declared] = replace(declared, linear={n: self._linear(n, f) for n, f in declared.linear.items()})
         if transients := whole.internal.get(Transients):
             learnt[Transients] = transients
-        carried = Modes(Basis.of(self.space, modes.array), mean and Basis.of(self.space, mean.array), learnt)
+        responses = whole.internal.responses and whole.internal.responses.on(self.space)
+        carried = Modes(Basis.of(self.space, modes.array), mean and Basis.of(self.space, mean.array), learnt, responses)
         own = replace(whole, internal=carried)
         conditioner = Conditioner(own)
         if not transients and (known := tuple((n, v, 0.0) for n, v in self.values.items() if n in conditioner.ranges)):

@@ -163,6 +163,7 @@ class Model:
         )
 
     def _facts(self) -> tuple[str, dict[str, object]]:
+        responses = self.background.internal.responses
         facts = {
             "fields": listing(f"{name} [{unit}]" if unit else name for name, unit in self.fields.items()),
             "unknowns": f"{spaces.sizes(self.space)[1]:,}",
@@ -172,6 +173,7 @@ class Model:
             "sensors": len(self.sensors or ()),
             "quantities": listing([*(self.quantities.names if self.quantities else ()), *self.peaks]),
             "derived": listing(self.derived),
+            "loads": responses and listing(dict.fromkeys(load.name for load in responses.loads)),
             "noise model": self.noise and type(self.noise).__name__,
             "time step": self.time_step and f"{self.time_step:g} s",
             "atoms": len(self.slow or ()),

@@ -93,7 +93,7 @@ class Series:
 
     def solution(self, block: Block, states: Sequence[State]) -> Solution:
         fitter, n, used = self.fitter, self.dynamics.n, [state.used for state in states]
-        solution = Solution.blank(np.where(used, block.readings, np.nan), n, len(fitter.smooth), np.nan, 1.0)
+        solution = Solution.blank(np.where(used, block.readings, np.nan), n, len(fitter.error), np.nan, 1.0)
         solution.weighed, solution.slow[:] = np.where(used, self._smooth_part(block), np.nan), block.slow
         solution.serial[:] = [InSeries(self, *pair) for pair in zip(states, block.centres, strict=True)]
         posterior, found = self.posterior(solution), solution.found
@@ -101,7 +101,9 @@ class Series:
 
         hyper, stated = np.array([state.hyper for state in states], self.system.dtype), fitter.stated(1.0)
         found["noise"] = hyper["noise"][:, None] * [self.system.covariances[own].shares for own in hyper["covariance"]]
-        found["error"], found["offsets"], found["unresolved"] = hyper["error"], hyper["offsets"], 1
+        found["error"] = sum(hyper[kind] for kind in fitter.model.kinds)
+        found["offsets"], found["unresolved"] = hyper["offsets"], 1
+        found["load"] = hyper["load"] > hyperprior.least_load(fitter.model.truncation) if fitter.model.loaded else 0
         found["groups"] = hyper["groups"] if "groups" in self.system.axes else 0
         if stated:
             found["is_stated"] = hyper["noise"] == self.system.axes["noise"].values[0]

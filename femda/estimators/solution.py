@@ -18,6 +18,7 @@ FOUND = np.dtype(
         ("noise", float, 3),  # its variance, as multiples of `Channels.patterns`
         ("is_stated", bool),  # whether that is as stated
         ("error", float),  # the model error's variance
+        ("load", float),  # the chance that it is a load, and no tiny one
         ("offsets", float),  # the variance of each sensor's offset, in a series
         ("groups", float),  # and of the groups' errors
         ("unresolved", float),  # the variance that is missing from the model, over that which POD left out
@@ -65,7 +66,7 @@ class Solution:
     readings: np.ndarray
     weighed: np.ndarray  # those that the posterior comes from: without the atoms, and with some gaps imputed
     coefficients: np.ndarray
-    update: np.ndarray  # the coefficients of the default's smooth functions
+    update: np.ndarray  # the default's coefficients of the model error
     found: np.ndarray  # of FOUND
     xi: np.ndarray
     gain: np.ndarray  # what the readings, and so their noise, were divided by

@@ -4,6 +4,7 @@ Nothing here has a unit. Variances are relative to the square of the signal, whi
 Lengths are relative to the domain's size, and rates to the model's time step. Each table of chances sums to 1.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,6 +48,11 @@ LOCAL = 0.5  # Where local backgrounds have helped on held-out snapshots, they a
 # That the modes are all there is, as far as one frame shows. At even odds, a few sensors' noise goes into the model
 # error often enough to double the error of a stress, where the PDE is right.
 NO_MODEL_ERROR = 0.75
+LOAD = (
+    0.5  # That a model error is a load: a wrong source or coefficient is one, a wrong shape or boundary value is not.
+)
+LOCAL_LOAD = 0.5  # That a load is confined to one place. It then keeps this share of its variance outside it:
+ELSEWHERE = 0.02
 REMOTE = 0.05**2  # Where no sensor can check the PDE, its error has about the mean size that `log_density` gives.
 # A wrong PDE mostly looks like other parameters. So beside a model error that the readings show, there is one along the
 # modes that they cannot show, with this many times its variance. It harms the parameters, but not the field.
@@ -82,6 +88,7 @@ _LASTING_ERRORS = {0.0: 0.3} | dict.fromkeys([1e-6, 1e-5, 1e-4, 4e-4, 3e-3, 2e-2
 # And a series that lies beyond the trained range, by so many of the snapshots' deviations in each mode.
 _BEYOND = {0.0: 0.85, 2.0: 0.1, 10.0: 0.05}
 BIAS_SIZES = (_BIAS_SCALES, _LASTING_ERRORS, _BEYOND)
+LEAKS = {0.0: 0.5} | dict.fromkeys([1e-4, 1e-3, 1e-2, 0.1, 1.0], 0.1)  # And a load in a window, if the scan finds one.
 
 
 def bias_odds(sensors: int, is_sized: bool) -> tuple[float, float, float, float]:
@@ -98,6 +105,11 @@ _RATIOS = np.array([2, 1, 0, -1, -2, -3, -4.3, -6, -9]) * np.log(10)  # log of n
 ERROR_SHARES = 1 / (1 + np.exp(_RATIOS))
 _TOTALS = np.r_[-30:-12:3, -12:-8, -8:1:0.5, 1, 2] * np.log(10)  # log of their sum, from rounding upwards
 _INFLATIONS = np.log([0.5, 1, 2, 4, 10, 30, 100, 1e3, 1e4, 1e6])  # log of Student's factor, if the noise is stated
+
+
+def least_load(truncation: float) -> float:
+    """The variance of the smallest response that tells of a wrong PDE. What POD left out looks like a load too."""
+    return max(10 * truncation, 1e-8)
 
 
 def understated(stated: float, truncation: float) -> float:
@@ -138,13 +150,19 @@ class Scales:
 
 
 def scales(
-    seen: np.ndarray, distinct: np.ndarray, chances: np.ndarray, truncation: float, stated: float | None
+    seen: np.ndarray,
+    distinct: np.ndarray,
+    lengths: np.ndarray,
+    chances: np.ndarray,
+    truncation: float,
+    stated: float | None,
 ) -> Scales:
     """For each observation-error covariance: first no model error, and then each of its lengths with each share.
 
     Args:
         seen: (covariances, lengths): the model error's variance at the sensors, over that in the domain.
         distinct: Likewise: 0 where the sensors read the model error as they read noise, and up to 1.
+        lengths: The chance of each. A load counts as one more.
         chances: (covariances, 2): of each covariance if the noise is to be found, and if it is as stated.
         truncation: The variance that POD left out.
         stated: The noise's variance, if the user knows it.
@@ -175,6 +193,7 @@ def scales(
     prior[:, 1:] *= np.tile(-np.gradient(_RATIOS), seen.shape[1])[:, None] * np.exp(log_density(error[:, 1:]))
     # A model error that looks like noise says nothing of the field between the sensors, so that misfit counts as noise.
     prior *= np.maximum(by_row(distinct), 0.1) ** 2
+    prior *= by_row(lengths[None])
     doubt = understated(stated, truncation) if stated else 1.0
     for columns, chance in ((np.s_[:count], doubt * chances[:, 0]), (np.s_[count:], (1 - doubt) * chances[:, 1])):
         for rows, share in ((np.s_[:1], NO_MODEL_ERROR), (np.s_[1:], 1 - NO_MODEL_ERROR)):
@@ -243,9 +262,9 @@ def _term_axes(usual: float, lasting: float, largest: float) -> tuple[Axis, Axis
     return Axis.of(variances, log_density(variances, usual)), _rates(rates, rates[0])
 
 
-def error_axes(lasting: float) -> dict[str, Axis]:
+def error_axes(lasting: float, kinds: Iterable[str]) -> dict[str, Axis]:
     sizes, rates = _term_axes(USUAL, lasting, _LARGEST)
-    return {"error": sizes, "error rate": rates}
+    return {name + end: axis for name in kinds for end, axis in (("", sizes), (" rate", rates))}
 
 
 def offset_axes(lasting: float, largest: float = _LARGEST) -> dict[str, Axis]:

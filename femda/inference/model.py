@@ -5,7 +5,7 @@
 where u_0 is the background's mean. The state stacks independent terms:
 
     a   the modes' coefficients, with G = L Z               terms/modes.py, terms/local.py
-    b   the model error, with H = L Φ                       terms/model_error.py
+    b   the model error, with H = L [Ψ Φ]                   terms/loads.py, terms/model_error.py
     c   the gains and offsets of groups of sensors          terms/groups.py
     o   each sensor's own offset                            terms/lasting.py; in one frame it is part of the noise
 
@@ -21,7 +21,9 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from . import hyperprior
 from .noise.covariance import DENSE, Channels, Covariance, covariances
+from .terms.loads import LoadPrior, Window
 from .terms.local import LocalPriors
 from .terms.model_error import remote
 from .terms.modes import Prior
@@ -69,16 +71,39 @@ class StateSpace:
     operator: Operator
     prior: Prior  # of a
     local: LocalPriors | None  # which compete with it
-    spectra: np.ndarray  # (lengths, k): the variances of b, for a model error as large as the signal
-    components: int  # of the field, each with its own share of the k functions
+    spectra: np.ndarray  # (lengths, k): the variances of b, for a smooth model error as large as the signal
+    components: int  # of the field, each with its own share of the smooth functions
     truncation: float  # the variance that POD left out, over the signal's square
     channels: Channels  # with a stated noise, the floor has its pattern
+    loads: LoadPrior | None = None  # if the model has the PDE's responses
 
     def __len__(self) -> int:
         return len(self.channels.floor)
 
     def subset(self, present: np.ndarray) -> "StateSpace":
         return replace(self, operator=self.operator.subset(present), channels=self.channels[present])
+
+    @property
+    def loaded(self) -> int:
+        """How many of b belong to loads. They come first."""
+        return len(self.loads.spectrum) if self.loads else 0
+
+    @cached_property
+    def kinds(self) -> dict[str, np.ndarray]:
+        """The variances of b for each kind of model error, under the mean of its lengths."""
+        kinds = {"error": self.spectra.mean(axis=0)}
+        if self.loads:
+            kinds["load"] = np.pad(self.loads.spectrum, (0, self.spectra.shape[1] - self.loaded))
+        return kinds
+
+    def load_in(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """b's covariance for a load, as diag(variances) + factor factorᵀ."""
+        variances = self.kinds["load"]
+        if window is None or self.loads is None:
+            return variances, np.empty((len(variances), 0))
+        return hyperprior.ELSEWHERE * variances, np.pad(
+            self.loads.factor(*window), ((0, len(variances) - self.loaded), (0, 0))
+        )
 
     @cached_property
     def covariances(self) -> dict[Covariance, np.ndarray]:
@@ -93,7 +118,9 @@ class StateSpace:
     def remote(self) -> np.ndarray:
         """Sensors that are no more than the modes tell nothing of the model error's size, so they hide none either."""
         spare = max(1 - len(self.prior.mean) / len(self), 0)
-        return spare**0.5 * remote(self.operator.triangle[:, self.operator.error], self.spectra[0], self.components)
+        smooth = self.operator.triangle[:, self.operator.error][:, self.loaded :]
+        columns = remote(smooth, self.spectra[0, self.loaded :], self.components)
+        return spare**0.5 * np.pad(columns, ((self.loaded, 0), (0, 0)))
 
     @property
     def is_dense(self) -> bool:

@@ -10,6 +10,7 @@ from ..algebra import spaces
 from ..algebra.basis import Basis
 from ..runtime import inputs
 from ..runtime.errors import FemdaError
+from .responses import Responses
 
 T = TypeVar("T")
 
@@ -21,6 +22,7 @@ class Modes:
     modes: Basis
     mean: Basis | None  # if POD took it out
     learnt: dict[type, Any] = field(default_factory=dict)  # what the floors above have made of the same snapshots
+    responses: Responses | None = None  # of the PDE, to the loads that it may lack
 
     def get(self, kind: type[T]) -> T | None:
         return self.learnt.get(kind)

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from ..algebra import spaces
 from ..algebra.krylov import DIRECT, default_options, is_solution, iterating, lacks_room, require_converged, rooms
 from ..runtime.errors import DivergedError, FemdaError
+from .equation import Equation, named_loads
 
 _DEFAULTS = {**DIRECT, "pc_type": "lu", "ksp_rtol": 1e-12}
 _NEWTON = {"snes_rtol": 1e-10, "snes_stol": 1e-10, "snes_atol": 0, "snes_max_it": 30}
@@ -28,6 +29,9 @@ class Solver:
         bcs: Dirichlet conditions.
         options: PETSc's, without a prefix. They override the default, a direct solve by MUMPS.
         prefix: Of the options on the command line, which override both, as in `-pde_ksp_type cg`.
+        loads: For a problem's `pde`: what its right side may lack, as `{"name [unit]": form}`. Each form is like a mass
+            matrix's, with the load as its trial function, such as `f * v * ds(1)` for a flux. By default there is one,
+            "source", all over the domain, in each equation that is no constraint such as continuity.
 
     Examples:
         >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -45,6 +49,7 @@ class Solver:
         *,
         options: Mapping[str, Any] | None = None,
         prefix: str = "pde_",
+        loads: Mapping[str, ufl.Form] | ufl.Form | None = None,
     ) -> None:
         if not isinstance(equation, ufl.equation.Equation):
             raise FemdaError("A Solver needs an equation between UFL forms: a == L, or F == 0.")
@@ -56,6 +61,7 @@ class Solver:
         self._matrix = dolfinx.fem.petsc.create_matrix(self._jacobian)
         defaults = {**_DEFAULTS, **({"snes_type": "ksponly"} if self._linear else _NEWTON)}
         self._options = iterating(prefix, defaults, options or {}, "gmres")
+        self.internal = Equation(residual, solution, self._bcs, prefix, self._options, named_loads(loads, solution))
         self._room: int | None = None
         self._first_residual: PETSc.Vec = None
         self._snes = self._new_snes()
@@ -71,6 +77,8 @@ class Solver:
         """Solve, or raise DivergedError and leave the solution as it was."""
         values = self._solution.x.array
         before = values.copy()
+        for watcher in self.internal.watchers:
+            watcher()
         try:
             for room in rooms(self._room):
                 values[:], self._room = 0 if self._linear else before, room

@@ -52,6 +52,7 @@ class Problem:
     centred: Any = None  # by default, POD takes the snapshots' mean out first
     pod_product: Any = None  # by default L2
     ambient_product: Any = None  # by default H1, with a tenth of the mesh's extent as length
+    pde: Any = None  # the `femda.Solver` that `solve` calls: then the model error may be a load that the PDE lacks
     sensors: Any = None
     sigma: Any = None
     noise: Any = None

@@ -38,7 +38,7 @@ def of_reconstruction(job: Reconstruction, summary: Mapping[str, Any], kept: Jou
         lead += f" The held-out readings are predicted with an error of {percent(error)}"
         lead += "." if coverage is None else f", and {coverage:.0%} of them lie in the 95 % bands."
     sections = Sections(model, frame.estimate, frame.field, frame.std)
-    sections.add_derived(job.findings.fields, frame.derived, summary.get("peaks", {}))
+    sections.add_derived(job.findings, frame.derived, summary)
     timelines = Timelines(job.digest, sections.painter) if job.digest.points.kept else None
     fields, curves = job.compare()
     compared = [sections.painter.panel(METHODS[method], field) for method, field in fields.items()]
@@ -77,11 +77,11 @@ def of_study(study: Study, summary: Mapping[str, Any], kept: Journal, folder: Pa
         method, estimate = "smoother", single_frame(study.fullest.estimate, study.typical)
         error = percent(summary["variants"][method]["mean"])
         lead += f" With each unseen run as one series, the smoother's error is {error}."
-    findings = Findings(model, estimate.internal.pipeline.derivations, Requests())
+    findings = Findings(model, estimate.internal.pipeline, Requests())
     findings.has_error_bars = bool(study.coverage)
     found = findings.of_frame(estimate)
     sections = Sections(model, estimate, study.examples[method], estimate.std() if study.coverage else None)
-    sections.add_derived(findings.fields, findings.derived(estimate, 0), found.get("peaks", {}))
+    sections.add_derived(findings, findings.derived(estimate, 0), found)
     truth, *panels = (
         sections.painter.panel(METHODS.get(label, label), state) for label, state in study.examples.items()
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..derived.formulas import Field, plain
+from ..derived.formulas import plain
 from ..estimators.error_bars import BAND
 from ..estimators.estimate import Estimate
 from ..estimators.model import Model, components_of, units_of
@@ -15,7 +15,7 @@ from ..runtime import stack
 from ..runtime.errors import FemdaError
 from ..runtime.journal import Journal
 from ..workflow.checking import Check, Comparison
-from ..workflow.findings import Derived
+from ..workflow.findings import Derived, Findings
 from . import charts, summaries
 from .page import Page
 from .painter import Painter, Panel
@@ -51,10 +51,19 @@ class Sections:
         self._unit = units.pop() if len(units) == 1 else ""
         self._modes, self._betas = len(pipeline.fitter.background), pipeline.betas()
         self._derived: list[tuple[str, Painter, list[Panel]]] = []
+        self._sources: list[tuple[str, Painter, list[Panel]]] = []
 
-    def add_derived(self, fields: Mapping[str, Field], derived: Derived, peaks: Mapping[str, Any]) -> None:
-        """Collective."""
-        for name, (values, std) in derived.items():
+    def add_derived(self, findings: Findings, derived: Derived, summary: Mapping[str, Any]) -> None:
+        """And the sources. Collective."""
+        fields, peaks = findings.fields, summary.get("peaks", {})
+        for name, load in findings.sources.loads.items():
+            (values, std), largest = derived[name], summary["source"]["largest"]
+            painter = self.painter.of_derived(values.function_space, name, load.unit)
+            painter.marks = [largest[name]["position"]] if name in largest else []
+            panels = [painter.panel(name, values), *([] if std is None else [painter.deviation(std)])]
+            self._sources.append((name, painter, panels))
+        for name in fields:
+            values, std = derived[name]
             painter = self.painter.of_derived(values.function_space, name, fields[name].unit)
             painter.marks = [peak["position"] for peak in peaks.values() if plain(peak["of"]) == plain(name)]
             panels = [painter.panel(name, values), *([] if std is None else [painter.deviation(std)])]
@@ -81,6 +90,14 @@ class Sections:
         for name, painter, panels in self._derived:
             mark = " The ring marks the peak." if painter.marks else ""
             page.figure(painter.draw(panels), f"{name}, and how sure it is.{mark} {painter.remark}")
+        if self._sources:
+            page.text("What the PDE lacks", "h2")
+            page.text(summaries.verdict_on_sources(findings["source"]))
+            add_tables(page, findings, "source")
+        for name, painter, panels in self._sources:
+            mark = " The ring marks where it is largest." if painter.marks else ""
+            caption = f"The {name} that would explain the misfit, and how sure it is.{mark} {painter.remark}"
+            page.figure(painter.draw(panels), caption)
         return page, picture
 
     def agreement(self, page: Page, held_out: Comparison | None = None) -> None:

@@ -122,6 +122,22 @@ def _peak_rows(peaks: Mapping[str, Any]) -> list[list[str]]:
     return rows
 
 
+def verdict_on_sources(source: Mapping[str, Any]) -> str:
+    chance = f"The chance that the PDE lacks a load is {min(source['probability'], 0.99):.0%}"
+    chance += " or more." if source["probability"] > 0.99 else "."
+    if source["largest"]:
+        return f"{chance} A missing source and a wrong coefficient both show as one."
+    return f"{chance} No load is significant at any one place, so do not read much into the picture."
+
+
+def _source_rows(source: Mapping[str, Any]) -> list[list[str]]:
+    rows = [["the PDE lacks", "largest value", "deviation", "", "at"]]
+    for name, found in source["largest"].items():
+        place = f"{format_point(found['position'])} {found['length_unit']}".strip()
+        rows.append([name, f"{found['value']:.3g}", f"± {found['std']:.2g}", found["unit"], place])
+    return rows if len(rows) > 1 else []
+
+
 def _limit_rows(limits: Mapping[str, Any]) -> list[list[str]]:
     return [["limit", "probability", "at its highest", "in frame"]] + [
         [name, f"{entry['probability']:.1%}", f"{entry['highest']:.1%}", str(entry["frame_of_highest"])]
@@ -135,6 +151,7 @@ TABLES: dict[str, Callable[[Any], list[list[str]]]] = {
     "quantities": _quantity_rows,
     "peaks": _peak_rows,
     "limits": _limit_rows,
+    "source": _source_rows,
     "parameters": lambda found: _quantity_rows(found, "parameter"),
     "combinations": lambda found: _quantity_rows(found, "seen together"),
     "expected_errors": _expected_rows,

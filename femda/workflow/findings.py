@@ -1,4 +1,4 @@
-"""What is reported of each frame beside its field: quantities, peaks, limits, jumps and parameters."""
+"""What is reported of each frame beside its field: quantities, peaks, limits, sources, jumps and parameters."""
 
 import re
 import warnings
@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..derived.formulas import Derivations, is_peak, plain
+from ..derived.formulas import is_peak, plain
 from ..estimators.drawing import Drawing, Maximum, peak_values
 from ..estimators.estimate import Estimate
 from ..estimators.fitted import unidentified
 from ..estimators.model import Model
+from ..estimators.pipeline import Pipeline
 from ..estimators.split import SplitEstimate
 from ..files.results import with_unit
 from ..inference.parameters.inversion import Inverted
 from ..manifold import parameters
 from ..runtime.errors import FemdaError, FemdaWarning, listing
+from .sources import SourceFields
 
 _FRAMES = 64  # whose fields are held at a time
 
@@ -49,11 +51,15 @@ class _Limit:
 class Findings:
     """All calls are collective."""
 
-    def __init__(self, model: Model, derivations: Derivations, requests: Requests) -> None:
+    def __init__(self, model: Model, pipeline: Pipeline, requests: Requests) -> None:
+        derivations, responses = pipeline.derivations, model.background.internal.responses
         self._model, self._names = model, model.quantities.names if model.quantities else []
         self.has_error_bars = True
         names = [] if "none" in requests.derived else model.derived
         self.fields = {name: derivations.field(name) for name in (*names, *requests.derived) if name != "none"}
+        loads = responses.loads if responses and pipeline.fitter.xi is None else []
+        self.sources = SourceFields(model, loads, [*model.fields, *self.fields])
+        self.spaces = {name: field.space for name, field in self.fields.items()} | self.sources.spaces
         self._limits = list(map(self._limit, requests.limits))
         limited = [limit.name for limit in self._limits if limit.name not in self._names]
         self._peaks = {name: derivations.extreme(name) for name in (*model.peaks, *requests.peaks, *limited)}
@@ -77,11 +83,13 @@ class Findings:
         )
 
     def derived(self, estimate: Estimate, k: int) -> Derived:
+        """One for each of the `spaces`: the derived fields, and then the sources."""
+        sources = self.sources.fields(estimate, k)
         if not (fields := list(self.fields.values())):
-            return {}
+            return sources
         drawing = Drawing(estimate.internal, k)
         deviations = drawing.deviations(fields) if self.has_error_bars else [None] * len(fields)
-        return dict(zip(self.fields, zip(map(drawing.field, fields), deviations, strict=True), strict=True))
+        return dict(zip(self.fields, zip(map(drawing.field, fields), deviations, strict=True), strict=True)) | sources
 
     def _quantities(self, estimate: Estimate) -> dict[str, tuple[np.ndarray, np.ndarray, str]]:
         if (quantities := self._model.quantities) is None:
@@ -143,6 +151,8 @@ class Findings:
             columns[f"P({label})"] = chances
             if chances.max() > self._likeliest.get(label, (-1.0, 0))[0]:
                 self._likeliest[label] = float(chances.max()), first + int(chances.argmax())
+        if self.sources.loads:
+            columns["P(the PDE lacks a load)"] = estimate.internal.solution.found["load"].round(4)
         if isinstance(estimate, SplitEstimate):
             columns["jumps"] = [
                 "; ".join(
@@ -179,7 +189,7 @@ class Findings:
                 for label, (chance,) in self._chances(estimate, quantities, [maxima]).items()
             },
         }
-        found = {name: entries for name, entries in found.items() if entries}
+        found = {name: entries for name, entries in found.items() if entries} | self.sources.summary(estimate)
         if isinstance(estimate, SplitEstimate):
             found["jumps"] = [asdict(jump) for jump in estimate.jumps()]
         if inverted := self._parameters(estimate):

@@ -134,7 +134,7 @@ class Following:
         std = estimate.std() if job.has_error_bars else None
         with (
             atomic.staging(self._comm, self._folder / f"frame-{self._count}") as scratch,
-            FrameWriter(scratch, self._model, findings.fields) as writer,
+            FrameWriter(scratch, self._model, findings.spaces) as writer,
         ):
             writer.write(estimate.field(), std, findings.derived(estimate, 0), moment)
 

@@ -74,7 +74,7 @@ class Reconstruction:
         self.model, self.data, self._options = model, data, options
         self.estimator = estimator_of(model, ObservationSpace(data.sensors, model.product), method, options)
         pipeline, self._comm, self._written = self.estimator.internal, spaces.comm_of(model.space), 0
-        self.method, self.findings = pipeline.method.lower(), Findings(model, pipeline.derivations, requests)
+        self.method, self.findings = pipeline.method.lower(), Findings(model, pipeline, requests)
         self._ahead = None if timing.forecast is None else span_of(timing.forecast, "The forecast")
         if self._ahead and timing.history == "none":
             raise FemdaError("A forecast needs the frames as one series, so it does not go with --history none.")
@@ -99,7 +99,7 @@ class Reconstruction:
     def run(self, folder: Path, wanted: Container[int] | None = None) -> None:
         """Write `frames.csv`, `residuals.csv`, `check.csv`, and the fields of the wanted frames, by default twenty."""
         frames = _DEFAULT_FIELDS if wanted is None else wanted
-        with FrameWriter(folder, self.model, self.findings.fields) as writer:
+        with FrameWriter(folder, self.model, self.findings.spaces) as writer:
             for block in self.passes:
                 first, stamps, estimate, compared = self.diagnostics.frames, block.stamps, block.estimate, None
                 self.diagnose(estimate)
@@ -179,7 +179,7 @@ class Reconstruction:
             map(Point, block.stamps, self.digest.curves(estimate, None, True), estimate.internal.given)
         )
         last = self._frame(first, len(estimate) - 1, block, None)
-        with FrameWriter(folder, self.model, self.findings.fields, "forecast_") as writer:
+        with FrameWriter(folder, self.model, self.findings.spaces, "forecast_") as writer:
             writer.write(last.field, last.std, last.derived, plain_time(last.time, last.index))
         found = self.findings.of_frame(last.estimate)
         self._forecast = {"time": last.time, **{name: found[name] for name in ("quantities", "peaks") if name in found}}

@@ -35,6 +35,7 @@ from ..sensors import Sensors, midpoints
 from .declarations import Declarations
 from .guided import MOST_SOLVES, Guide
 from .imported import Given, ImportedSnapshots
+from .linearising import equation_of, responses_for
 from .quantities import Forms, quantities_of
 from .resuming import checkpoint_beside
 from .sampling import Sampler
@@ -132,7 +133,7 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
     space = problem.space
     mass = pod_product(problem)
     product = member(problem, "ambient_product", InnerProduct) or h1(space, spaces.extent(space) / 10)
-    sensors = member(problem, "sensors", Sensors)
+    equation, sensors = equation_of(problem), member(problem, "sensors", Sensors)
     sigma = member(problem, "sigma", numbers.Real | np.ndarray | list | tuple)
     if sigma is not None:
         inputs.broadcast("sigma", sigma, (len(sensors or [0]),), positive=True)
@@ -187,6 +188,8 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
         background.internal.learnt[Family] = family
     if transients := transients_of(problem, snapshots, background, time_step):
         background.internal.learnt[Transients] = transients
+    if equation and (responses := responses_for(problem, equation, snapshots, background, product)):
+        background = replace(background, internal=replace(background.internal, responses=responses))
     if problem.slow_parameters:
         declared["slow"] = sampler.atoms()
     record = {

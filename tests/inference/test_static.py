@@ -1,8 +1,12 @@
 """The static analysis against one dense solve for each of its hyperparameters."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.special
+import scipy.stats
 from small_models import channels_at, model_of, noise_matrix
 
 from femda.inference import hyperprior
@@ -10,6 +14,7 @@ from femda.inference.analysis.candidate import Candidate
 from femda.inference.analysis.static import StaticAnalysis
 from femda.inference.hyperprior import MULTIPLICATIVE
 from femda.inference.noise.covariance import DENSE, Covariance
+from femda.inference.terms.loads import LoadPrior, Windows
 
 
 def case(m, has_groups=False, n=3, k=5):
@@ -92,7 +97,7 @@ def test_the_hyperprior_sums_to_one_and_has_the_odds_that_it_states(stated, has_
     weights = np.exp(grid.table(stated)[0].log_prior).sum(axis=1)
     assert (weights.sum(), weights[grid.shares == 0].sum()) == pytest.approx((1, hyperprior.NO_MODEL_ERROR))
     axes = {"noise": hyperprior.noise_axis(stated, 1e-4), **hyperprior.dynamics_axes(3, 50, True)}
-    axes |= hyperprior.error_axes(1e3) | hyperprior.group_axes(1e3)
+    axes |= hyperprior.error_axes(1e3, ["error", "load"]) | hyperprior.group_axes(1e3)
     sums = [np.exp(axis.log_prior).sum() for axis in axes.values()] + [sum(t.values()) for t in hyperprior.BIAS_SIZES]
     assert sums == pytest.approx([1] * len(sums))
 
@@ -177,3 +182,37 @@ def test_imputed_gaps_agree_with_factors_of_their_own(noise, stated):
     assert whole.are_scattered(gaps) and not whole.are_scattered(
         np.linalg.norm(model.channels.places - 0.3, axis=1) < 0.22
     )
+
+
+def test_a_load_in_a_window_has_the_dense_posterior():
+    """Of 12 responses, the first three are a window's; 4 smooth functions follow."""
+    rng, m = np.random.default_rng(0), 30
+    design, error = rng.standard_normal((m, 2)), rng.standard_normal((m, 16))
+    windows = Windows(np.arange(12).reshape(4, 3), rng.uniform(0.3, 1, (4, 3)), 0.1)
+    loads = LoadPrior(np.full(12, 1 / 12), np.eye(12) + 0.01 * rng.standard_normal((12, 12)), [windows])
+    channels = channels_at(rng.random((m, 2)), rng)
+    model = replace(model_of(design, error, np.r_[np.zeros(12), 0.5 ** np.arange(4)][None], channels), loads=loads)
+    readings = design @ [1, -1] + error[:, :3] @ [0.2, -0.1, 0.15] + 0.01 * rng.standard_normal(m)
+    ((_, average, _),) = StaticAnalysis(model)(readings[:, None], None)
+    grid, columns, posteriors = average.grid, np.hstack([design, error]), []
+    assert grid.window == (0, 0) and average.chance_of_load(0) > 0.99
+
+    scales, factor = grid.table(None)[0], loads.factor(0, 0)
+    local = scipy.linalg.block_diag(
+        factor @ factor.T + hyperprior.ELSEWHERE * np.diag(loads.spectrum), np.zeros((4, 4))
+    )
+    for index, size in np.argwhere((scales.noise > 1e-9) & (scales.log_prior > -np.inf) & grid.is_load[:, None]):
+        prior, nu = scipy.linalg.block_diag(np.eye(2), scales.error[index, size] * local), scales.freedoms[size]
+        noise = scales.noise[index, size] * noise_matrix(grid.compressions[grid.covariance[index]].covariance, channels)
+        marginal = columns @ prior @ columns.T + noise
+        gain, squares = np.linalg.solve(marginal, columns @ prior).T, readings @ np.linalg.solve(marginal, readings)
+        log = scales.log_prior[index, size] + scipy.stats.multivariate_t(
+            shape=marginal, df=nu, allow_singular=True
+        ).logpdf(readings)
+        posteriors.append((log, gain @ readings, (nu + squares) / (nu + m - 2) * (prior - gain @ columns @ prior)))
+    logs, means, covariances = map(np.array, zip(*posteriors, strict=True))
+    mean = (weights := scipy.special.softmax(logs)) @ means
+    variances = (np.tensordot(weights, covariances, 1) + (means - mean).T * weights @ (means - mean)).diagonal()[:14]
+    assert np.abs(average.mean[0] - mean)[:14].max() < 0.01 * variances.min() ** 0.5
+    np.testing.assert_allclose(average.frame(0).covariance.diagonal()[:14], variances, rtol=0.03)
+    np.testing.assert_allclose(average.variance(np.eye(14, 2), np.eye(14, 16, -2))[0], variances, rtol=0.03)

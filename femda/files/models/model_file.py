@@ -27,7 +27,7 @@ from ...runtime.errors import FemdaError, FemdaWarning
 from ...runtime.parallel import private
 from ...sensors import Sensors, recipes
 from ...sensors.collection import with_recipes
-from . import container, derived_fields, elements, shapes
+from . import container, derived_fields, elements, responses, shapes
 
 KIND, VERSION = "femda model", 3
 _NOISE: dict[str, type[bias.NoiseModel]] = {
@@ -71,6 +71,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         out.vectors("background/modes", [background.internal.modes])
         if background.internal.mean is not None:
             out.vectors("mean", [background.internal.mean])
+        if background.internal.responses:
+            responses.write(file, numbering, background.internal.responses, out.vectors)
         file.small("background/spectrum", background.spectrum)
         file.small("background/coefficients", background.coefficients)
         out.parameters("background", background.parameters)
@@ -182,8 +184,9 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model
         space = source.space
         modes = source.vectors("background/modes")
         coefficients = file.small("background/coefficients", (None, len(modes)))
+        stored = responses.read(file, source.numbering, source.vectors) if "responses" in file else None
         background = Background(
-            Modes(modes, source.vectors("mean") if "mean" in file else None),
+            Modes(modes, source.vectors("mean") if "mean" in file else None, responses=stored),
             file.small("background/spectrum", (None,)),
             coefficients,
             source.parameters("background", len(coefficients)),

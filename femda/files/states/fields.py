@@ -17,7 +17,6 @@ import numpy as np
 from dolfinx import fem
 
 from ...algebra import spaces
-from ...derived.formulas import Field
 from ...estimators.model import Model
 from ...runtime.errors import FemdaError, listing
 from ...runtime.parallel import on_root
@@ -66,12 +65,12 @@ def _require_whole(path: Path) -> None:
 
 
 class FrameWriter:
-    """`NAME.pvd` and `NAME_std.pvd` for each part of the state, and each derived field. All calls are collective."""
+    """`NAME.pvd` and `NAME_std.pvd` for each part of the state, and each other field. All calls are collective."""
 
-    def __init__(self, folder: Path, model: Model, derived: Mapping[str, Field], prefix: str = "") -> None:
+    def __init__(self, folder: Path, model: Model, others: Mapping[str, fem.FunctionSpace], prefix: str = "") -> None:
         groups = [
             (model.space, list(model.fields)),
-            *((field.space, [name.replace(")", "")]) for name, field in derived.items()),
+            *((space, [name.replace(")", "")]) for name, space in others.items()),
         ]
         self._writers = [
             FieldWriter(folder, space, [prefix + name + end for name in names])

@@ -95,6 +95,10 @@ class Average:
         """About the chance that the model error is absent, or smaller than this."""
         return (self.weights * self._expected(1 / (1 + self._scales.error / variance))).sum(axis=0)
 
+    def chance_of_load(self, least: float) -> np.ndarray:
+        """That the model error is a load, whose response has at least this variance."""
+        return self.grid.is_load[self._active] @ (self.weights * self._expected(1.0 * (self._scales.error > least)))
+
     def error_over_noise(self) -> np.ndarray:
         """The ratio of their mean shares in the misfit."""
         shares = self.grid.shares[self._active]
@@ -217,18 +221,21 @@ class Average:
             spreads = np.hstack([*(weights[..., None] * variances[some]), -taken])
             yield weights, means, np.hstack([*slopes, reach]), spreads
 
-    def _error_prior(self) -> np.ndarray:
-        """(frames, k): b's variances, before the readings have taken their part."""
+    @cached_property
+    def _error_prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """b's covariance before the readings have taken their part: (frames, k) variances, and the multiple of the
+        grid's local factor."""
         grid = self.grid
         sizes = self.weights * self._variances[1] * grid.shares[self._active, None]
-        return sizes.T @ grid.spectra[grid.basis[self._active]]
+        return sizes.T @ grid.spectra[grid.basis[self._active]], grid.local[grid.basis[self._active]] @ sizes
 
     def variance(self, modes: np.ndarray, error: np.ndarray) -> np.ndarray:
         n, found = modes.shape[1], np.empty((len(self.mean), len(modes)))
+        variances, local = self._error_prior
         step = max(1, _MOST_NUMBERS // max(32 * max(len(found), n), error.shape[1]))
         for rows in (slice(start, start + step) for start in range(0, len(modes), step)):
             mean, own = self.mean[:, :n] @ modes[rows].T + self.mean[:, n:] @ error[rows].T, error[rows]
-            found[:, rows] = self._error_prior() @ own.T**2
+            found[:, rows] = variances @ own.T**2 + np.outer(local, ((own @ self.grid.factor) ** 2).sum(axis=1))
             found[:, rows] += ((modes[rows] @ self._unread[:n] + own @ self._unread[n:]) ** 2).sum(axis=1)
             for weights, means, slopes, spreads in self._parts(modes[rows], lambda b, own=own: own @ self.grid.lift(b)):  # type: ignore[misc]
                 found[:, rows] += spreads @ slopes.T**2 + np.einsum("lf,lfq->fq", weights, (means - mean) ** 2)
@@ -236,7 +243,8 @@ class Average:
 
     def frame(self, k: int) -> Frame:
         n, mean = len(self.grid.model.prior.mean), self.mean[k]
-        covariance = np.diag(np.append(np.zeros(n), self._error_prior()[k])) + self._unread @ self._unread.T
+        (variances, local), covariance = self._error_prior, self._unread @ self._unread.T
+        covariance[n:, n:] += np.diag(variances[k]) + local[k] * self.grid.factor @ self.grid.factor.T
         parts = self._parts(np.eye(len(mean), n), lambda basis: np.pad(self.grid.lift(basis), ((n, 0), (0, 0))))
         for weights, means, slopes, spreads in parts:
             factors = np.hstack([slopes, (means[:, k] - mean).T])

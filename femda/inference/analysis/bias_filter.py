@@ -43,8 +43,9 @@ class BiasFilter:
         self.model, self.expected, self._stated, self._length = model, expected, stated, steps[-1] - steps[0]
         self._ticks = np.diff(np.round(steps * TICKS).astype(np.int64), prepend=round(steps[0] * TICKS)).tolist()
         self.dynamics = dynamics or Dynamics.unchanging(len(model.prior.mean), int(self._length) + 1)
-        self.given, self.error = ~np.isnan(readings), lasting.model_error(model)[0]
+        self.given = ~np.isnan(readings)
         self.usual = np.nansum(readings, axis=0) / np.maximum(self.given.sum(axis=0), 1)
+        self.errors = [lasting.model_error(model, kind)[0] for kind in model.kinds]
         changes = np.nansum(np.diff(readings, axis=0) ** 2) / (np.nansum((readings - self.usual) ** 2) or 1)
         self._is_slow = dynamics is not None or changes < 0.4
         self.design = model.channels.floor[:, None] * model.design
@@ -53,9 +54,10 @@ class BiasFilter:
         """Its terms last for at most a third of the series, since what lasts longer is for the regression. Where the
         state changes slowly, a real sensor's own small wander shows, and must not be taken for a bias."""
         model, scales = self.model, (self.model.channels.floor / pattern)[:, None]
-        terms, longest = [replace(self.error, columns=scales * self.error.columns)], max(self._length / 3, 1.0)
+        terms = [replace(error, columns=scales * error.columns) for error in self.errors]
+        longest = max(self._length / 3, 1.0)
         axes = {"noise": hyperprior.noise_axis(self._stated, model.truncation)}
-        axes |= hyperprior.error_axes(longest if self._is_slow else 0.1)
+        axes |= hyperprior.error_axes(longest if self._is_slow else 0.1, model.kinds)
         if self._is_slow and len(model) <= _MOST_WANDERING:
             terms.append(lasting.GaussMarkov("offsets", np.diag(scales[:, 0])))
             axes |= hyperprior.offset_axes(longest, hyperprior.USUAL)

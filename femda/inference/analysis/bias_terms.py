@@ -11,10 +11,13 @@ import numpy as np
 from .. import hyperprior
 from ..terms.bias import DRIFT, GAIN, OFFSET, STEP, shapes_at
 from .bias_filter import BiasFilter
+from .scan import window_for
 from .selection import SURE, Choice
 
 _SMOOTH = 24  # directions of the model error
-_CONSTANT, _PROPORTIONAL, _GROWING, _GROUP_GAIN, _GROUP_OFFSET, _SCALE, _LEVEL, _BEYOND = range(8)  # sorts of rivals
+_CONSTANT, _PROPORTIONAL, _GROWING, _LEAK, _GROUP_GAIN, _GROUP_OFFSET, _SCALE, _LEVEL, _BEYOND = range(
+    9
+)  # sorts of rivals
 _LONE, _SHARED, _DRIFTING, _STEPPING = range(4)  # families of blocks
 
 
@@ -51,12 +54,15 @@ class Candidates:
         self._owners, self._moments, self._truncation = owners, moments, kalman.model.truncation
         floor, counts = kalman.model.channels.floor, np.maximum(kalman.given.sum(axis=0), 1)
         # The model error may be constant, follow the state, or change slowly. Declared groups have their small errors.
-        smooth, groups = floor[:, None] * kalman.error.columns[:, :_SMOOTH], owners.groups
+        errors = np.hstack([error.columns for error in kalman.errors]) / np.sqrt(len(kalman.errors))
+        left, sizes, _ = np.linalg.svd(errors, full_matrices=False)
+        smooth, groups = floor[:, None] * (left * sizes)[:, :_SMOOTH], owners.groups
         sizes = np.maximum(np.sqrt((readings**2).sum(axis=0) / counts), floor)
         rivals = {
             _CONSTANT: smooth,
             _PROPORTIONAL: smooth / sizes[:, None],
             _GROWING: smooth,
+            _LEAK: _local_load(kalman),
             _GROUP_GAIN: groups,
             _GROUP_OFFSET: hyperprior.GROUP_OFFSET * floor[:, None] * groups,
             _SCALE: _beyond_the_modes(kalman)[:, None],
@@ -93,7 +99,7 @@ class Candidates:
     def present(self, terms: np.ndarray, choice: Choice) -> set[bytes]:
         return {key.tobytes() for key in self._keys(terms)[choice.present[choice.blocks[: len(terms)]]]}
 
-    def _sizes(self, terms: np.ndarray, scale: float, error: float, beyond: float) -> np.ndarray:
+    def _sizes(self, terms: np.ndarray, scale: float, error: float, beyond: float, leak: float) -> np.ndarray:
         """A bias that a whole set shares is hard to tell from the state, so a small one is not looked for."""
         (gain, offset, drift), is_shared = self._owners.sizes, terms["owner"] >= self._owners.lone
         scales = np.where(is_shared, max(scale, 1), scale)
@@ -102,7 +108,7 @@ class Candidates:
         gains = np.minimum(scales, 3) * hyperprior.GAIN if gain is None else gain * most
         drifts = offsets if drift is None else drift * most
         own = np.select([terms["shape"] == GAIN, np.isin(terms["shape"], (OFFSET, STEP))], [gains, offsets], drifts)
-        variances = [error + self._truncation] * 3 + [np.median(list(hyperprior.GROUP_SIZES))] * 2
+        variances = [error + self._truncation] * 3 + [leak] + [np.median(list(hyperprior.GROUP_SIZES))] * 2
         return np.append(own, np.sqrt([*variances, hyperprior.USUAL, 1, beyond**2])[self._sort])
 
     def choose(
@@ -118,13 +124,15 @@ class Candidates:
         )
         blocks = np.pad(blocks.ravel(), (0, len(self._sort)), constant_values=-1)
 
+        tables = *hyperprior.BIAS_SIZES, hyperprior.LEAKS if _LEAK in self._sort else {0.0: 1.0}
+
         def tried(present: np.ndarray, sizes: tuple[float, ...]) -> tuple[Choice, float]:
             choice = Choice(information, score, self._sizes(terms, *sizes), blocks, families, odds, present)
-            chances = [table[size] for table, size in zip(hyperprior.BIAS_SIZES, sizes, strict=True)]
+            chances = [table[size] for table, size in zip(tables, sizes, strict=True)]
             return choice, choice.evidence + np.log(chances).sum()
 
         def resized(present: np.ndarray, sizes: tuple[float, ...]) -> tuple[float, ...]:
-            for axis, table in enumerate(hyperprior.BIAS_SIZES):
+            for axis, table in enumerate(tables):
                 others = [(*sizes[:axis], size, *sizes[axis + 1 :]) for size in table]
                 sizes = max(others, key=lambda own: tried(present, own)[1])
             return sizes
@@ -141,11 +149,20 @@ class Candidates:
                 present = present & (np.arange(len(present)) != np.where(unsure, gains, -np.inf).argmax())
             return tried(present, sizes)
 
-        given, plain = np.array([key.tobytes() in (start or ()) for key in keys]), (1.0, 0.0, 0.0)
+        given, plain = np.array([key.tobytes() in (start or ()) for key in keys]), (1.0, 0.0, 0.0, 0.0)
         starts = [given & (families != _LONE), *([families == _LONE] if start is None else [])]
         found = [settled(given, plain), *(settled(present, resized(present, plain)) for present in starts)]
         # A sensor is blamed only if that is clearly likelier than an error of the PDE.
         return max(found, key=lambda pair: pair[1] - SURE * pair[0].present[families == _LONE].any())
+
+
+def _local_load(kalman: BiasFilter) -> np.ndarray:
+    """What the sensors read of a leak that the mean frame shows. Those that feel it must not be blamed for it."""
+    model, mean = kalman.model, np.where(kalman.given.any(axis=0), kalman.usual - kalman.expected, np.nan)
+    if (window := window_for(model, mean)) is None:
+        return np.empty((len(model), 0))
+    seen = model.operator.triangle[:, model.operator.error] @ model.load_in(window)[1]
+    return model.channels.floor[:, None] * (model.operator.basis @ seen)
 
 
 def _beyond_the_modes(kalman: BiasFilter) -> np.ndarray:

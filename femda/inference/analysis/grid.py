@@ -17,6 +17,7 @@ import numpy as np
 from .. import hyperprior
 from ..hyperprior import ERROR_SHARES, Scales
 from ..model import StateSpace
+from ..terms.loads import Window
 from .compression import Compression
 
 
@@ -43,18 +44,25 @@ class Projection:
 
 
 class Grid:
-    """A *basis* is K's eigenvectors for one covariance and one length. Arrays have the candidates first, sorted by
-    their bases."""
+    """A *basis* is K's eigenvectors for one covariance and one length, or the load. Arrays have the candidates first,
+    sorted by their bases."""
 
     def __init__(
-        self, model: StateSpace, compressions: list[Compression], components: Components, has_error: bool = True
+        self,
+        model: StateSpace,
+        compressions: list[Compression],
+        components: Components,
+        has_error: bool = True,
+        window: Window = None,
+        like: "Grid | None" = None,
     ) -> None:
-        self.model, self.compressions, self.components = model, compressions, components
+        """A load is stationary, unless it has a `window`. A grid `like` this one differs only in that."""
+        self.model, self.compressions, self.components, self.window = model, compressions, components, window
         triangle, m = model.operator.triangle, len(model)
         factors = np.array([compression.factor for compression in compressions])
         design, self._error = factors @ triangle[:, components.columns], factors @ triangle[:, model.operator.error]
-        self._lengths = len(model.spectra) if has_error else 1
-        self._decompose(has_error)
+        self._lengths = len(model.spectra) + bool(model.loads) if has_error else 1
+        self._decompose(has_error, like)
         self._enumerate(has_error)
 
         shifted = 1 - self.shares[:, None] + self.shares[:, None] * self._values[self.basis]
@@ -75,17 +83,37 @@ class Grid:
         self._table: tuple[float | None, Scales, np.ndarray, np.ndarray] | None = None
         self._lifts: dict[int, np.ndarray] = {}
 
-    def _decompose(self, has_error: bool) -> None:
+    def _decompose(self, has_error: bool, like: "Grid | None") -> None:
         """K for each basis, scaled to a mean variance of 1 at the sensors."""
-        (count, rows, _), spectra, m = self._error.shape, self.model.spectra[: self._lengths], len(self.model)
-        self._seen = np.maximum((self._error**2).sum(axis=1) @ spectra.T / m, 1e-30)
-        self.spectra = (spectra / self._seen[..., None]).reshape(-1, spectra.shape[1])
-        self._values, self.rotations = np.zeros((count, rows)), np.tile(np.eye(rows), (count, 1, 1))
-        if has_error:
-            read = self._error[0].any(axis=0)
-            roots = np.repeat(self._error[..., read], self._lengths, axis=0) * np.sqrt(self.spectra[:, None, read])
-            values, self.rotations = np.linalg.eigh(roots @ _flipped(roots))
-            self._values = np.maximum(values, 0)
+        (count, rows, width), model = self._error.shape, self.model
+        spectra, self._chances = model.spectra[: self._lengths], np.full(self._lengths, 1 / len(model.spectra))
+        self.factor, is_load = np.empty((width, 0)), np.arange(self._lengths) == len(model.spectra)
+        if model.loads and has_error:
+            variances, self.factor = model.load_in(self.window)
+            chance = model.loads.windows[self.window[0]].chance if self.window else 1 - hyperprior.LOCAL_LOAD
+            spectra, self._chances[-1] = (
+                np.vstack([spectra, variances]),
+                chance * hyperprior.LOAD / (1 - hyperprior.LOAD),
+            )
+        local = self._error @ self.factor
+        squares = (self._error**2).sum(axis=1) @ spectra.T + np.outer((local**2).sum(axis=(1, 2)), is_load)
+        self._seen = np.maximum(squares / len(model), 1e-30)
+        # In each basis, b has the covariance diag(spectrum) + local · factor factorᵀ.
+        self.spectra, self.local = (spectra / self._seen[..., None]).reshape(-1, width), (is_load / self._seen).ravel()
+        if not has_error:
+            self._values, self.rotations = np.zeros((count, rows)), np.tile(np.eye(rows), (count, 1, 1))
+            return
+        self._values = like._values.copy() if like else np.empty((len(self.spectra), rows))
+        self.rotations = like.rotations.copy() if like else np.empty((len(self.spectra), rows, rows))
+        read, new = self._error[0].any(axis=0), np.flatnonzero((self.local > 0) | (like is None))
+        for basis in new:
+            own, covariance = read & (self.spectra[basis] > 0), basis // self._lengths
+            roots = self._error[covariance][:, own] * np.sqrt(self.spectra[basis, own])
+            self.rotations[basis] = roots @ roots.T
+            if self.window and self.local[basis]:
+                self.rotations[basis] += self.local[basis] * local[covariance] @ local[covariance].T
+        values, self.rotations[new] = np.linalg.eigh(self.rotations[new])
+        self._values[new] = np.maximum(values, 0)
 
     def _enumerate(self, has_error: bool) -> None:
         """Each candidate's covariance, component, and row in the hyperprior's table of that covariance."""
@@ -98,6 +126,7 @@ class Grid:
         self.is_local, self.shares = self.component >= everyone - local, np.zeros(len(self._row))
         self.shares[self._row > 0] = ERROR_SHARES[(self._row[self._row > 0] - 1) % size]
         self.basis = self.covariance * self._lengths + np.maximum(self._row - 1, 0) // size
+        self.is_load = self.local[self.basis] > 0
 
     def table(self, stated: float | None) -> tuple[Scales, np.ndarray, np.ndarray]:
         """The sizes; 1 / (s² + t) as (candidates, sizes, r); and the covariances' log determinants, but for R's."""
@@ -105,9 +134,8 @@ class Grid:
             model, values = self.model, self._values
             evenness = values.sum(axis=1) ** 2 / np.maximum(len(model) * (values**2).sum(axis=1), 1e-300)
             chances = np.array([model.covariances[compression.covariance] for compression in self.compressions])
-            own = hyperprior.scales(
-                self._seen, 1 - evenness.reshape(self._seen.shape), chances, model.truncation, stated
-            )
+            distinct = 1 - evenness.reshape(self._seen.shape)
+            own = hyperprior.scales(self._seen, distinct, self._chances, chances, model.truncation, stated)
             rows = self.covariance * (len(own.totals) // len(chances)) + self._row
             sure = np.where(self.is_local, np.exp(own.log_prior[0]).sum(), 1)  # they have only the first row
             scales = own.of(rows, np.log(self.components.chances[self.component] / sure))
@@ -146,6 +174,7 @@ class Grid:
         if basis not in self._lifts:
             crossed = self._error[basis // self._lengths].T @ self.rotations[basis]
             self._lifts[basis] = self.spectra[basis, :, None] * crossed
+            self._lifts[basis] += self.local[basis] * self.factor @ (self.factor.T @ crossed)
         return self._lifts[basis]
 
 

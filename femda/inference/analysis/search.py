@@ -105,6 +105,7 @@ def likeliest(
         return [best, *(moved(best, {axis: other}) for other in others)]
 
     sizes = [names.index(term.name) for term in system.terms]
+    rivals = [axis for axis in sizes if names[axis] != "groups"]
     best = moved(best, {0: best[0] * (best[0] in covariances)})
     if start is None:
         noise, forgetting = names.index("noise"), names.index("forgetting")
@@ -112,9 +113,9 @@ def likeliest(
         best = trials.best([best, *(moved(best, {noise: i, forgetting: j}) for i, j in grid)])
     for turn in range(_ROUNDS):
         lines = [line(axis, (-3, -1, 1, 3) if turn < 2 + (start is None) else (-1, 1)) for axis in range(len(axes))]
-        # Either of two terms can stand in for the other, so neither would shrink, or take over, alone.
+        # One term can stand in for another, so none would shrink, or take over, alone.
         both = [moved(best, {axis: best[axis] - stride for axis in sizes}) for stride in (1, 2, 4)]
-        both += [moved(best, {a: best[b], b: i}) for a, b in itertools.permutations(sizes[:2], 2) for i in (best[a], 1)]
+        both += [moved(best, {a: best[b], b: i}) for a, b in itertools.permutations(rivals, 2) for i in (best[a], 1)]
         trials.best([*both, *(place for places in lines for place in places)])
         winners = sorted(enumerate(map(trials.best, lines)), key=lambda pair: -trials.known[pair[1]])
         together = (moved(best, {a: place[a] for a, place in winners[:count]}) for count in range(1, len(axes) + 1))

@@ -50,17 +50,23 @@ class States:
         return mean
 
     def variance(self, modes: np.ndarray, error: np.ndarray) -> np.ndarray:
-        rows, n = error @ self._lift, modes.shape[1]
-        unseen = np.maximum(error**2 @ self.model.spectra.mean(axis=0) - (rows**2).sum(axis=1), 0)
+        rows, n, kinds = error @ self._lift, modes.shape[1], self.model.kinds
+        unseen = [
+            error**2 @ spectrum - (rows[:, self.system.span(kind)] ** 2).sum(axis=1) for kind, spectrum in kinds.items()
+        ]
         rows[:, :n] = modes if self.model.local else modes @ self.model.prior.spread
         each = (self._short(k) if self.model.local else state for k, state in enumerate(self.states))
         own = np.array([(rows @ frame.covariance * rows).sum(axis=1) for frame in each])
-        return np.maximum(own, 0) + np.outer([state.hyper["error"] for state in self.states], unseen)
+        return np.maximum(own, 0) + [[state.hyper[kind] for kind in kinds] for state in self.states] @ np.maximum(
+            unseen, 0
+        )
 
     def frame(self, k: int) -> Frame:
         short, onto, n = self._short(k), self._from_short, self.centres.shape[1]
-        covariance, unseen = onto @ short.covariance @ onto.T, np.diag(self.model.spectra.mean(axis=0))
-        covariance[n:, n:] += self.states[k].hyper["error"] * (unseen - self._lift @ self._lift.T)
+        covariance = onto @ short.covariance @ onto.T
+        for kind, spectrum in self.model.kinds.items():
+            lift = self._lift[:, self.system.span(kind)]
+            covariance[n:, n:] += self.states[k].hyper[kind] * (np.diag(spectrum) - lift @ lift.T)
         return replace(short, mean=onto @ short.mean, covariance=covariance)
 
     def modes(self, k: int) -> Frame:

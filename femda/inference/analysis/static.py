@@ -10,10 +10,12 @@ import scipy.sparse
 from .. import hyperprior
 from ..model import StateSpace
 from ..noise.covariance import Covariance
+from ..terms.loads import Window
 from .average import Average
 from .candidate import Candidate
 from .compression import Compression
 from .grid import Components, Grid
+from .scan import Scan
 
 _BELIEVED = 0.95  # a stated noise that is this likely is not held against other patterns
 _SAMPLE = 2048  # of many sensors, those by which a covariance is chosen
@@ -21,6 +23,7 @@ _LEAD = 3.0  # in log likelihood on those, that another covariance needs over wh
 _ROUNDS = 4  # of imputation
 _HIDDEN = 3.0  # directions of the model that gaps may all but hide, and still count as scattered
 _OFFSETS, _DECISIVE = np.array([0.003, 0.03, 0.3]), np.log(50.0)
+_MOST_NUMBERS = 2 * 10**7  # in the grids of windows
 WHITE = (Covariance(),)
 
 
@@ -29,7 +32,7 @@ class StaticAnalysis:
     square, if the user knows it. Factors are made when they are first needed."""
 
     def __init__(self, model: StateSpace) -> None:
-        self.model, self._grids = model, dict[tuple[Covariance, ...], Grid]()
+        self.model, self._grids = model, dict[tuple[tuple[Covariance, ...], Window], Grid]()
         self._compression = cache(lambda own: Compression(model.operator.basis, own, model.channels))
         self._candidate = lru_cache(max(2, 10**7 // (len(model) * len(model.prior.mean))))(Candidate)
 
@@ -58,10 +61,21 @@ class StaticAnalysis:
         both[:, :n, :n], means = spreads, np.hstack([means, np.zeros((len(means), groups))])
         return Components(np.arange(n + groups), means, both, chances, len(local.means) if local else 0)
 
-    def grid(self, covariances: tuple[Covariance, ...]) -> Grid:
-        if covariances not in self._grids:
-            self._grids[covariances] = Grid(self.model, list(map(self._compression, covariances)), self._components)
-        return self._grids[covariances]
+    def grid(self, covariances: tuple[Covariance, ...], window: Window = None) -> Grid:
+        """Of those with a window, only the most recent are kept."""
+        if (grid := self._grids.pop((covariances, window), None)) is None:
+            like = next((grid for (own, _), grid in self._grids.items() if own == covariances), None)
+            compressions = list(map(self._compression, covariances))
+            grid = Grid(self.model, compressions, self._components, window=window, like=like)
+            room = max(1, _MOST_NUMBERS // (grid.rotations.size + grid.duals.size + 200 * grid.shares.size * 4))
+            for key in [key for key in self._grids if key[1]][:-room]:
+                del self._grids[key]
+        self._grids[covariances, window] = grid
+        return grid
+
+    @cached_property
+    def _scan(self) -> Scan | None:
+        return Scan(self.model) if self.model.loads else None
 
     def candidate(self, covariance: Covariance, share: float = 0.0) -> Candidate:
         """That of the single Gaussian with the middle length, whose model error has about this share of the misfit."""
@@ -76,14 +90,24 @@ class StaticAnalysis:
         scaled = np.divide(readings, self.model.channels.floor[:, None], order="C")
         inside, outside = self.model.operator.split(scaled)
 
+        windows = self._scan(inside, outside) if self._scan else [None] * readings.shape[1]
+
         def weighed(grid: Grid, frames: np.ndarray) -> Average:
             own = slice(None) if len(frames) == readings.shape[1] else frames
             gaps = None if imputed is None else imputed[:, own]
             return Average(grid, readings[:, own], (inside[:, own], outside[:, own]), gaps, stated, self._candidate)
 
+        def by_window(covariances: tuple[Covariance, ...], frames: np.ndarray) -> list[tuple[np.ndarray, Average]]:
+            alike: dict[Window, list[int]] = {}
+            for k in frames.tolist():
+                alike.setdefault(windows[k], []).append(k)
+            return [
+                (np.array(own), weighed(self.grid(covariances, window), np.array(own))) for window, own in alike.items()
+            ]
+
         everyone, covariances = np.arange(readings.shape[1]), tuple(self.model.covariances)
         if only_white:
-            yield everyone, weighed(self.grid(WHITE), everyone), everyone < 0
+            yield from ((frames, average, frames < 0) for frames, average in by_window(WHITE, everyone))
             return
         sets: dict[tuple[Covariance, ...], np.ndarray]
         if self.model.is_dense:
@@ -91,10 +115,12 @@ class StaticAnalysis:
             sets = {(covariances[index],): np.flatnonzero(chosen == index) for index in np.unique(chosen)}
         else:
             sets = {tuple(own for own in covariances if not stated or own.shares == hyperprior.ADDITIVE): everyone}
-        parts = [(frames, weighed(self.grid(own), frames)) for own, frames in sets.items()]
-        if stated and not self.model.is_dense and (doubted := parts[0][1].chance_as_stated() < _BELIEVED).any():
-            sets = {next(iter(sets)): everyone[~doubted], covariances: everyone[doubted]}
-            parts = [(frames, weighed(self.grid(own), frames)) for own, frames in sets.items() if len(frames)]
+        parts = [part for own, frames in sets.items() for part in by_window(own, frames)]
+        if stated and not self.model.is_dense:
+            doubted = np.concatenate([frames[average.chance_as_stated() < _BELIEVED] for frames, average in parts])
+            if len(doubted):
+                sets = {next(iter(sets)): np.setdiff1d(everyone, doubted), covariances: np.sort(doubted)}
+                parts = [part for own, frames in sets.items() for part in by_window(own, frames)]
         rivals = (
             weighed(self._with_offset, everyone).log_evidence if self._with_offset else np.full(len(everyone), -np.inf)
         )

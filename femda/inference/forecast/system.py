@@ -69,6 +69,11 @@ class System:
             self._pattern
         )
 
+    def span(self, name: str) -> slice:
+        """A term's share of the state."""
+        index, ends = [term.name for term in self.terms].index(name), np.cumsum(self._widths)
+        return slice(*ends[index : index + 2])
+
     def by_term(self, own: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
         """(hyperparameters, size), from one value for the modes and one for each term."""
         return np.repeat(np.column_stack([own, *others]), self._widths, axis=1)
@@ -122,14 +127,15 @@ class System:
 
 def system_of(model: StateSpace, dynamics: Dynamics, stated: float | None) -> tuple[System, np.ndarray]:
     """With all the model's terms; and the matrix that takes the state to (a − the prior's mean, b)."""
-    (error, lift), operator, n = lasting.model_error(model), model.operator, dynamics.n
-    terms, longest = [error, lasting.offsets(model, error)], 100 * dynamics.span
+    errors, lifts = zip(*(lasting.model_error(model, kind) for kind in model.kinds), strict=True)
+    operator, n, lift = model.operator, dynamics.n, np.hstack(lifts)
+    terms, longest = [*errors, lasting.offsets(model, errors[0])], 100 * dynamics.span
     doubt = hyperprior.understated(stated, model.truncation) if stated else 1.0
     chances = np.array(list(model.covariances.values())) @ [doubt, 1 - doubt]
     axes = {
         "covariance": Axis(np.arange(len(chances)), np.log(chances), is_ordered=False),
         "noise": hyperprior.noise_axis(stated, model.truncation),
-        **hyperprior.error_axes(longest),
+        **hyperprior.error_axes(longest, model.kinds),
         **hyperprior.offset_axes(longest),
     }
     if operator.widths[1]:

@@ -15,14 +15,14 @@ class GaussMarkov:
     columns: np.ndarray  # what the sensors read of it, over their floor
 
 
-def model_error(model: StateSpace) -> tuple[GaussMarkov, np.ndarray]:
-    """The directions that the sensors see best, under the mean of all lengths; and what each adds to b."""
-    operator, sizes = model.operator, np.sqrt(model.spectra.mean(axis=0))
+def model_error(model: StateSpace, kind: str) -> tuple[GaussMarkov, np.ndarray]:
+    """The directions that the sensors see best, under the mean of a kind's lengths; and what each adds to b."""
+    operator, sizes = model.operator, np.sqrt(model.kinds[kind])
     left, singular, right = np.linalg.svd(operator.triangle[:, operator.error] * sizes, full_matrices=False)
     # Directions of one size are kept or dropped together, lest rounding pick among them.
     first_dropped = singular[_MOST_ERRORS] * (1 + 1e-6) if len(singular) > _MOST_ERRORS else 0
     kept = singular > max(first_dropped, 1e-4 * singular[0])
-    return GaussMarkov("error", operator.basis @ (left * singular)[:, kept]), sizes[:, None] * right[kept].T
+    return GaussMarkov(kind, operator.basis @ (left * singular)[:, kept]), sizes[:, None] * right[kept].T
 
 
 def offsets(model: StateSpace, error: GaussMarkov) -> GaussMarkov:

@@ -1,4 +1,4 @@
-"""The model error, which PBDW calls the update: Φ b, a Matérn field on the smoothest functions Φ of a product."""
+"""The smooth model error: Φ b, a Matérn field on the smoothest functions Φ of a product."""
 
 import numpy as np
 
