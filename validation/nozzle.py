@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from femda.problems.nozzle import Nozzle
-from held_out import inside, scores
+from held_out import inside, scores, with_smooth_update
 
 import femda
 
@@ -92,6 +92,8 @@ if __name__ == "__main__":
     print(f"pressure drop without data: {model.quantities(nominal)[1]:.0f} Pa")
     choices = random_choices(trials, 40)
     splits = {"as shipped": [SHIPPED], "10 random": choices[:10], "40 random": choices, "the inlet alone": [[-88]]}
-    for (label, some), grouped in itertools.product(splits.items(), (False, True)):
-        found = means(trials, some, grouped)
-        print(f"{label}{', in groups' * grouped}:", ", ".join(f"{name} {value:.4f}" for name, value in found.items()))
+    smooth = [Trial(folder, number, with_smooth_update(model), nominal) for number in TRIALS]
+    ways = {"": (trials, False), ", in groups": (trials, True), ", smooth update alone": (smooth, False)}
+    for (label, some), (way, (own, grouped)) in itertools.product(splits.items(), ways.items()):
+        found = means(own, some, grouped)
+        print(f"{label}{way}:", ", ".join(f"{name} {value:.4f}" for name, value in found.items()))

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import ufl
 from femda.problems.plate import Plate, stress
-from held_out import inside, scores
+from held_out import inside, scores, with_smooth_update
 
 import femda
 
@@ -28,10 +28,11 @@ def peak_stress(state: fem.Function) -> float:
     return domain.comm.allreduce(fem.Expression(mises, corners).eval(domain, cells).max(), MPI.MAX)
 
 
-def study(path: str, draws: int = 20) -> tuple[float, float, list[dict]]:
+def study(path: str, draws: int = 20, has_loads: bool = True) -> tuple[float, float, list[dict]]:
     """The simulation's peak, the peak from all points, and each draw's scores."""
     problem, table = Plate(MPI.COMM_WORLD), np.loadtxt(path, delimiter=",", skiprows=1)
     model, table = femda.train(problem), table[inside(problem.space, table[:, :2])]
+    model = model if has_loads else with_smooth_update(model)
     sensors, readings = femda.sensors.points(model.space, table[:, :2]), table[:, 2:].ravel()
     rng, rows = np.random.default_rng(0), []
     for _ in range(draws):
@@ -42,12 +43,18 @@ def study(path: str, draws: int = 20) -> tuple[float, float, list[dict]]:
     return simulated, peak_stress(model.estimator(sensors)(readings).field()), rows
 
 
-if __name__ == "__main__":
-    simulated, whole, rows = study(sys.argv[1])
+def show(path: str, has_loads: bool) -> None:
+    simulated, whole, rows = study(path, has_loads=has_loads)
     if MPI.COMM_WORLD.rank == 0:
+        print("With loads." if has_loads else "With the smooth update alone.")
         print(f"peak stress: {simulated:.0f} MPa simulated, {whole:.0f} MPa from all points")
         print("| 20 draws of 40 points | mean | lowest | highest |\n|---|---|---|---|")
         units = {"peak": 1, "error": 100, "interpolation": 100, "coverage": 100, "sigma": 1000}
         for name, factor in units.items():
             values = [factor * row[name] for row in rows]
             print(f"| {name} |", " | ".join(f"{f(values):.3g}" for f in (np.mean, np.min, np.max)), "|")
+
+
+if __name__ == "__main__":
+    show(sys.argv[1], True)
+    show(sys.argv[1], False)

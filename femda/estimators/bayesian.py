@@ -10,7 +10,7 @@ import scipy.linalg
 from ..algebra.basis import Basis
 from ..inference.analysis.average import Average
 from ..inference.analysis.bounds import nearest_within
-from ..inference.analysis.static import StaticAnalysis
+from ..inference.analysis.static import FRAMES, StaticAnalysis
 from ..inference.forecast.dynamics import Transients
 from ..inference.hyperprior import USUAL_NOISE, least_load
 from ..inference.model import Operator, StateSpace
@@ -26,7 +26,6 @@ from .signal import left_out
 from .solution import FOUND, Slow, Solution, patterns, require_finite
 
 _MOST_KEPT = 3 * 10**7  # numbers in the own sensors' readings of the model error; past it, only their factors are kept
-_FRAMES = 64  # weighed at a time, so that they stay in the processor's cache
 
 
 class BayesianFitter(Fitter):
@@ -61,14 +60,14 @@ class BayesianFitter(Fitter):
 
         dropped = self.background.internal.modes.array @ left_out(self.background)
         return StateSpace(
-            Operator(columns, widths),
+            Operator(columns, widths, loads := error.load_prior(self.signal)),
             self.prior,
             self._local_priors(design, floor),
             error.spectra(self.signal),
             len(error.smooth.masks),
             max(self.signal.relative((dropped**2).sum(axis=1)), 1e-40),
             replace(channels, floor=floor),
-            error.load_prior(self.signal),
+            loads,
         )
 
     def _local_priors(self, design: np.ndarray, floor: np.ndarray) -> LocalPriors | None:
@@ -151,6 +150,7 @@ class BayesianFitter(Fitter):
 
     def averages(self, solution: Solution) -> Iterator[tuple[np.ndarray, np.ndarray, Average | None, np.ndarray]]:
         """Frames, their sensors, their static posterior if they have any, and whether each seems to have an offset."""
+        step = FRAMES * (4 if self.model.loads else 1)  # each window takes only some of them
         for present, frames in patterns(solution.weighed, np.arange(len(solution))):
             if not present.any():
                 yield frames, present, None, frames < 0
@@ -158,7 +158,7 @@ class BayesianFitter(Fitter):
             gains = np.nan_to_num(solution.gain[frames])
             is_imputed = self.is_dense and np.isnan(solution.readings[frames]).sum() > len(frames) * (~present).sum()
             for alike in (frames[gains == gain] for gain in np.unique(gains)):
-                for some in np.split(alike, range(0, len(alike), 1 if is_imputed else _FRAMES)[1:]):
+                for some in np.split(alike, range(0, len(alike), 1 if is_imputed else step)[1:]):
                     yield from ((some[own], present, *found) for own, *found in self._weighed(solution, present, some))  # type: ignore[misc]
 
     def average(self, frame: Solution) -> Average:

@@ -28,15 +28,17 @@ from .terms.local import LocalPriors
 from .terms.model_error import remote
 from .terms.modes import Prior
 
+_TRACE = 3e-4  # of a load's response: a direction with less of it counts as noise
+
 
 class Operator:
     """The observation operator [G C 1 H] over each sensor's floor, as `basis` · `triangle`. The basis is orthonormal,
     so that any number of readings come down to as many coordinates as there are columns. 1 is an offset that all
     sensors of a kind share, which is no part of the state, but is checked for."""
 
-    def __init__(self, columns: np.ndarray, widths: tuple[int, int, int, int]) -> None:
+    def __init__(self, columns: np.ndarray, widths: tuple[int, int, int, int], loads: LoadPrior | None = None) -> None:
         """The columns are used up, since a million sensors leave no room for a copy."""
-        self.widths, ends = widths, np.cumsum(widths)
+        self.widths, self._loads, ends = widths, loads, np.cumsum(widths)
         self.modes, self.groups, self.shared, self.error = map(slice, [0, *ends[:-1]], ends)
         read = np.flatnonzero(columns.any(axis=0) | (np.arange(ends[-1]) < widths[0]))
         if len(columns) <= len(read):
@@ -49,9 +51,21 @@ class Operator:
         self.basis, self.triangle[:, read] = scipy.linalg.qr(
             columns[:, : len(read)], overwrite_a=True, mode="economic", check_finite=False
         )
+        if loads:
+            self._truncate(self.error.start + np.arange(len(loads.spectrum)), np.sqrt(loads.spectrum))
+
+    def _truncate(self, responses: np.ndarray, sizes: np.ndarray) -> None:
+        """The responses are nearly sums of the smooth functions, so they need few coordinates of their own."""
+        others = np.delete(self.triangle, responses, axis=1)
+        span, weighted = np.linalg.qr(others[:, others.any(axis=0)])[0], self.triangle[:, responses] * sizes
+        left, singular, _ = np.linalg.svd(weighted - span @ (span.T @ weighted), full_matrices=False)
+        kept = np.hstack([span, left[:, singular > _TRACE * np.linalg.norm(weighted)]])
+        for rows in np.array_split(np.arange(len(self.basis)), len(self.basis) // 8192 + 1):
+            self.basis[rows, : kept.shape[1]] = self.basis[rows] @ kept
+        self.basis, self.triangle = self.basis[:, : kept.shape[1]], kept.T @ self.triangle
 
     def subset(self, present: np.ndarray) -> "Operator":
-        return Operator((self.triangle.T @ self.basis[present].T).T, self.widths)
+        return Operator((self.triangle.T @ self.basis[present].T).T, self.widths, self._loads)
 
     def split(self, scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Columns of readings over the floor: their coordinates, and what lies outside the basis."""

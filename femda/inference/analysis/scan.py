@@ -11,7 +11,7 @@ from ..terms.loads import Window
 
 _RATIOS = 10.0 ** np.array([-1, 0, 1, 2, 3, 4.5, 7])  # of the response's variance to the noise's, at the sensors
 _FEWEST = 8  # readings beyond those that the modes take up
-_LEAD = 1.0  # in log evidence, that a window needs. Each that is chosen costs a grid of its own.
+_LEAD = 4.0  # in log evidence, that a window needs. Each that is chosen costs a grid of its own.
 
 
 class Scan:
@@ -51,7 +51,8 @@ class Scan:
         chosen, seen = list[Window]([None] * len(best)), self._bumps.T @ apart
         for index, (own, likelihoods) in enumerate(zip(self._prior.windows, self._local, strict=True)):
             logs = (likelihoods(seen[own.members], squares) + np.log(own.chance) - _LEAD).round(6)
-            for k in np.flatnonzero(logs.max(axis=0) > best):
+            explained = -np.expm1(-2 * logs.max(axis=0) / self._spare) * squares / len(self._model)
+            for k in np.flatnonzero((logs.max(axis=0) > best) & (explained > self._model.truncation)):
                 best[k], chosen[k] = logs[:, k].max(), (index, int(logs[:, k].argmax()))
         return chosen
 

@@ -24,6 +24,7 @@ _ROUNDS = 4  # of imputation
 _HIDDEN = 3.0  # directions of the model that gaps may all but hide, and still count as scattered
 _OFFSETS, _DECISIVE = np.array([0.003, 0.03, 0.3]), np.log(50.0)
 _MOST_NUMBERS = 2 * 10**7  # in the grids of windows
+FRAMES = 64  # weighed at a time, so that they stay in the processor's cache
 WHITE = (Covariance(),)
 
 
@@ -101,9 +102,8 @@ class StaticAnalysis:
             alike: dict[Window, list[int]] = {}
             for k in frames.tolist():
                 alike.setdefault(windows[k], []).append(k)
-            return [
-                (np.array(own), weighed(self.grid(covariances, window), np.array(own))) for window, own in alike.items()
-            ]
+            each = ((own, np.split(np.array(some), range(0, len(some), FRAMES)[1:])) for own, some in alike.items())
+            return [(some, weighed(self.grid(covariances, own), some)) for own, parts in each for some in parts]
 
         everyone, covariances = np.arange(readings.shape[1]), tuple(self.model.covariances)
         if only_white:
