@@ -179,7 +179,7 @@ def show(cases: list[Case]) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", femda.FemdaWarning)
-    world, seeds = MPI.COMM_WORLD, np.arange(int(sys.argv[1]) if sys.argv[1:] else 320)
+    world, seeds = MPI.COMM_WORLD, np.arange(int(sys.argv[1]) if sys.argv[1:] else 360)
     done = world.gather([run(Case.drawn(seed)) for seed in np.array_split(seeds, world.size)[world.rank].tolist()])
     if done:
         show([case for own in done for case in own])

@@ -19,13 +19,13 @@ class ByComponent:
     are collective."""
 
     def __init__(self, functions: Basis, masks: np.ndarray) -> None:
-        self.functions, self.masks, self.count, self._comm = functions, masks, len(functions), functions.comm
-        self._mixes: list[np.ndarray] = []  # that the columns still await
+        self.functions, self.masks, self.count, self.comm = functions, masks, len(functions), functions.comm
+        self.mixes: list[np.ndarray] = []  # that the columns still await
 
     def __len__(self) -> int:
         return len(self.masks) * self.count
 
-    def _pieces(self) -> Iterator[tuple[int, slice, np.ndarray | slice]]:
+    def pieces(self) -> Iterator[tuple[int, slice, np.ndarray | slice]]:
         """Each component in each block of rows, with its places in the block."""
         for start in range(0, self.masks.shape[1], ROWS):
             rows = slice(start, start + ROWS)
@@ -37,9 +37,9 @@ class ByComponent:
 
     def _of_columns(self, coefficients: np.ndarray) -> np.ndarray:
         """From the functions' coefficients to those of the columns that are kept."""
-        if not self._mixes:
+        if not self.mixes:
             return coefficients
-        return np.vstack([mix @ coefficients[self._span(c)] for c, mix in enumerate(self._mixes)])
+        return np.vstack([mix @ coefficients[self._span(c)] for c, mix in enumerate(self.mixes)])
 
     def read(self, rows: np.ndarray, functionals: scipy.sparse.csr_matrix, out: np.ndarray | None = None) -> np.ndarray:
         """What sparse functionals of these owned unknowns read of each function: (functionals, coefficients)."""
@@ -49,9 +49,9 @@ class ByComponent:
             own, matrix = rows[mask[rows]], functionals[:, mask[rows]]
             for j, column in enumerate(self.functions.array.T if matrix.nnz else ()):
                 readings[:, component * self.count + j] = matrix @ column[own]
-        for start in range(0, len(self) if self._comm.size > 1 else 0, _COLUMNS):
-            readings[:, start : start + _COLUMNS] = total(self._comm, readings[:, start : start + _COLUMNS].T).T
-        for component, mix in enumerate(self._mixes):
+        for start in range(0, len(self) if self.comm.size > 1 else 0, _COLUMNS):
+            readings[:, start : start + _COLUMNS] = total(self.comm, readings[:, start : start + _COLUMNS].T).T
+        for component, mix in enumerate(self.mixes):
             for start in range(0, len(readings), 8 * ROWS):
                 block = readings[start : start + 8 * ROWS, self._span(component)]
                 block[:] = block @ mix
@@ -63,7 +63,7 @@ class ByComponent:
         if len(self.masks) == 1:
             states.add(self.functions, coefficients)
             return
-        for component, rows, own in self._pieces():
+        for component, rows, own in self.pieces():
             states.array[rows][own] += self.functions.array[rows][own] @ coefficients[self._span(component)]
 
     def variance(self, others: Sequence[np.ndarray], covariance: np.ndarray) -> np.ndarray:
@@ -71,17 +71,17 @@ class ByComponent:
         variance, first = np.zeros(self.masks.shape[1]), len(covariance) - len(self)
         entries = [np.r_[:first, first + np.arange(len(self))[self._span(c)]] for c in range(len(self.masks))]
         blocks = [covariance[np.ix_(own, own)] for own in entries]
-        for component, mix in enumerate(self._mixes):
+        for component, mix in enumerate(self.mixes):
             both = scipy.linalg.block_diag(np.eye(first), mix)
             blocks[component] = both @ blocks[component] @ both.T
-        for component, rows, own in self._pieces():
+        for component, rows, own in self.pieces():
             values = np.hstack([columns[rows][own] for columns in (*others, self.functions.array)])
             variance[rows][own] = np.einsum("ij,ij->i", values @ blocks[component], values)
         return np.maximum(variance, 0)
 
     def gram(self, component: int, matrix: PETSc.Mat) -> np.ndarray:
         """Φᵀ matrix Φ for one component's functions, and a symmetric matrix."""
-        mask, mix = self.masks[component], self._mixes[component] if self._mixes else np.eye(self.count)
+        mask, mix = self.masks[component], self.mixes[component] if self.mixes else np.eye(self.count)
         own = (
             self.functions
             if len(self.masks) == 1
@@ -93,8 +93,8 @@ class ByComponent:
         """Sums of the functions of some components, on some of the unknowns."""
         count = max(mix.shape[1] for mix in mixes.values())
         found = ByComponent(Basis(self.functions.space, count), self.masks[list(mixes)] & support)
-        onto = [self._mixes[c] @ mix if self._mixes else mix for c, mix in mixes.items()]
-        for index, rows, own in found._pieces():
+        onto = [self.mixes[c] @ mix if self.mixes else mix for c, mix in mixes.items()]
+        for index, rows, own in found.pieces():
             found.functions.array[rows][own, : onto[index].shape[1]] = self.functions.array[rows][own] @ onto[index]
         return found
 

@@ -44,20 +44,20 @@ class SmoothBasis(ByComponent):
         self.functions, self.eigenvalues = product.internal.riesz.solve(scipy.sparse.diags(free) @ bumps), []
         for mask in self.masks:
             loads = scipy.sparse.diags(free * mask) @ bumps
-            inverse, mass = total(self._comm, (_products(loads, self.functions.array), (loads.T @ bumps).toarray()))
+            inverse, mass = total(self.comm, (_products(loads, self.functions.array), (loads.T @ bumps).toarray()))
             sizes, directions = np.linalg.eigh(mass)
             unit = directions[:, (kept := sizes > 1e-8 * sizes[-1])] / np.sqrt(sizes[kept])
             values, vectors = np.linalg.eigh(-unit.T @ (inverse + inverse.T) / 2 @ unit)
             self.eigenvalues.append(1 / np.maximum(-values, 1e-15 * -values[:1]))
             mix = unit @ vectors * self.eigenvalues[-1]
             mix *= np.sign(np.sqrt(np.arange(2, self.count + 2)) @ mix)
-            self._mixes.append(np.pad(mix, ((0, 0), (0, self.count - mix.shape[1]))))
+            self.mixes.append(np.pad(mix, ((0, 0), (0, self.count - mix.shape[1]))))
         self._ranks = np.array(list(map(len, self.eigenvalues)))
 
     def _by_iteration(self, product: InnerProduct, masses: np.ndarray) -> None:
         """Inverse iteration from a random start, and a Rayleigh–Ritz step."""
         count = self.count
-        self._ranks = np.minimum(total(self._comm, (self.masks & ~product.internal.fixed).sum(axis=1)), count)
+        self._ranks = np.minimum(total(self.comm, (self.masks & ~product.internal.fixed).sum(axis=1)), count)
         numbers = Numbering(self.space).numbers
         for j, column in enumerate(self.functions.array.T):
             column[:] = random_fields.uniform(numbers, j) / np.sqrt(masses)
@@ -74,20 +74,20 @@ class SmoothBasis(ByComponent):
         self._mix([vectors * np.sqrt(mu) for (_, vectors), mu in zip(pairs, self.eigenvalues, strict=True)])
         probes = np.column_stack([random_fields.uniform(numbers, count + j) for j in range(_MOST_ALIKE)])
         probes *= np.sqrt(masses)[:, None]
-        overlaps = total(self._comm, [self.functions.array.T @ (probes * mask[:, None]) for mask in self.masks])
+        overlaps = total(self.comm, [self.functions.array.T @ (probes * mask[:, None]) for mask in self.masks])
         self._mix(list(map(settling, self.eigenvalues, overlaps)))
 
     def _grams(self, other: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
         grams = np.zeros((len(self.masks), self.count, self.count))
-        for component, rows, own in self._pieces():
+        for component, rows, own in self.pieces():
             grams[component] += self.functions.array[rows][own].T @ (weights[rows, None][own] * other[rows][own])
-        grams = total(self._comm, grams)
+        grams = total(self.comm, grams)
         return [(gram + gram.T)[:rank, :rank] / 2 for gram, rank in zip(grams, self._ranks, strict=True)]
 
     def _mix(self, mixes: list[np.ndarray]) -> None:
         """A component with fewer free unknowns than `count` keeps zeros in its last columns."""
         padded = [np.pad(mix, (0, self.count - len(mix))) for mix in mixes]
-        for component, rows, own in self._pieces():
+        for component, rows, own in self.pieces():
             self.functions.array[rows][own] = self.functions.array[rows][own] @ padded[component]
 
 

@@ -51,7 +51,7 @@ def test_a_large_mesh_gets_them_from_one_solve_each(element, monkeypatch):
     monkeypatch.setattr("femda.algebra.smooth._LARGE", 0)
     space = square(48, element)
     basis = smooth_basis(femda.h1(space, 0.5), 100)
-    assert basis.__dict__["_mixes"]
+    assert basis.mixes
     for eigenvalues in basis.eigenvalues:
         np.testing.assert_allclose(eigenvalues[:6], 1 + 0.25 * WAVES, rtol=0.03)
     places, weights = (
@@ -63,5 +63,5 @@ def test_a_large_mesh_gets_them_from_one_solve_each(element, monkeypatch):
     assert np.abs(readings @ np.linalg.lstsq(readings, wave, rcond=None)[0] - wave).max() < 0.01
     basis.add_to(field, weights)
     np.testing.assert_allclose(probes(field[0]), readings @ weights[:, 0], atol=1e-9)
-    variance = basis.variance(np.empty((len(field.array), 0)), weights @ weights.T)
+    variance = basis.variance([], weights @ weights.T)
     np.testing.assert_allclose(variance, field.array[:, 0] ** 2, atol=1e-6)

@@ -35,8 +35,10 @@ def test_a_spoilt_series_is_nearly_as_good_as_a_clean_one(count):
 
 
 def test_bands_hold_and_nothing_does_harm_in_a_part_of_the_calibration_study():
-    cases = [calibration.run(calibration.Case.drawn(seed, most=30)) for seed in range(1000, 1024)]
-    _, _, means = next(calibration.groups(cases))
+    cases = [calibration.Case.drawn(seed, most=30) for seed in range(1000, 1024)]
+    for case in cases[::2]:  # By chance alone, too few have it for their mean to say anything.
+        case.on.add("Unknown")
+    _, _, means = next(calibration.groups([calibration.run(case) for case in cases]))
     # Of 72 peaks, 3 standard errors are 8 %. The whole study holds each group to 90 to 99 %.
     assert 0.9 <= means["field"] <= 0.99 and 0.9 <= means["new readings"] <= 0.99
     assert means["parameters"] > 0.87 and means["peaks"] > 0.87

@@ -129,7 +129,7 @@ def system_of(model: StateSpace, dynamics: Dynamics, stated: float | None) -> tu
     """With all the model's terms; and the matrix that takes the state to (a − the prior's mean, b)."""
     errors, lifts = zip(*(lasting.model_error(model, kind) for kind in model.kinds), strict=True)
     operator, n, lift = model.operator, dynamics.n, np.hstack(lifts)
-    terms, longest = [*errors, lasting.offsets(model, errors[0])], 100 * dynamics.span
+    terms, longest = [*errors, lasting.offsets(model, errors)], 100 * dynamics.span
     doubt = hyperprior.understated(stated, model.truncation) if stated else 1.0
     chances = np.array(list(model.covariances.values())) @ [doubt, 1 - doubt]
     axes = {

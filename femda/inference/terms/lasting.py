@@ -1,5 +1,6 @@
 """Errors that last from one frame to the next. Each is Gauss–Markov, with a variance and a correlation time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,10 +26,10 @@ def model_error(model: StateSpace, kind: str) -> tuple[GaussMarkov, np.ndarray]:
     return GaussMarkov(kind, operator.basis @ (left * singular)[:, kept]), sizes[:, None] * right[kept].T
 
 
-def offsets(model: StateSpace, error: GaussMarkov) -> GaussMarkov:
+def offsets(model: StateSpace, errors: Sequence[GaussMarkov]) -> GaussMarkov:
     """Each sensor's own. Of many, the filter follows the part that could pass for a field, and the rest is noise."""
     operator = model.operator
-    columns = np.hstack([operator.basis @ operator.triangle[:, operator.modes], error.columns])
+    columns = np.hstack([operator.basis @ operator.triangle[:, operator.modes], *(error.columns for error in errors)])
     if len(model) <= operator.widths[0] + _MOST_ERRORS:
         return GaussMarkov("offsets", np.eye(len(model)))
     left, singular, _ = np.linalg.svd(columns / (np.linalg.norm(columns, axis=0) + 1e-300), full_matrices=False)
