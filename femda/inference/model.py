@@ -23,7 +23,7 @@ import scipy.linalg
 
 from . import hyperprior
 from .noise.covariance import DENSE, Channels, Covariance, covariances
-from .terms.loads import LoadPrior, Window
+from .terms.loads import NOWHERE, LoadPrior, Window
 from .terms.local import LocalPriors
 from .terms.model_error import remote
 from .terms.modes import Prior
@@ -113,7 +113,7 @@ class StateSpace:
     def load_in(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """b's covariance for a load, as diag(variances) + factor factorᵀ."""
         variances = self.kinds["load"]
-        if window is None or self.loads is None:
+        if window is None or window == NOWHERE or self.loads is None:
             return variances, np.empty((len(variances), 0))
         return hyperprior.ELSEWHERE * variances, np.pad(
             self.loads.factor(*window), ((0, len(variances) - self.loaded), (0, 0))

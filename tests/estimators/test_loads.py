@@ -9,6 +9,7 @@ import pytest
 import ufl
 from calibration_problems import Channel, Plume
 from dolfinx import fem
+from femda.problems.plate import Plate
 from mpi4py import MPI
 
 import femda
@@ -109,6 +110,18 @@ def test_a_leak_is_not_blamed_on_the_sensors_and_a_wrong_sensor_is_no_leak():
     estimate = model.estimator(sensors, noise=Unknown())(readings)
     assert estimate.bias()["offset"][0] == pytest.approx(0.01 * (np.arange(49) == 7), abs=0.002)
     assert np.abs(loads.place_of(estimate, 0) - problem.place.value).max() < 1 / 7
+
+
+def test_a_probe_that_is_wrong_in_all_its_components_is_no_load():
+    problem, rng = Plate(MPI.COMM_SELF), np.random.default_rng(0)
+    model, states = femda.train(problem, 32), femda.sample(problem, 8, seed=1)
+    for k in range(8):  # At the edge, a local load could move that probe alone.
+        places = np.vstack([(0.1, rng.uniform(0, 20)), rng.uniform((0, 0), (80, 5), (39, 2))])
+        places[1::2, 1] += 15
+        sensors = femda.sensors.points(model.space, places)
+        readings = rng.normal(sensors(states[k]), 4e-4) + np.pad(rng.uniform(8e-3, 2e-2, 2), (0, 78))
+        estimate = model.estimator(sensors)(readings)
+        assert estimate.outliers[:2].all() and loads.place_of(estimate, 0) is None
 
 
 @pytest.mark.slow

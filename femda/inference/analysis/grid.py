@@ -17,7 +17,7 @@ import numpy as np
 from .. import hyperprior
 from ..hyperprior import ERROR_SHARES, Scales
 from ..model import StateSpace
-from ..terms.loads import Window
+from ..terms.loads import NOWHERE, Window
 from .compression import Compression
 
 
@@ -91,6 +91,7 @@ class Grid:
         if model.loads and has_error:
             variances, self.factor = model.load_in(self.window)
             chance = model.loads.windows[self.window[0]].chance if self.window else 1 - hyperprior.LOCAL_LOAD
+            chance = 1e-100 if self.window == NOWHERE else chance  # zero would have no logarithm
             spectra, self._chances[-1] = (
                 np.vstack([spectra, variances]),
                 chance * hyperprior.LOAD / (1 - hyperprior.LOAD),

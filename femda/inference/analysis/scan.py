@@ -3,11 +3,13 @@
 To be quick it takes the noise as white, and the modes as free. The grid then weighs that load against all else.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from .. import hyperprior
 from ..model import StateSpace
-from ..terms.loads import Window
+from ..terms.loads import NOWHERE, Window
 
 _RATIOS = 10.0 ** np.array([-1, 0, 1, 2, 3, 4.5, 7])  # of the response's variance to the noise's, at the sensors
 _FEWEST = 8  # readings beyond those that the modes take up
@@ -46,9 +48,9 @@ class Scan:
         apart = self._apart(inside)
         squares = (apart**2).sum(axis=0) + np.einsum("ij,ij->j", outside, outside) + 1e-300
         best = np.maximum(self._stationary(apart[None], squares)[0], 0)
-        if not self._model.is_dense:
-            best = np.maximum(best, self._of_an_outlier(apart, outside, squares))
-        chosen, seen = list[Window]([None] * len(best)), self._bumps.T @ apart
+        rival = best if self._model.is_dense else self._of_an_outlier(apart, outside, squares)
+        chosen: list[Window] = [NOWHERE if is_outlier else None for is_outlier in rival > best + _LEAD]
+        best, seen = np.maximum(best, rival), self._bumps.T @ apart
         for index, (own, likelihoods) in enumerate(zip(self._prior.windows, self._local, strict=True)):
             logs = (likelihoods(seen[own.members], squares) + np.log(own.chance) - _LEAD).round(6)
             explained = -np.expm1(-2 * logs.max(axis=0) / self._spare) * squares / len(self._model)
@@ -56,11 +58,25 @@ class Scan:
                 best[k], chosen[k] = logs[:, k].max(), (index, int(logs[:, k].argmax()))
         return chosen
 
+    @cached_property
+    def _by_place(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each count of sensors at one place, as of a probe's components: those sensors, (places, count); and the
+        precision of their residuals."""
+        places, free = self._model.channels.places, self._model.operator.basis @ self._free
+        places = np.where(np.isnan(places), 1e9 + np.arange(len(places))[:, None], places.round(9))
+        _, numbers, counts = np.unique(places, axis=0, return_inverse=True, return_counts=True)
+        order = np.argsort(numbers := numbers.ravel(), kind="stable")
+        sets = (order[counts[numbers[order]] == count].reshape(-1, count) for count in np.unique(counts))
+        return [
+            (own, np.linalg.inv((1 + 1e-9) * np.eye(own.shape[1]) - free[own] @ free[own].swapaxes(1, 2)))
+            for own in sets
+        ]
+
     def _of_an_outlier(self, apart: np.ndarray, outside: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        """A load that only one sensor feels cannot be told from a wrong reading, which is the likelier."""
-        basis = self._model.operator.basis
-        left = np.maximum(1 - ((basis @ self._free) ** 2).sum(axis=1, keepdims=True), 1e-9)
-        shares = np.minimum(((basis @ apart + outside) ** 2 / left).max(axis=0) / squares, 1 - 1e-12)
+        """A load that is felt at only one place cannot be told from wrong readings there, which are the likelier."""
+        residuals = self._model.operator.basis @ apart + outside
+        each = [(precision @ residuals[own] * residuals[own]).sum(axis=1) for own, precision in self._by_place]
+        shares = np.minimum(np.vstack(each).max(axis=0) / squares, 1 - 1e-12)
         return -(self._spare - 1) / 2 * np.log1p(-shares) - np.log(hyperprior.RARE.good_for_each)
 
 
@@ -69,7 +85,8 @@ def window_for(model: StateSpace, readings: np.ndarray) -> Window:
     if model.loads is None or not (present := ~np.isnan(readings)).any():
         return None
     model = model if present.all() else model.subset(present)
-    return Scan(model)(*model.operator.split((readings[present] / model.channels.floor)[:, None]))[0]
+    (window,) = Scan(model)(*model.operator.split((readings[present] / model.channels.floor)[:, None]))
+    return None if window == NOWHERE else window
 
 
 class _Likelihoods:

@@ -18,6 +18,7 @@ _TAPER = 3.0  # by which a bump leaves out the roughest functions, which would m
 _WIDTHS = (8, 32)  # bumps in a window, for each component
 
 Window = tuple[int, int] | None  # which of a prior's sets of windows, and which one in it; None for a stationary load
+NOWHERE = (-1, 0)  # the window of a frame that may have no load
 
 
 class Functions(NamedTuple):
