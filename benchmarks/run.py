@@ -16,7 +16,7 @@ CASES += [
     "tables",
     "first_field",
 ]
-CASES += ["responses", "frames_with_loads"]
+CASES += ["responses", "frames_with_loads", "lorenz", "gauss_newton_step", "large_ensemble"]
 CASES += ["image", "cube", "growth", "beyond_memory", "series", "many_states", "ice"]
 # One BLAS thread, with the kernels that each library picks for itself.
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
@@ -37,6 +37,9 @@ def rows(case):
     if case == "long_full_field":
         ((_, one, _, _),), ((_, two, _, memory),) = measure(case), measure(case, ranks=2)
         return [("256 frames of 8,100 voxels with gaps: speed on 2 ranks over 1", one / two, "≥ 1.6", memory)]
+    if case == "large_ensemble":
+        one, two = measure(case), measure(case, ranks=2)
+        return [*one, ("the same cycle: speed on 2 ranks over 1", one[0][1] / two[0][1], "≥ 1.6", two[0][3])]
     if case == "image":
         (small,), (large,) = measure(case), measure("large_image")
         return [small, large, ("the same: time over that of 50,000", large[1] / small[1], "≤ 25, in 6 GB", large[3])]
@@ -54,9 +57,12 @@ def inside(case):
     import frames
     import loads
     import scale
+    import solving
     import speed
 
-    work = next(vars(module)[case] for module in (speed, scale, frames, commands, loads) if case in vars(module))
+    work = next(
+        vars(module)[case] for module in (speed, scale, frames, commands, loads, solving) if case in vars(module)
+    )
     found = [(*row, scale.peak()) for row in work()]
     if scale.WORLD.rank == 0:
         print(json.dumps(found))

@@ -59,12 +59,15 @@ if _trouble is None:
     from .manifold.forward import Solver
     from .manifold.parameters import Listed, LogUniform, Uniform
     from .manifold.problem import Problem
+    from .manifold.random_field import RandomField
     from .manifold.snapshots import Snapshots
     from .report.outputs import run, write_report
     from .sensors import Sensors
     from .sensors.observation import ObservationSpace
     from .workflow.imported import read_snapshots
     from .workflow.sampling import sample
+    from .workflow.solving.ensemble_filter import EnsembleFilter
+    from .workflow.solving.identification import identify
     from .workflow.tabled import Readings, read_readings
     from .workflow.training import train
 elif _Path(_sys.argv[0]).name != "femda" and "-mfemda" not in "".join(_sys.orig_argv[:3]):
@@ -77,6 +80,7 @@ __all__ = [
     "Background",
     "DivergedError",
     "Domain",
+    "EnsembleFilter",
     "Estimate",
     "FemdaError",
     "FemdaWarning",
@@ -88,6 +92,7 @@ __all__ = [
     "OutsideMeshError",
     "Peak",
     "Problem",
+    "RandomField",
     "Readings",
     "Sensors",
     "Snapshots",
@@ -96,6 +101,7 @@ __all__ = [
     "Uniform",
     "expected_errors",
     "h1",
+    "identify",
     "l2",
     "load",
     "noise",

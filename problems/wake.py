@@ -1,10 +1,12 @@
 """Vortices shed by a cylinder in a channel, over a range of Reynolds numbers, seen by three probes.
 
 Navier–Stokes on Taylor–Hood elements, in a shortened form of Schäfer and Turek's benchmark. The viscosity is fixed, so
-the inflow sets the Reynolds number, and with it the pace of the shedding. Time steps are of second order. They take the
-velocity that convects from the steps before, so each is one linear solve.
+the inflow sets the Reynolds number, and with it the pace of the shedding. A time step is Alexander's Runge–Kutta
+scheme of second order, which needs no earlier state. It takes three linear solves, since the velocity that convects is
+guessed anew for each.
 """
 
+import itertools
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -19,7 +21,8 @@ from mpi4py import MPI
 import femda
 
 VISCOSITY, USUAL = 1e-3, 100.0  # m²/s; a Reynolds number
-_SUBSTEPS, _SETTLING = 2, 50  # of a state's time step; and states that pass before a run begins
+_SHARE = 1 - 0.5**0.5  # of a step, that its first stage takes
+_SETTLING = 50  # states that pass before a run begins
 
 
 class Wake(femda.Problem):
@@ -39,11 +42,8 @@ class Wake(femda.Problem):
         parts = [basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)), basix.ufl.element("Lagrange", "triangle", 1)]
         self.space = space = fem.functionspace(self.domain.mesh, basix.ufl.mixed_element(parts))
         velocities = space.sub(0).collapse()[0]
-        self._inflow, self._state, self._past = (
-            fem.Function(velocities),
-            fem.Function(space),
-            [fem.Function(space) for _ in range(2)],
-        )
+        self._inflow = fem.Function(velocities)
+        self._state, self._known, self._convecting = (fem.Function(space) for _ in range(3))
         inlet, self._walls = (
             fem.dirichletbc(
                 values,
@@ -52,43 +52,42 @@ class Wake(femda.Problem):
             )
             for values, groups in ((self._inflow, ["inlet"]), (fem.Function(velocities), ["wall", "cylinder"]))
         )
-        (u, p), (v, q), step = ufl.TrialFunctions(space), ufl.TestFunctions(space), self.time_step / _SUBSTEPS
-        last, older = (ufl.split(state)[0] for state in self._past)
-        ahead = 2 * last - older
-        stokes = (
-            1.5 / step * ufl.dot(u, v)
-            + VISCOSITY * ufl.inner(ufl.grad(u), ufl.grad(v))
-            - p * ufl.div(v)
-            - q * ufl.div(u)
-        )
-        carried, known = ufl.dot(ufl.grad(u) * ahead, v), ufl.dot(2 * last - older / 2, v) / step
+        (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+        self._rate = fem.Constant(self.domain.mesh, 1.0)
+        known, convecting = (ufl.split(state)[0] for state in (self._known, self._convecting))
+        stokes = VISCOSITY * ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(u)
+        moved = ufl.dot(self._rate * u + ufl.grad(u) * convecting, v)
         self.pde = femda.Solver(
-            (stokes + carried) * ufl.dx(degree=4) == known * ufl.dx,
+            (stokes + moved) * ufl.dx(degree=4) == self._rate * ufl.dot(known, v) * ufl.dx,
             self._state,
             [inlet, self._walls],
             loads={"acceleration [m/s²]": ufl.dot(u, v) * ufl.dx},
         )
 
-    def _advance(self, reynolds: float, states: int) -> Iterator[fem.Function]:
-        peak = 1.5 * reynolds * VISCOSITY / DIAMETER
+    def _stage(self, known: np.ndarray, convecting: np.ndarray) -> np.ndarray:
+        self._known.x.array[:], self._convecting.x.array[:] = known, convecting
+        return self.pde().x.array.copy()
+
+    def advance(self, state: fem.Function, time: float, step: float, reynolds: float) -> fem.Function:
+        peak, start = 1.5 * reynolds * VISCOSITY / DIAMETER, state.x.array.copy()
         self._inflow.interpolate(lambda x: np.array([4 * peak * x[1] * (HEIGHT - x[1]) / HEIGHT**2, 0 * x[1]]))
-        for _ in range(states):
-            for _ in range(_SUBSTEPS):
-                self.pde()
-                self._past[1].x.array[:], self._past[0].x.array[:] = self._past[0].x.array, self._state.x.array
-            yield self._state
+        self._rate.value = 1 / (_SHARE * step)
+        change = self._stage(start, self._stage(start, start)) - start
+        self._stage(start + (1 / _SHARE - 1) * change, start + change / _SHARE)
+        return self._state
+
+    def _run(self, start: np.ndarray, reynolds: float, states: int) -> Iterator[fem.Function]:
+        self._state.x.array[:] = start
+        return (self.advance(self._state, 0.0, self.time_step, reynolds) for _ in range(states))
 
     @cached_property
-    def _shedding(self) -> list[np.ndarray]:
+    def _shedding(self) -> np.ndarray:
         """Every run starts from this, so that it does not depend on the ones before it."""
-        list(self._advance(USUAL, 200))
-        return [state.x.array.copy() for state in self._past]
+        return list(self._run(0 * self._state.x.array, USUAL, 200))[-1].x.array.copy()
 
     def solve(self, reynolds: float) -> Iterator[fem.Function]:
-        for state, start in zip(self._past, self._shedding, strict=True):
-            state.x.array[:] = start * reynolds / USUAL
-        list(self._advance(reynolds, _SETTLING))
-        yield from self._advance(reynolds, self._steps)
+        run = self._run(self._shedding * reynolds / USUAL, reynolds, _SETTLING + self._steps)
+        yield from itertools.islice(run, _SETTLING, None)
 
     def ambient_product(self) -> femda.InnerProduct:
         return femda.h1(self.space, length=DIAMETER, bcs=[self._walls])

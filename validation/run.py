@@ -47,6 +47,7 @@ scripts = {
     "spoilt.py": None,
     "misfit.py": None,
     "loads.py": None,
+    "solver.py": None,
     "derived.py": None,
     "placement.py": None,
     "curved.py": None,
@@ -55,6 +56,7 @@ scripts = {
     "nozzle.py": "fda_nozzle",
     "series.py": ".",
     "biased.py": ".",
+    "solver_measured.py": ".",
     "disk.py": "doppler_disk/doppler_derived.npz",
 }
 for script, needs in scripts.items():

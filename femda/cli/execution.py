@@ -24,6 +24,8 @@ _INTERRUPTED = 130
 _COMMANDS = {
     "run": problem_commands.run_command,
     "train": problem_commands.train_command,
+    "identify": problem_commands.identify_command,
+    "filter": problem_commands.filter_command,
     "estimate": model_commands.estimate_command,
     "place": model_commands.place_command,
     "info": model_commands.info_command,

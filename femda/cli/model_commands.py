@@ -2,10 +2,12 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+from ..algebra import spaces
 from ..estimators.model import Model, in_shape, with_units
 from ..estimators.pipeline import Options
 from ..files import atomic
@@ -20,14 +22,21 @@ from ..runtime.parallel import on_root
 from ..workflow import placement
 from ..workflow.findings import Requests
 from ..workflow.following import Following
+from ..workflow.reconstruction import Method
 from ..workflow.tabled import Readings, account_of, options_for, read_readings, shaped_for, table_options, with_given
 from . import options
 from .options import Summary
 
 
 def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
-    given, source = dict(arguments.given), None if arguments.follow else arguments.data
-    model = shaped_for(source, _load(arguments, comm), given, table_options(_tables(arguments)))
+    source = None if arguments.follow else arguments.data
+    model = shaped_for(source, _load(arguments, comm), dict(arguments.given), table_options(_tables(arguments)))
+    return reconstructed(arguments, model, arguments.method, arguments.model)
+
+
+def reconstructed(arguments: Namespace, model: Model, method: Method, origin: Path) -> Summary:
+    """The table's frames by this method. No output may replace the file that the model has as its `origin`."""
+    given, comm = dict(arguments.given), spaces.comm_of(model.space)
     how = {name: getattr(arguments, name) for name in ("sensors", "drop_outside", "voxel", "snap")}
     how |= _tables(arguments)
     requests = Requests(arguments.derived, arguments.peak, arguments.limit)
@@ -50,16 +59,14 @@ def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
             return with_given(data.internal, model, given), options_for(data, model, chosen)
 
         following = Following(arguments.output, log, model, arguments.idle)
-        return following.run(feed, arguments.method, requests, arguments.history, arguments.frames or ())
+        return following.run(feed, method, requests, arguments.history, arguments.frames or ())
     if arguments.idle is not None or arguments.data == STANDARD_INPUT:
         raise FemdaError("--idle, and - for standard input, go with --follow.")
     data, chosen = opened(arguments.data)
     check = arguments.check and read_readings(arguments.check, model, **how)
-    data.files.append(arguments.model)  # no output may replace it
-    chosen |= {name: getattr(arguments, name) for name in ("method", "frames", "history", "forecast", "report")} | vars(
-        requests
-    )
-    return write_report(arguments.output, model, data, check=check, given=given, **chosen)
+    data.files.append(origin)
+    chosen |= {name: getattr(arguments, name) for name in ("frames", "history", "forecast", "report")} | vars(requests)
+    return write_report(arguments.output, model, data, check=check, given=given, method=method, **chosen)
 
 
 def place_command(arguments: Namespace, comm: MPI.Comm) -> Summary:

@@ -14,6 +14,8 @@ Summary = dict[str, Any]
 
 def noise(arguments: Namespace, otherwise: NoiseModel | None) -> NoiseModel | None:
     """What --noise says. A Nyquist velocity alone wraps the noise model that holds otherwise."""
+    if "noise" not in arguments:
+        return otherwise
     if "auto" in (arguments.noise or ()):
         sizes = {name: v for name, v in arguments.noise.items() if name != "auto"}
         return Unknown(**sizes, trusted=arguments.trusted, groups=arguments.group)
@@ -31,7 +33,7 @@ def noise(arguments: Namespace, otherwise: NoiseModel | None) -> NoiseModel | No
 def estimator(arguments: Namespace) -> dict[str, Any]:
     """The estimator's options that were given."""
     names = ("regularization", "bounds", "sigma", "corrections", "jumps", "search", "robust")
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
 def described(model: Model) -> Summary:

@@ -89,50 +89,36 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
         "logger | femda estimate ice.h5 - --follow -o live",
     )
     estimate.add_argument("model", type=Path, metavar="MODEL")
-    estimate.add_argument("data", type=Path, metavar="DATA", help="a table, an image, or a folder of frames")
+    _reconstructing(estimate)
     estimate.add_argument(
         "--method", choices=["pbdw", "bpbdw", "spbdw"], type=str.lower, help="by default, the fullest that applies"
     )
     estimate.add_argument("--modes", type=int, metavar="N", help="use only the first N modes")
-    estimate.add_argument("--sensors", type=Path, metavar="FILE", help="the sensors that DATA's columns name")
-    estimate.add_argument("--check", type=Path, metavar="FILE", help="held-out readings to compare with")
-    estimate.add_argument("--drop-outside", action="store_true", help="leave out sensors that miss the mesh")
-    estimate.add_argument(
-        "--voxel", type=_numbers, metavar="A[,B,C]", help="readings are means over boxes of this size"
-    )
-    estimate.add_argument(
-        "--frames", type=_frames, metavar="LIST", help="fields to write: 0,5,10:20:2, all or none (default 0:20)"
-    )
-    estimate.add_argument(
-        "--calibration", type=Path, metavar="FILE", help="learn the noise model from columns true, measured"
-    )
-    estimate.add_argument(
-        "--snap", type=float, metavar="D", help="move sensors that miss the mesh by at most D onto it"
-    )
-    several: dict[str, Any] = {"action": "append", "default": []}
-    estimate.add_argument("--derived", metavar="FORMULA", help="a field to write, as 'gradient(T)'; or none", **several)
-    estimate.add_argument(
-        "--peak", metavar="FORMULA", help="a peak to report, as 'max(T)' or 'min(T, wall)'", **several
-    )
-    estimate.add_argument(
-        "--limit", metavar="NAME>VALUE", help="its probability in each frame, as 'max(T)>80'", **several
-    )
-    estimate.add_argument(
-        "--given", type=_known, metavar="NAME=VALUE", help="known parameters, as flow=1.0+-0.05", **_EXTENDED
-    )
-    estimate.add_argument("--no-report", dest="report", action="store_false", help="write only tables and fields")
-    estimate.add_argument("--dry-run", action="store_true", help="only say how DATA is understood")
-    timing = estimate.add_argument_group("a series in time")
-    timing.add_argument(
-        "--history", choices=["smoother", "filter", "none"], help="default: the smoother, given dynamics and times"
-    )
-    timing.add_argument("--forecast", metavar="SPAN", help="look so far beyond the last frame, as in 24h")
-    timing.add_argument("--follow", action="store_true", help="append to frames.csv as DATA grows; - is standard input")
-    timing.add_argument(
-        "--idle", type=float, metavar="SECONDS", help="stop following once nothing has come for so long"
-    )
+    _series(estimate)
     _estimating(estimate)
     _tables(estimate)
+
+    identify = command(
+        "identify",
+        "find a problem's parameters and fields from a table, by solving it again and again",
+        "femda identify plate.py displacements.csv -o results",
+        "femda identify fin log.csv --given power=5",
+    )
+    _solving(identify)
+    identify.set_defaults(history=None, forecast=None, follow=False, idle=None, groups=None)
+    ensemble = command(
+        "filter",
+        "follow a transient with an ensemble filter, which solves the problem between the frames",
+        "mpirun -n 4 femda filter wake probes.csv --members 32 --forecast 0.3",
+        "logger | femda filter battery - --follow -o live",
+    )
+    _solving(ensemble)
+    ensemble.add_argument("--members", type=int, default=40, metavar="N", help="states in the ensemble (default 40)")
+    ensemble.add_argument(
+        "--localization", type=float, metavar="D", help="a length beyond which a reading has little say"
+    )
+    ensemble.add_argument("--groups", type=int, metavar="G", help="groups of ranks that solve side by side")
+    _series(ensemble)
 
     place = command(
         "place",
@@ -190,23 +176,76 @@ def _training(sub: argparse.ArgumentParser) -> None:
         "--memory", type=_bytes, metavar="SIZE", help="keep snapshots on disk, and POD within this, as in 4GB"
     )
     sub.add_argument("--skip-diverged", action="store_true", help="go on without the solves that diverge")
+    _sampling(sub)
+
+
+def _sampling(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--seed", type=int, default=0, metavar="S", help="of all sampling (default 0)")
     sub.add_argument(
         "--set", action="append", default=[], metavar="NAME=VALUE", help="a setting, or a parameter's range"
     )
 
 
-def _estimating(sub: argparse.ArgumentParser) -> None:
+def _reconstructing(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("data", type=Path, metavar="DATA", help="a table, an image, or a folder of frames")
+    sub.add_argument("--sensors", type=Path, metavar="FILE", help="the sensors that DATA's columns name")
+    sub.add_argument("--check", type=Path, metavar="FILE", help="held-out readings to compare with")
+    sub.add_argument("--drop-outside", action="store_true", help="leave out sensors that miss the mesh")
+    sub.add_argument("--voxel", type=_numbers, metavar="A[,B,C]", help="readings are means over boxes of this size")
+    sub.add_argument(
+        "--frames", type=_frames, metavar="LIST", help="fields to write: 0,5,10:20:2, all or none (default 0:20)"
+    )
+    sub.add_argument(
+        "--calibration", type=Path, metavar="FILE", help="learn the noise model from columns true, measured"
+    )
+    sub.add_argument("--snap", type=float, metavar="D", help="move sensors that miss the mesh by at most D onto it")
+    several: dict[str, Any] = {"action": "append", "default": []}
+    sub.add_argument("--derived", metavar="FORMULA", help="a field to write, as 'gradient(T)'; or none", **several)
+    sub.add_argument("--peak", metavar="FORMULA", help="a peak to report, as 'max(T)' or 'min(T, wall)'", **several)
+    sub.add_argument("--limit", metavar="NAME>VALUE", help="its probability in each frame, as 'max(T)>80'", **several)
+    sub.add_argument(
+        "--given", type=_known, metavar="NAME=VALUE", help="known parameters, as flow=1.0+-0.05", **_EXTENDED
+    )
+    sub.add_argument("--no-report", dest="report", action="store_false", help="write only tables and fields")
+    sub.add_argument("--dry-run", action="store_true", help="only say how DATA is understood")
+
+
+def _series(sub: argparse.ArgumentParser) -> None:
+    timing = sub.add_argument_group("a series in time")
+    timing.add_argument(
+        "--history", choices=["smoother", "filter", "none"], help="default: the smoother, given dynamics and times"
+    )
+    timing.add_argument("--forecast", metavar="SPAN", help="look so far beyond the last frame, as in 24h")
+    timing.add_argument("--follow", action="store_true", help="append to frames.csv as DATA grows; - is standard input")
+    timing.add_argument(
+        "--idle", type=float, metavar="SECONDS", help="stop following once nothing has come for so long"
+    )
+
+
+def _solving(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("problem", metavar="PROBLEM", help="a built-in name or a Python file")
+    _reconstructing(sub)
+    _sampling(sub)
+    _results(sub)
+    sub.add_argument("--restart", action="store_true", help="discard the solves of a run that was killed")
+    _tables(sub)
+
+
+def _results(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "-o", "--output", type=Path, default=Path("femda-output"), metavar="DIR", help="default femda-output"
     )
+    sub.add_argument("--sigma", type=float, help="the noise's standard deviation, in the field's unit")
+
+
+def _estimating(sub: argparse.ArgumentParser) -> None:
+    _results(sub)
     sub.add_argument(
         "--regularization", type=_regularization, metavar="XI", help="auto (default); 0 is the paper's form"
     )
     sub.add_argument(
         "--bounds", action=argparse.BooleanOptionalAction, help="keep coefficients in the snapshots' range"
     )
-    sub.add_argument("--sigma", type=float, help="the noise's standard deviation, in the field's unit")
     sub.add_argument(
         "--noise",
         type=_noise,

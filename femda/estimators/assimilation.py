@@ -22,6 +22,7 @@ from .fitted import Fitted
 from .pipeline import Pipeline
 from .series import Block, Series
 from .solution import Solution
+from .solved import SolvedPipeline
 from .window import TrainingWindow
 
 T = TypeVar("T")
@@ -245,7 +246,7 @@ class Assimilation:
     def forecast(self, times: np.ndarray, inputs: Inputs) -> Fitted:
         if self.clock is None:
             raise FemdaError(f"There can be no forecast. {self.pipeline.untimed()}")
-        if self._serial is None or np.isnan(self.clock.last):
+        if np.isnan(self.clock.last):
             raise FemdaError("There is nothing to forecast from yet. Give the tracker a frame with update().")
         if times[0] < self.clock.last:
             raise FemdaError(
@@ -254,18 +255,21 @@ class Assimilation:
         clock, known = copy.copy(self.clock), np.empty(len(times), dtype=object)
         clock.last = np.nextafter(clock.last, -np.inf)
         known.fill(self._known)
-        frames = Frames(
-            np.full((len(times), len(self.pipeline.fitter.sensors)), np.nan),
-            times,
-            None,
-            known if self._known else None,
-        )
-        block = self._block(frames.rows, frames.known)
+        gaps = np.full((len(times), len(self.pipeline.fitter.sensors)), np.nan)
         with together(self.pipeline.comm):
-            each = self._serial[0].frames(block, *clock.peek(times, inputs))
+            ticks, held = clock.peek(times, inputs)
+        return self._ahead(Frames(gaps, times, None, known if self._known else None), ticks, held)
+
+    def _ahead(self, frames: Frames, ticks: np.ndarray, held: np.ndarray) -> Fitted:
+        assert self._serial is not None
+        each = self._serial[0].frames(block := self._block(frames.rows, frames.known), ticks, held)
         return self._solved(block, self.filter.ahead(each), frames)
 
     # --- Following a log
+
+    def members(self) -> list[np.ndarray]:
+        """This rank's rows of the states that `state` leaves out. To resume, fill them in afterwards."""
+        return []
 
     def state(self) -> dict[str, np.ndarray]:
         """All that `resume` needs, while the frames are taken as they come."""
@@ -286,3 +290,24 @@ class Assimilation:
             self._window.resume(state)
             if len(self._window.last):
                 self._recall(self._window)
+
+
+def assimilation_of(pipeline: Pipeline, way: str, driven: bool) -> Assimilation:
+    """With the solver in the loop, it is of that method's own kind."""
+    return (pipeline.assimilation if isinstance(pipeline, SolvedPipeline) else Assimilation)(pipeline, way, driven)
+
+
+def joined(blocks: Iterable[tuple[T, Frames]], estimate: Callable[[Frames], Fitted]) -> Iterator[tuple[T, Fitted]]:
+    """`Assimilation.smooth`, for a method that takes all frames at once."""
+    kept, parts = zip(*blocks, strict=True)
+    inputs = parts[0].inputs and {name: np.concatenate([own.inputs[name] for own in parts]) for name in parts[0].inputs}
+    known = None
+    if any(own.known is not None for own in parts):
+        known = np.empty(sum(len(own.rows) for own in parts), dtype=object)
+        for k, entry in enumerate(
+            e for own in parts for e in ([()] * len(own.rows) if own.known is None else own.known)
+        ):
+            known[k] = entry
+    rows, moments = (np.concatenate([getattr(own, name) for own in parts]) for name in ("rows", "moments"))
+    fitted, ends = estimate(Frames(rows, moments, inputs, known)), np.cumsum([len(own.rows) for own in parts])
+    return zip(kept, map(fitted.some, np.split(np.arange(len(rows)), ends[:-1])), strict=True)

@@ -232,7 +232,7 @@ class BayesianFitter(Fitter):
         spread = scipy.linalg.solve_triangular(triangle[:, :-1], spread.T, trans="T").T
         return spread @ triangle[:, -1], spread
 
-    def atom_errors(self, frame: Solution) -> tuple[np.ndarray, np.ndarray]:
+    def own_errors(self, frame: Solution) -> tuple[np.ndarray, np.ndarray]:
         """Independent errors of one frame's amplitudes, as columns: what each does to x, and to the amplitudes."""
         slow, present = frame.slow[0], ~np.isnan(frame.weighed[0])
         if slow is None or slow.mix is None or not present.any():
@@ -242,7 +242,7 @@ class BayesianFitter(Fitter):
 
     def bound(self, solution: Solution, k: int, posterior: Frame) -> None:
         """The model error and the amplitudes follow the modes, by their posterior covariance with them."""
-        n, (smooth, amplitudes) = len(self.background), self.atom_errors(solution[[k]])
+        n, (smooth, amplitudes) = len(self.background), self.own_errors(solution[[k]])
         whiten = np.linalg.inv(self.prior.spread)
         crossed = (posterior.covariance[:, :n] + smooth @ smooth[:n].T) @ whiten.T
         values, vectors = np.linalg.eigh(whiten @ crossed[:n])

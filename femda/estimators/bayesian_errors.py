@@ -1,5 +1,6 @@
 """The default's error bars. They ask each frame's `Posterior`, and add the errors that lie outside the model's state:
-what POD left out, the model error far from all sensors, the atoms' amplitudes, and the doubt about a learnt bias."""
+what POD left out, the model error far from all sensors, the atoms' amplitudes, the doubt about a learnt bias, and the
+spread of states that were solved for."""
 
 from collections.abc import Callable, Iterable, Iterator
 from weakref import WeakKeyDictionary
@@ -12,7 +13,7 @@ from ..algebra.basis import Basis
 from ..inference import hyperprior
 from ..inference.model import StateSpace
 from ..inference.parameters.inversion import Inversion, Inverted
-from ..inference.posterior import Posterior, Unobserved
+from ..inference.posterior import Certain, Posterior, Unobserved
 from ..inference.roots import root
 from ..inference.terms.bias import Bias
 from ..inference.terms.groups import group_variance
@@ -24,6 +25,7 @@ from .signal import left_out
 from .solution import Solution
 
 _MOST_STORED = 500  # sensors whose response to a bias is kept as a matrix
+_COLUMNS = 64  # fields at a time
 
 ByPrior = Callable[[Solution], Iterable[tuple[BayesianFitter, np.ndarray]]]
 
@@ -46,6 +48,11 @@ class BayesianErrors(ErrorBars):
         if first := solution.serial[0]:
             fitter = first.series.fitter
             yield np.arange(len(solution)), fitter.everyone, fitter, fitter.model, first.series.posterior(solution)
+            return
+        if solution.solved[0]:
+            fitter, checks = self.fitter, np.stack([own.check for own in solution.solved], axis=1)
+            known = Certain(fitter.prior, len(fitter.error), len(solution), checks)
+            yield np.arange(len(solution)), fitter.everyone, fitter, fitter.model, known
             return
         for fitter, own in self._by_prior(solution):
             for frames, present, average, _ in fitter.averages(
@@ -77,8 +84,8 @@ class BayesianErrors(ErrorBars):
         return self._responses[bias](bias.errors(ideal, frame.moment[0]))
 
     def _beside(self, fitter: BayesianFitter, frame: Solution) -> tuple[np.ndarray, np.ndarray]:
-        """Independent errors from the atoms and the bias, as columns of x and of the atoms' amplitudes."""
-        (own, amplitudes), more = fitter.atom_errors(frame), self._bias_errors(frame)
+        """Independent errors from the bias and the frame's own states, as columns of x and of those' amplitudes."""
+        (own, amplitudes), more = fitter.own_errors(frame), self._bias_errors(frame)
         return np.hstack([own, more]), np.pad(
             amplitudes, ((0, 0), (0, own.shape[1] + more.shape[1] - amplitudes.shape[1]))
         )
@@ -88,11 +95,14 @@ class BayesianErrors(ErrorBars):
         variance = np.outer(solution.found["unresolved"], ((readout.modes @ self._dropped) ** 2).sum(axis=1))
         for frames, _, fitter, model, posterior in self._posteriors(solution):
             variance[frames] += posterior.variance(readout.modes, update) + ((update @ model.remote) ** 2).sum(axis=1)
-            for k in frames[solution.slow[frames].astype(bool) | solution.bias[frames].astype(bool)]:
-                columns, amplitudes = self._beside(fitter, solution[[k]])
+            beside = np.any(
+                [own[frames].astype(bool) for own in (solution.slow, solution.bias, solution.solved)], axis=0
+            )
+            for k in frames[beside]:
+                columns, amplitudes = self._beside(fitter, frame := solution[[k]])
                 errors = readout.modes @ columns[:n] + update @ columns[n:]
                 if len(amplitudes):
-                    errors += readout.atoms[:, solution.slow[k].indices] @ amplitudes
+                    errors += self.fitter.read_own(frame, sensors, amplitudes)
                 variance[k] += (errors**2).sum(axis=1)
         return variance
 
@@ -115,7 +125,7 @@ class BayesianErrors(ErrorBars):
         states = fitter.background.internal.modes.combined(columns[:n])
         fitter.error.add_to(states, columns[n:])
         if len(amplitudes):
-            fitter.add_atoms(states, frame.slow[0].with_each(amplitudes))
+            fitter.add_own(states, frame, amplitudes)
         return states
 
     def _outside(self, frame: Solution, model: StateSpace) -> np.ndarray:
@@ -131,12 +141,14 @@ class BayesianErrors(ErrorBars):
     def field_variance(self, frame: Solution) -> np.ndarray:
         ((_, _, fitter, model, posterior),) = self._posteriors(frame)
         (columns, amplitudes), outside = self._beside(fitter, frame), self._outside(frame, model)
-        covariance, variance = posterior.frame(0).covariance + outside @ outside.T, 0.0
+        covariance, variance = posterior.frame(0).covariance + outside @ outside.T, np.zeros(1)
         if len(amplitudes):
-            variance = (self._states(frame, columns, amplitudes).array ** 2).sum(axis=1)
+            for some in (np.s_[:, start : start + _COLUMNS] for start in range(0, columns.shape[1], _COLUMNS)):
+                variance = variance + (self._states(frame, columns[some], amplitudes[some]).array ** 2).sum(axis=1)
         else:
             covariance += columns @ columns.T
-        return variance + self.fitter.error.variance(self.fitter.background.internal.modes.array, covariance)
+        modes = self.fitter.background.internal.modes.array
+        return variance + self.fitter.error.variance(modes, covariance) if covariance.any() else variance
 
     def fields(self, frame: Solution) -> ErrorFields:
         ((_, _, fitter, model, posterior),), n = self._posteriors(frame), len(self.fitter.background)
@@ -148,9 +160,9 @@ class BayesianErrors(ErrorBars):
         columns = np.hstack([root(own.covariance), outside, beside])
         amplitudes = np.pad(amplitudes, ((0, 0), (columns.shape[1] - beside.shape[1], 0)))
         modes = columns[:n].copy()
-        modes[:, len(columns) : len(columns) + outside.shape[1]] = (
-            0  # what POD left out is no error of the coefficients
-        )
+        modes[:, len(columns) : len(columns) + outside.shape[1]] = 0  # what POD left out is no error of coefficients
+        if frame.solved[0]:
+            columns, amplitudes, modes = (own[:, -beside.shape[1] :] for own in (columns, amplitudes, modes))
 
         def reshape(normal: np.ndarray) -> np.ndarray:
             assert own.mixture is not None
@@ -196,9 +208,8 @@ class BayesianErrors(ErrorBars):
 
     def found_noise(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         noise, floors = solution.found["noise"], np.empty(solution.readings.shape)
-        for fitter, frames in (
-            [(first.series.fitter, slice(None))] if (first := solution.serial[0]) else self._by_prior(solution)
-        ):
+        only = first.series.fitter if (first := solution.serial[0]) else solution.solved[0] and self.fitter
+        for fitter, frames in [(only, slice(None))] if only else self._by_prior(solution):
             floors[frames] = np.outer(noise[frames, 0], fitter.model.channels.floor**2)
         return floors, noise[:, 1:]
 
@@ -207,6 +218,6 @@ class BayesianErrors(ErrorBars):
         channels, found = self.fitter.channels(sensors), solution.found
         variance = self.noise_variance(solution, sensors) + np.outer(found["offsets"], channels.floor**2)
         if found["groups"].any():
-            ideal = self.fitter.predict(solution, sensors) - channels.rest
+            ideal = self.fitter.predict(solution, self.fitter.linear(sensors)) - channels.rest
             variance += found["groups"][:, None] * group_variance(ideal, channels.floor)
         return variance

@@ -13,10 +13,16 @@ _MISFIT = 0.4  # of the variation among the snapshots' readings
 _BEYOND = 0.4  # of the snapshots' range
 _LEADING = 0.1  # of the largest spread: weaker directions of the snapshots' readings are not judged
 _SPLIT = "fit two distinct states, and the estimate is a mean of both; see its samples, or add a sensor that parts them"
+# With the solver in the loop
+UNSETTLED = "are not fitted, as Gauss–Newton did not converge; check the PDE, the sensors and the parameters' ranges"
+UNEXPLAINED = "lie far from what the PDE gives; check their units, the sensors' order, and the parameters' ranges"
+LOST = "lie far from the ensemble's forecast; check their units, or take more members, or a `localization`"
+DIVERGED = "follow a step in which members diverged, and were drawn anew; narrow the ranges, or shorten `time_step`"
+_WHOLE = (_SPLIT, UNSETTLED, UNEXPLAINED, LOST, DIVERGED)
 
 
 def doubt_message(which: str, doubt: str) -> str:
-    return f"The readings{which} {'' if doubt == _SPLIT else 'do not fit the background: they '}{doubt}."
+    return f"The readings{which} {'' if doubt in _WHOLE else 'do not fit the background: they '}{doubt}."
 
 
 def outlier_message(sensors: Sensors, which: np.ndarray) -> str:
@@ -53,6 +59,8 @@ class PredictiveChecks:
 
     def doubts(self, solution: Solution) -> np.ndarray:
         """For each frame, what is wrong with it, or an empty string."""
+        if solution.solved[0]:
+            return np.array([own.doubt for own in solution.solved], dtype=object)
         fitter = self._fitter
         present, misfit = ~np.isnan(solution.readings), solution.readings - fitter.explained(solution)
         misfit[~present] = 0

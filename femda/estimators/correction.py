@@ -1,4 +1,5 @@
-"""Removes the sensors' bias: the readings that the engine sees are corrected by the noise model."""
+"""Removes the sensors' bias: the readings that the engine sees are corrected by the noise model. What nonlinear
+sensors read beyond their linearisation is such a bias too."""
 
 from collections.abc import Callable
 
@@ -29,7 +30,8 @@ class Correction:
         self._fitter, self._engine, self._corrections = fitter, engine, corrections
         self._aliased = noise if isinstance(noise, Aliased) else None
         self._noise = noise.inner if isinstance(noise, Aliased) else noise
-        self._affine = closed_form(noise, corrections)
+        self._affine, origin = closed_form(noise, corrections), fitter.sensors.internal.origin
+        self._nonlinear = origin.internal.nonlinear if origin else None
         if self._aliased:
             known = fitter.background.coefficients
             mixing = np.random.default_rng(0).standard_normal((_GUESSES, len(known))) / np.sqrt(len(known))
@@ -45,7 +47,7 @@ class Correction:
 
     def unbiased(self, readings: np.ndarray) -> np.ndarray:
         """The readings without their bias. Unless it is affine, each frame's own estimate tells how large that is."""
-        if self._affine is not None and self._aliased is None:
+        if self._affine is not None and self._aliased is None and self._nonlinear is None:
             return (readings - self._affine[1]) / self._affine[0]
         corrected, given = readings.copy(), ~np.isnan(readings).all(axis=1)
         if given.any():
@@ -57,6 +59,12 @@ class Correction:
             expected = self._noise.expected(ideal)
         # A user's function may be random, and ranks that disagree would part ways.
         return self._fitter.comm.bcast(expected) if self._fitter.comm.size > 1 else expected
+
+    def _read(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """What the engine's sensors read of the estimates, and what the real ones would."""
+        fitted, own = self._fitter.fitted(solution), self._nonlinear
+        ideal = own.read(self._fitter.predict(solution, own.sensors)) if own else fitted
+        return fitted, self._expected(ideal) if self._affine is None else ideal
 
     def _unwrapped(self, readings: np.ndarray, aliased: Aliased) -> Solution:
         """Start from the known state that matches best modulo the wrap, then let the background's fit decide."""
@@ -75,13 +83,15 @@ class Correction:
 
     def _unbiased(self, readings: np.ndarray) -> Solution:
         if self._affine is not None:
-            return self._engine.solve((readings - self._affine[1]) / self._affine[0])
+            readings = (readings - self._affine[1]) / self._affine[0]
+            if self._nonlinear is None:
+                return self._engine.solve(readings)
         solution = self._engine.solve(readings)
         if self._corrections is None:
             return Solution.joined([self._limit(readings[[k]], solution[[k]]) for k in range(len(readings))])
         for _ in range(self._corrections):
-            fitted = self._fitter.fitted(solution)
-            solution = self._engine.solve(readings - (_finite(self._expected(fitted)) - fitted))
+            fitted, expected = self._read(solution)
+            solution = self._engine.solve(readings - (_finite(expected) - fitted))
         solution.iterations[:] = self._corrections
         return solution
 
@@ -95,12 +105,12 @@ class Correction:
             return readings
 
         def step(values: np.ndarray) -> np.ndarray:
-            fitted = self._fitter.fitted(self._engine.solve(full(values), gain, like=solution))
-            return (fitted + (measured - self._expected(fitted)) / gain)[0, present]
+            fitted, expected = self._read(self._engine.solve(full(values), gain, like=solution))
+            return (fitted + (measured - expected) / gain)[0, present]
 
         values = measured[0, present]
         for turn in range(_ROUNDS):
-            gain = self._slope(self._fitter.fitted(solution)[0], present)
+            gain = self._slope(solution, present)
             values, used, converged = _fixed_point(step, values)
             iterations += used
             chosen = self._engine.solve(full(values), gain)
@@ -111,17 +121,27 @@ class Correction:
         solution.iterations[:], solution.converged[:] = iterations, converged
         return solution
 
-    def _slope(self, ideal: np.ndarray, present: np.ndarray) -> float:
-        """The sensors' overall gain near these readings. Dividing by it speeds the steps, and scales the noise."""
-        above, below = self._expected(np.outer([1.02, 0.98], ideal))[:, present]
-        ideal = ideal[present]
-        slope = (above - below) @ ideal / (0.04 * (ideal @ ideal) or 1.0)
+    def _slope(self, frame: Solution, present: np.ndarray) -> float:
+        """The sensors' overall gain near this estimate. Dividing by it speeds the steps, and scales the noise."""
+        fitter, slope = self._fitter, 1.0
+        ideal = fitter.fitted(frame)[0]
+        if own := self._nonlinear:
+            weights, inner = present[:, None] / fitter.variances[:, None], fitter.predict(frame, own.sensors)
+            now = own.jacobian(inner[0]) @ fitter.readout(own.sensors).modes @ fitter.prior.spread
+            usual, ideal = fitter.observed @ fitter.prior.spread, own.read(inner)[0]
+            slope = np.sum(weights * now * usual) / (np.sum(weights * usual**2) or 1.0)
+        if self._affine is None:
+            (above, below), ideal = self._expected(np.outer([1.02, 0.98], ideal))[:, present], ideal[present]
+            slope *= (above - below) @ ideal / (0.04 * (ideal @ ideal) or 1.0)
         return float(slope) if np.isfinite(slope) and abs(slope) > 1e-6 else 1.0
 
 
 def _finite(expected: np.ndarray) -> np.ndarray:
     if not np.isfinite(expected).all():
-        raise FemdaError("The noise model gives NaN or infinity at the estimate. Define it for all readings.")
+        raise FemdaError(
+            "The noise model, or the sensors' function, gives NaN or infinity at the estimate. Define it for all "
+            "readings."
+        )
     return expected
 
 

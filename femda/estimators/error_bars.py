@@ -70,7 +70,7 @@ class ErrorBars(ABC):
     def noise_variance(self, solution: Solution, sensors: Sensors) -> np.ndarray:
         """Other sensors have the floor of the fitted ones of their kind, or else the same floor against the signal."""
         fitter, (floors, others) = self.fitter, self.found_noise(solution)
-        if not same_sensors(sensors, fitter.sensors):
+        if sensors is not fitter.sensors.internal.origin and not same_sensors(sensors, fitter.sensors):
             own, theirs = fitter.channels(fitter.sensors), fitter.channels(sensors)
             floors, fitted = np.outer(np.mean(floors / own.floor**2, axis=1), theirs.floor**2), floors
             for kind in np.unique(own.kinds):

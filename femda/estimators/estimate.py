@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -68,12 +69,12 @@ class Estimate:
 
     @property
     def iterations(self) -> np.ndarray:
-        """Each frame's steps of bias correction: 0 where there is a closed form, or no noise model."""
+        """Each frame's steps of bias correction, or of `identify`: 0 where there is a closed form."""
         return self._shaped(self._solution.iterations)
 
     @property
     def converged(self) -> np.ndarray:
-        """False for each frame whose bias correction did not reach its limit."""
+        """False for each frame whose bias correction, or `identify`, did not reach its limit."""
         return self._shaped(self._solution.converged)
 
     @property
@@ -180,7 +181,7 @@ class Estimate:
         Returns:
             (q,) for each frame.
         """
-        return self._shaped(self.internal.read(self._own(sensors), self._fitter.predict))
+        return self._shaped(self.internal.predict(self._own(sensors)))
 
     def predict_std(self, sensors: Sensors, noise: bool = False) -> np.ndarray:
         """The standard deviations of `predict`.
@@ -198,14 +199,16 @@ class Estimate:
             variance += self._errors.reading_variance(self._solution, sensors)
         return self._shaped(np.sqrt(variance))
 
-    def parameters(self, k: int = 0) -> dict[str, tuple[float, float]]:
-        """The PDE's parameters in frame `k`, as `{name: (value, deviation)}`. It warns of those that it cannot tell."""
-        found = self.internal.only(k).parameters()
+    def parameters(self, k: int = 0) -> dict[str, tuple[Any, Any]]:
+        """The PDE's parameters in frame `k`, as `{name: (value, deviation)}`. It warns of those that it cannot tell.
+
+        Both are numbers; or Functions, for a `RandomField` that was found with the solver in the loop.
+        """
+        found, solved = self.internal.only(k).parameters(), self.internal.frame(k).solved[0]
         if message := unidentified(found):
             warnings.warn(message, FemdaWarning, stacklevel=2)
-        return dict(
-            zip(found.names, zip(found.values[0].tolist(), found.deviations[0].tolist(), strict=True), strict=True)
-        )
+        pairs = zip(found.values[0].tolist(), found.deviations[0].tolist(), strict=True)
+        return dict(zip(found.names, pairs, strict=True)) | (solved.parameters.fields() if solved else {})
 
     def bias(self, k: int = 0) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """The bias that was removed from frame `k`: readings = (1 + alpha) · ideal + offset.
@@ -254,6 +257,8 @@ class Estimate:
             "RMS misfit before the update": f"{np.sqrt(np.sum(misfit**2) / max(misfit.size, 1)):.3g}",
             "doubts": f"in {len(doubts)} frame(s), whose readings {doubts[0]}" if doubts else "none",
         }
+        if self._solution.solved[0]:
+            facts = {name: facts[name] for name in ("frames", "sensors", "readings", "doubts")}
         return f"Estimate by {fitted.pipeline.method}", facts
 
     def __repr__(self) -> str:

@@ -11,10 +11,12 @@ from ..algebra.basis import Basis
 from ..inference.parameters.inversion import Inverted, gathered
 from ..runtime.errors import FemdaError, listing
 from ..sensors import Sensors
+from ..sensors.composed import linearised
 from .bayesian import BayesianFitter
 from .checks import UNDERSTATED, doubt_message, noise_message, outlier_message
 from .error_bars import ErrorBars
 from .findings import caveat_of, findings_of
+from .parameters import inverted
 from .pipeline import Pipeline
 from .solution import Solution
 
@@ -76,6 +78,8 @@ class Fitted:
         return states
 
     def parameters(self) -> Inverted:
+        if self.solution.solved[0]:
+            return inverted([own.parameters for own in self.solution.solved])
         parts = [
             (frames, self.errors.parameters(self.solution[frames], own.inversion))
             for own, frames in self.groups()
@@ -89,12 +93,28 @@ class Fitted:
 
     def read(self, sensors: Sensors, work: Callable[[Solution, Sensors], np.ndarray]) -> np.ndarray:
         """(frames, sensors). Quantities that change with the parameters follow each frame's prior. Collective."""
+        if own := sensors.internal.nonlinear:
+            each = enumerate(self.predict(own.sensors))
+            return np.vstack([work(self.solution[[k]], linearised(sensors, ideal)) for k, ideal in each])
         if (shares := sensors.internal.shares_of_rests()) is None:
             return work(self.solution, sensors)
         found = np.empty((len(self.solution), len(sensors)))
         for pipeline, frames in self.groups():
             found[frames] = work(self.solution[frames], pipeline.following(sensors, shares))
         return found
+
+    def predict(self, sensors: Sensors) -> np.ndarray:
+        """Collective."""
+        own = sensors.internal.nonlinear
+        return own.read(self.predict(own.sensors)) if own else self.read(sensors, self.pipeline.fitter.predict)
+
+    def corrected(self) -> np.ndarray:
+        """The readings that were fitted, without their bias. A solution has nonlinear sensors' as their linearisation
+        would have read them. Collective."""
+        solution, sensors = self.solution, self.pipeline.fitter.sensors
+        if (origin := sensors.internal.origin) is None:
+            return solution.readings
+        return self.predict(origin) + solution.gain[:, None] * (solution.readings - self.predict(sensors))
 
     def doubts(self) -> np.ndarray:
         return self._doubts.copy()
@@ -109,12 +129,13 @@ class Fitted:
         if not isinstance(fitter, BayesianFitter) or fitter.noise is None or self.pipeline.learner:
             return np.ones(len(found))
         stated = (fitter.stated(1.0) or 0) / self.solution.gain**2
-        return np.where(found["is_stated"], 1, found["noise"].sum(axis=1) / (stated + 10 * fitter.model.truncation))
+        truncation = 0 if self.solution.solved[0] else fitter.model.truncation
+        return np.where(found["is_stated"], 1, found["noise"].sum(axis=1) / (stated + 10 * truncation))
 
     def concerns(self, when: Callable[[float], str] = "{:.15g}".format) -> list[str]:
         """What to warn of."""
         solution, fitter, messages = self.solution, self.pipeline.fitter, []
-        if len(failed := np.flatnonzero(~solution.converged)):
+        if len(failed := np.flatnonzero(~solution.converged)) and not solution.solved[0]:
             messages.append(
                 f"The bias correction did not converge for frame {listing(failed)}, so the estimate is still biased. "
                 "The noise model may be flat or jump there, or no state may give these readings."
@@ -138,6 +159,13 @@ class Fitted:
                 )
             messages += filter(None, [caveat_of(learnt, self.pipeline.learner.has_trusted)])
         return messages
+
+
+def doubted_parameters(fitted: Fitted) -> list[str]:
+    """What to warn of, if the last frame's were found by solving."""
+    if not (solved := fitted.solution.solved[-1]):
+        return []
+    return list(filter(None, [unidentified(inverted([solved.parameters])), *solved.parameters.concerns()]))
 
 
 def unidentified(found: Inverted) -> str:

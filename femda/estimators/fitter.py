@@ -19,6 +19,8 @@ from ..manifold.background import Background
 from ..manifold.snapshots import Snapshots
 from ..runtime.errors import FemdaError
 from ..sensors import Sensors
+from ..sensors.collection import as_nonlinear
+from ..sensors.composed import linearised
 from ..sensors.observation import ObservationSpace
 from .signal import Signal
 from .solution import Slow, Solution
@@ -109,11 +111,18 @@ class Fitter(ABC):
             return np.zeros(len(coefficients), dtype=bool)
         return ((coefficients < self.bounds[0]) | (coefficients > self.bounds[1])).any(axis=1)
 
+    def linear(self, sensors: Sensors) -> Sensors:
+        """Nonlinear ones, about the snapshots' mean."""
+        if not sensors.internal.nonlinear:
+            return sensors
+        return self.sensors if sensors is self.sensors.internal.origin else about_the_mean(sensors, self.background)
+
     def readout(self, sensors: Sensors) -> Readout:
-        if sensors not in self._readouts:
+        if (sensors := self.linear(sensors)) not in self._readouts:
             mean = self.background.internal.mean
             modes = sensors.internal.observe(self.background.internal.modes)
             offset = np.zeros(len(sensors)) if mean is None else sensors.internal.observe(mean)[:, 0]
+            offset += sensors.internal.intercept
             if added := sensors.internal.added:
                 modes, offset = modes + added.slope, offset + added.intercept
             atoms = np.empty((len(sensors), 0)) if self.slow is None else sensors(self.slow).T
@@ -126,8 +135,8 @@ class Fitter(ABC):
 
     def channels(self, sensors: Sensors) -> Channels:
         if sensors not in self._channels:
-            readout = self.readout(sensors)
-            self._channels[sensors] = self.signal.channels(sensors, readout.modes, readout.offset)
+            readout = self.readout(linear := self.linear(sensors))
+            self._channels[sensors] = self.signal.channels(linear, readout.modes, readout.offset)
         return self._channels[sensors]
 
     def explained(self, solution: Solution) -> np.ndarray:
@@ -168,6 +177,13 @@ class Fitter(ABC):
             if slow is not None:
                 np.add.at(column, slow.indices, slow.amplitudes)
         self.slow.internal.combined(weights, onto=states)
+
+    def read_own(self, frame: Solution, sensors: Sensors, amplitudes: np.ndarray) -> np.ndarray:
+        """What they read of columns of amplitudes of the states that one frame has to itself: its atoms."""
+        return self.readout(sensors).atoms[:, frame.slow[0].indices] @ amplitudes
+
+    def add_own(self, states: Basis, frame: Solution, amplitudes: np.ndarray) -> None:
+        self.add_atoms(states, frame.slow[0].with_each(amplitudes))
 
     def free_amplitudes(self, slow: Slow, present: np.ndarray) -> np.ndarray:
         """The spread of a prior on the atoms' amplitudes that leaves the jumps all but free."""
@@ -212,6 +228,12 @@ class ByPattern(Generic[T]):
         while len(self._kept) > max(2, min(256, _CACHED_NUMBERS // numbers)):
             del self._kept[next(iter(self._kept))]
         return made
+
+
+def about_the_mean(sensors: Sensors, background: Background) -> Sensors:
+    """Nonlinear sensors, linearised. Collective."""
+    middle = background.internal.state(background.coefficients.mean(axis=0))
+    return linearised(sensors, as_nonlinear(sensors).sensors.internal.read(middle[:, None])[:, 0])
 
 
 def inverse_root(gram: np.ndarray) -> np.ndarray:

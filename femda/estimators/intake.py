@@ -16,7 +16,8 @@ from ..sensors.observation import ObservationSpace
 
 def as_rows(readings: Any, observation: ObservationSpace) -> tuple[np.ndarray, bool]:
     """(frames, m), and whether one frame was given without that axis. Collective."""
-    sensors, m, comm = observation.sensors, len(observation), observation.sensors.internal.comm
+    sensors = observation.sensors.internal.origin or observation.sensors
+    m, comm = len(observation), observation.sensors.internal.comm
     if type(readings) is np.ndarray and readings.shape == (m,) and readings.dtype == float and comm.size == 1:
         return readings[None].copy(), True  # a tracker's usual frame
     if isinstance(readings, PETSc.Vec):  # W_m holds nothing of a sensor that reads only Dirichlet values

@@ -18,11 +18,11 @@ from ..manifold.snapshots import Snapshots
 from ..runtime.display import as_html, as_text
 from ..runtime.errors import FemdaError, listing
 from ..sensors import Sensors
-from ..sensors.collection import HEAT_FLUX, MICROSTRAIN, STRAIN, same_sensors
+from ..sensors.collection import HEAT_FLUX, MICROSTRAIN, NONLINEAR, STRAIN, same_sensors
 from ..sensors.observation import ObservationSpace
 from .families import Family, Shape
 from .pbdw import BPBDW, PBDW, SPBDW
-from .pipeline import Options, derivations_of
+from .pipeline import Options, Pipeline, derivations_of
 from .series import dynamics_of
 
 
@@ -227,10 +227,14 @@ def overridden(options: Options, given: Mapping[str, Any]) -> Options:
 
 def estimator_of(model: Model, observation: ObservationSpace, method: str | None, options: Options) -> PBDW:
     """Collective."""
-    estimator = _by_method(model, observation, method, options)
-    estimator.internal.derivations = derivations_of(model.background, model.fields, model.length_unit)
-    estimator.internal.quantities = model.quantities
+    introduce(model, (estimator := _by_method(model, observation, method, options)).internal)
     return estimator
+
+
+def introduce(model: Model, pipeline: Pipeline) -> None:
+    """Lets its estimates know the model's names and units."""
+    pipeline.derivations = derivations_of(model.background, model.fields, model.length_unit)
+    pipeline.quantities = model.quantities
 
 
 def _by_method(model: Model, observation: ObservationSpace, method: str | None, options: Options) -> PBDW:
@@ -270,14 +274,18 @@ def units_of(model: Model, sensors: Sensors) -> list[str]:
     known = (reads.sum(axis=1) == 1) & ~np.isnan(sensors.positions[:, 0])
     units = list(model.fields.values())
     each = zip(sensors.internal.kinds, reads.argmax(axis=1), known, strict=True)
-    return [reading_unit(kind, units[part], model.length_unit) if sure else "" for kind, part, sure in each]
+    return [
+        reading_unit(kind, units[part], model.length_unit) if sure or kind.startswith(NONLINEAR) else ""
+        for kind, part, sure in each
+    ]
 
 
 def reading_unit(kind: str, field: str, length: str) -> str:
     """Of a sensor of this kind. Without units, a displacement is taken to be in the mesh's."""
     ratio = f"{field}/{length}" if field and length and field != length else ""
     flux = f"W/{length}^2" if length else ""
-    return {STRAIN: ratio or "m/m", MICROSTRAIN: f"ppm*{ratio}" if ratio else "µm/m", HEAT_FLUX: flux}.get(kind, field)
+    units = {STRAIN: ratio or "m/m", MICROSTRAIN: f"ppm*{ratio}" if ratio else "µm/m", HEAT_FLUX: flux}
+    return kind.partition("[")[2].rpartition("]")[0] if kind.startswith(NONLINEAR) else units.get(kind, field)
 
 
 def components_of(model: Model, sensors: Sensors) -> list[str]:

@@ -19,6 +19,7 @@ from ..sensors.observation import ObservationSpace
 from .assimilation import Assimilation, Frames
 from .estimate import Estimate
 from .families import Family
+from .fitted import Fitted, doubted_parameters
 from .intake import as_rows
 from .pipeline import Options, Pipeline
 from .split import SplitEstimate
@@ -120,10 +121,14 @@ class PBDW:
         )
         moments = np.arange(float(len(rows))) if times is None else as_seconds(times, len(rows))
         frames = Frames(rows, moments, inputs or None, pipeline.known(given, len(rows)))
-        fitted = replace(run.whole(frames, bool(causal)), single=single)
-        for message in fitted.concerns():
-            warnings.warn(message, FemdaWarning, stacklevel=2)
-        return SplitEstimate(fitted) if self.internal.atoms else Estimate(fitted)
+        return delivered(replace(run.whole(frames, bool(causal)), single=single))
+
+
+def delivered(fitted: Fitted) -> Estimate:
+    """With its warnings, to the caller's caller."""
+    for message in fitted.concerns() + doubted_parameters(fitted):
+        warnings.warn(message, FemdaWarning, stacklevel=3)
+    return SplitEstimate(fitted) if fitted.pipeline.atoms else Estimate(fitted)
 
 
 class BPBDW(PBDW):

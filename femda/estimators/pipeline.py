@@ -15,7 +15,7 @@ from ..algebra import spaces
 from ..derived.formulas import Declared, Derivations
 from ..derived.linear import Linear
 from ..inference.forecast.dynamics import Transients
-from ..inference.noise.bias import NoiseModel, affine_form, arrays_of, width_of
+from ..inference.noise.bias import Gain, NoiseModel, affine_form, arrays_of, width_of
 from ..inference.noise.unknown import split
 from ..inference.parameters.inversion import Inversion
 from ..inference.parameters.regression import Regression
@@ -36,7 +36,7 @@ from .conditioning import Conditioner, Known, Steady, as_columns, is_steady
 from .correction import Correction, closed_form
 from .error_bars import ErrorBars
 from .families import Family, Shape
-from .fitter import Fitter, Setting
+from .fitter import Fitter, Setting, about_the_mean
 from .fixed import FixedFitter
 from .fixed_errors import FixedErrors
 from .intake import as_groups
@@ -74,6 +74,9 @@ class Pipeline:
         if not isinstance(background, Background) or not isinstance(observation, ObservationSpace):
             raise FemdaError("An estimator takes a background, from femda.pod, and then a femda.ObservationSpace.")
         spaces.require_same_space(background.space, observation.space, "The background and the observation space")
+        if observation.sensors.internal.nonlinear:
+            observation = ObservationSpace(about_the_mean(observation.sensors, background), observation.product)
+        self.sensors = observation.sensors.internal.origin or observation.sensors  # as the user has them
         self.options, self.comm, m = options, spaces.comm_of(background.space), len(observation)
         self._known_bias, unknown = split(options.noise)
         stated = options.noise.sigma if options.noise and options.sigma is None else options.sigma
@@ -93,13 +96,17 @@ class Pipeline:
         self._shaped: tuple[Pipeline, Shape] | None = None
         own = None if stated is None else sigma
         setting = Setting(background, observation, bool(options.bounds), own, self._gains(m), slow, groups)
-        self.fitter = fitter = BayesianFitter(setting) if xi is None else FixedFitter(setting, xi)
+        self.fitter = fitter = self._fitter(setting, xi)
         self.errors: ErrorBars = FixedErrors(fitter) if isinstance(fitter, FixedFitter) else self._default
         self.checks = PredictiveChecks(fitter)
         self.atoms = None if slow is None else Atoms(slow, fitter.readout(fitter.sensors).atoms, fitter.variances)
         self.engine = self._engine()  # for readings that have no bias
-        self._correction = self._known_bias and Correction(fitter, self.engine, self._known_bias, options.corrections)
+        bias = self._known_bias or (Gain(0.0) if self.sensors.internal.nonlinear else None)
+        self._correction = bias and Correction(fitter, self.engine, bias, options.corrections)
         self.learner = Learner(self._default.fitter, unknown, self._jumps if self.atoms else None) if unknown else None
+
+    def _fitter(self, setting: Setting, xi: float | None) -> Fitter:
+        return BayesianFitter(setting) if xi is None else FixedFitter(setting, xi)
 
     @cached_property
     def _default(self) -> BayesianErrors:
@@ -153,8 +160,7 @@ class Pipeline:
                 return None
             if self.fitter.xi is not None:
                 raise FemdaError(f"A known parameter {_NEEDS_A_PRIOR}")
-            for message in filter(None, [self.conditioner.outside(name, own[0]) for name, own in columns.items()]):
-                warnings.warn(message, FemdaWarning, stacklevel=3)
+            self._check_known(columns)
         require_same(self.comm, "given parameters", np.array(list(columns.values())))
         known = np.empty(frames, dtype=object)
         kinds = {name: Steady if is_steady(given[name]) else tuple for name in columns}
@@ -162,6 +168,10 @@ class Pipeline:
             entries = ((name, float(v[k]), float(s[k])) for name, (v, s) in columns.items() if not np.isnan(v[k]))
             known[k] = tuple(kinds[entry[0]](entry) for entry in entries)
         return known
+
+    def _check_known(self, columns: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> None:
+        for message in filter(None, [self.conditioner.outside(name, own[0]) for name, own in columns.items()]):
+            warnings.warn(message, FemdaWarning, stacklevel=4)
 
     def conditioned(self, known: Known, in_time: bool = False) -> "Pipeline":
         """On these parameters. The most recent ones are kept."""
@@ -189,6 +199,8 @@ class Pipeline:
         """For one member of the background's family. The last one is kept."""
         if self._shaped is None or self._shaped[1].values != values:
             fitter, derivations = self.fitter, self.derivations
+            if self.sensors.internal.nonlinear:
+                raise FemdaError("Nonlinear sensors cannot follow a shape. Make them on model.shaped(...).space.")
             shape = Shape(fitter.background.internal.learnt[Family], fitter.background.space, values)
             observation = ObservationSpace(shape.sensors(fitter.sensors)[0], shape.product(fitter.observation.product))
             slow = fitter.slow and shape.snapshots(fitter.slow)

@@ -43,6 +43,11 @@ class Signal:
         sums, volumes = total(self._comm, [masks @ (self._masses * values), masks @ self._masses])
         return sums / volumes
 
+    @property
+    def rest(self) -> np.ndarray:
+        """The rest level at this rank's unknowns."""
+        return self._levels @ self._components
+
     def relative(self, variance: np.ndarray) -> float:
         """The mean of a variance at this rank's unknowns, over the signal's square."""
         return float(np.mean(self._means(self.parts, variance) / self.sizes**2))
@@ -54,7 +59,8 @@ class Signal:
     def channels(self, sensors: Sensors, observed: np.ndarray, offset: np.ndarray) -> Channels:
         """From the sensors' readings of the modes and the mean."""
         constants, middle = sensors.internal.observe(self._constants), offset + observed @ self._prior.mean
-        signal = np.hypot(middle - constants @ self._levels, np.linalg.norm(observed @ self._prior.spread, axis=1))
+        rest = constants @ self._levels + sensors.internal.intercept
+        signal = np.hypot(middle - rest, np.linalg.norm(observed @ self._prior.spread, axis=1))
         lengths = np.linalg.norm(constants, axis=1)
         kinds = np.array(sensors.internal.kinds)
         placed = ~np.isnan(sensors.positions[:, 0]) & (lengths > 1e-6) & (kinds == "")
@@ -65,7 +71,7 @@ class Signal:
         places = np.where(placed[:, None], sensors.positions / self._length, np.nan)
         directions = constants / np.where(placed, lengths, np.inf)[:, None]
         slope = np.where(placed, sensors.internal.weights_on(self._slopes[None])[:, 0], 0)
-        return Channels(places, directions, floor, constants @ self._levels, signal, slope, np.where(placed, part, -1))
+        return Channels(places, directions, floor, rest, signal, slope, np.where(placed, part, -1))
 
 
 def _domain_size(background: Background) -> float:

@@ -78,6 +78,7 @@ class Solution:
     moment: np.ndarray  # at which that holds
     known: np.ndarray  # of the parameters that were given, or None
     serial: np.ndarray  # of InSeries, for a frame of the filter or the smoother; or None
+    solved: np.ndarray  # of Solved, for a frame with the solver in the loop; or None
 
     @classmethod
     def blank(cls, readings: np.ndarray, modes: int, functions: int, xi: float, gain: float) -> "Solution":
@@ -100,6 +101,7 @@ class Solution:
             each(False, bool),
             each(None, object),
             each(np.nan, float),
+            each(None, object),
             each(None, object),
             each(None, object),
         )

@@ -32,6 +32,8 @@ class Largest:
 class Sources:
     def __init__(self, fitted: Fitted, k: int) -> None:
         self._frame, background = fitted.frame(k), fitted.pipeline.fitter.background
+        if self._frame.solved[0]:
+            raise FemdaError("With the solver in the loop there is no source. Declare it as a femda.RandomField.")
         if (responses := background.internal.responses) is None:
             raise FemdaError(
                 "The model has no responses of its PDE, so its update is smooth and has no source. Train it from a "

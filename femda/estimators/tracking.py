@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..runtime import inputs as checks
 from ..runtime.errors import FemdaError, FemdaWarning, listing
-from .assimilation import Assimilation, Frames
+from .assimilation import Assimilation, Frames, assimilation_of
 from .clock import Inputs
 from .estimate import Estimate
 from .intake import as_rows
@@ -41,7 +41,7 @@ def assimilation_for(pipeline: Pipeline, causal: bool, inputs: Inputs) -> Assimi
     known = pipeline.transients().inputs
     if inputs is not None and not (isinstance(inputs, Mapping) and (known or not inputs)):
         raise FemdaError(f"`inputs` maps names to values, and the model's inputs are: {listing(known) or 'none'}.")
-    return Assimilation(pipeline, "filter" if causal else "smoother", bool(inputs))
+    return assimilation_of(pipeline, "filter" if causal else "smoother", bool(inputs))
 
 
 class Tracker:

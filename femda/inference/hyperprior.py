@@ -263,18 +263,60 @@ def _term_axes(usual: float, lasting: float, largest: float) -> tuple[Axis, Axis
 
 
 def error_axes(lasting: float, kinds: Iterable[str]) -> dict[str, Axis]:
+    """A load may well be absent. If it were expected, it would take a sensor's offset for a leak beside it."""
     sizes, rates = _term_axes(USUAL, lasting, _LARGEST)
-    return {name + end: axis for name in kinds for end, axis in (("", sizes), (" rate", rates))}
+    axes = {name + end: axis for name in kinds for end, axis in (("", sizes), (" rate", rates))}
+    return axes | ({"load": _perhaps_none(sizes, NO_MODEL_ERROR)} if "load" in axes else {})
+
+
+def _perhaps_none(sizes: Axis, chance: float) -> Axis:
+    """The least size stands for none."""
+    return Axis(
+        sizes.values, np.log((1 - chance) * np.exp(sizes.log_prior) + chance * (sizes.values == sizes.values[0]))
+    )
 
 
 def offset_axes(lasting: float, largest: float = _LARGEST) -> dict[str, Axis]:
-    """The least size stands for none."""
     sizes, rates = _term_axes(USUAL_NOISE, lasting, largest)
-    chances = (1 - _ZEROED) * np.exp(sizes.log_prior) + _ZEROED * (sizes.values == sizes.values[0])
-    return {"offsets": Axis(sizes.values, np.log(chances)), "offsets rate": rates}
+    return {"offsets": _perhaps_none(sizes, _ZEROED), "offsets rate": rates}
 
 
 def group_axes(lasting: float) -> dict[str, Axis]:
     """A group's errors are those of its set-up, and stay."""
     sizes = Axis(np.array(list(GROUP_SIZES)), np.log(list(GROUP_SIZES.values())))
     return {"groups": sizes, "groups rate": Axis(np.array([1 / lasting]), np.zeros(1))}
+
+
+# --- The solver in the loop. Its signal comes from a few solves, and may be far off, so these axes are wider.
+
+_NO_REMEDY = 0.75  # That an ensemble needs nothing beyond the inflation for its finite size.
+_RELAXATIONS = np.arange(1, 8) / 10  # More than that, and a variance would grow without end where nothing is read.
+ERROR_FREEDOM = 4  # A wrong PDE is wrong in only a few ways, so more sensors than this do not average its error out.
+
+
+def wide_noise_axis(stated: float | None) -> Axis:
+    if stated is None:
+        return Axis.of(values := USUAL_NOISE * 2.0 ** np.arange(-20, 20, 0.5), log_density(values, USUAL_NOISE))
+    logs = log_density((values := stated * 2.0 ** np.r_[0:4, 4:22:2])[1:], USUAL_NOISE)
+    logs += np.log(_UNDERSTATED) - np.logaddexp.reduce(logs)
+    return Axis(values, np.append(np.log1p(-_UNDERSTATED), logs))
+
+
+def exact_axes(name: str, usual: float, frames: int) -> dict[str, Axis]:
+    """Of a Gauss–Markov term beside the PDE itself. Since POD leaves nothing out there, it may well be absent."""
+    sizes, rates = _term_axes(usual, 100 * frames, _LARGEST)
+    logs = np.append(np.log(NO_MODEL_ERROR), np.log1p(-NO_MODEL_ERROR) + sizes.log_prior)
+    # An offset that is new in each frame is noise.
+    kept = rates.values <= (0.5 if name == "offsets" else np.inf) if frames > 1 else rates.values == rates.values[0]
+    rates = Axis.of(rates.values[kept], rates.log_prior[kept])
+    return {name: Axis(np.append(0, sizes.values), logs), f"{name} rate": rates}
+
+
+def remedies() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For an ensemble that spreads too little: relaxations, variances of a model error, and the chance of each pair.
+    It is one or the other: relaxation mends sampling error, but distorts the covariances that a wrong PDE needs."""
+    errors, count = USUAL * 4.0 ** np.arange(-8, 7), len(_RELAXATIONS)
+    chances = np.exp(log_density(errors, USUAL / 64))  # it builds up over many steps
+    chances = np.r_[np.full(count, 1 / count), chances / chances.sum()] * (1 - _NO_REMEDY) / 2
+    relaxations = np.r_[0, _RELAXATIONS, np.zeros(len(errors))]
+    return relaxations, np.r_[np.zeros(1 + count), errors], np.r_[_NO_REMEDY, chances]

@@ -90,6 +90,7 @@ class StateSpace:
     truncation: float  # the variance that POD left out, over the signal's square
     channels: Channels  # with a stated noise, the floor has its pattern
     loads: LoadPrior | None = None  # if the model has the PDE's responses
+    spare: float | None = None  # the share of the sensors that can show a model error; by default all beyond the modes
 
     def __len__(self) -> int:
         return len(self.channels.floor)
@@ -131,7 +132,7 @@ class StateSpace:
     @cached_property
     def remote(self) -> np.ndarray:
         """Sensors that are no more than the modes tell nothing of the model error's size, so they hide none either."""
-        spare = max(1 - len(self.prior.mean) / len(self), 0)
+        spare = max(1 - len(self.prior.mean) / len(self), 0) if self.spare is None else self.spare
         smooth = self.operator.triangle[:, self.operator.error][:, self.loaded :]
         columns = remote(smooth, self.spectra[0, self.loaded :], self.components)
         return spare**0.5 * np.pad(columns, ((self.loaded, 0), (0, 0)))

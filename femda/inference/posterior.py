@@ -109,5 +109,21 @@ class Unobserved:
         return np.empty((self.frames, 0)), np.empty((self.frames, 0))
 
 
+@dataclass(frozen=True)
+class Certain(Unobserved):
+    """The `Posterior` of frames whose states were solved for, given those states. Their spread comes on top of it."""
+
+    checks: np.ndarray  # (2, frames, sensors)
+
+    def variance(self, modes: np.ndarray, error: np.ndarray) -> np.ndarray:
+        return np.zeros((self.frames, len(modes)))
+
+    def modes(self, k: int) -> Frame:
+        return Frame(self.prior.mean, np.zeros(self.prior.spread.shape), self.prior)
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.checks[0], self.checks[1]
+
+
 def chance_above(values: np.ndarray | float, deviations: np.ndarray | float, limit: np.ndarray | float) -> np.ndarray:
     return scipy.special.ndtr(np.clip(np.subtract(values, limit) / np.maximum(deviations, 1e-150), -40, 40))

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import dolfinx.fem.petsc
 import numpy as np
@@ -22,6 +23,14 @@ _REMEMBERED = 4  # solutions, which is enough for any usual scheme in time
 _COLUMNS = 32  # loads at a time: MUMPS collects them on one rank
 
 
+class Call(NamedTuple):
+    """What a solver can do when it is called. All are collective."""
+
+    solve: Callable[[], None]
+    residual: Callable[[], np.ndarray]  # this rank's rows, at the solution as it stands, with its Dirichlet values set
+    jacobian: Callable[["Jacobian | None"], "Jacobian"]  # after a solve. The one that is given is kept if it is equal
+
+
 @dataclass(frozen=True, eq=False)
 class Equation:
     residual: ufl.Form
@@ -30,20 +39,28 @@ class Equation:
     prefix: str
     options: Mapping[str, Any]
     loads: dict[str, ufl.Form]  # none, for the default
-    watchers: list[Callable[[], None]] = field(default_factory=list)  # called before each solve
+    handlers: list[Callable[[Call], None]] = field(default_factory=list)  # the last one takes the solver's calls
 
     @property
     def space(self) -> fem.FunctionSpace:
         return self.solution.function_space
 
     @contextmanager
-    def watched(self) -> Iterator["History"]:
-        history = History(self)
-        self.watchers.append(history.see)
+    def around(self, handler: Callable[[Call], None]) -> Iterator[None]:
+        self.handlers.append(handler)
         try:
-            yield history
+            yield
         finally:
-            self.watchers.remove(history.see)
+            self.handlers.remove(handler)
+
+    @contextmanager
+    def watched(self) -> Iterator["History"]:
+        with self.around((history := History(self)).see):
+            yield history
+
+    @cached_property
+    def fixed(self) -> np.ndarray:
+        return fixed_unknowns(self.space, self.bcs)
 
     def jacobian(self, past: Sequence[fem.Function] = (), share: float = 0.0) -> "Jacobian":
         """At the current solution. The Functions of the `past` change by this share of the solution's change."""
@@ -63,7 +80,7 @@ class History:
         self._owned, self._recent = spaces.sizes(equation.space)[0], list[np.ndarray]()
         self.solves, self._sum, self._matches = 0, np.zeros(self._owned), np.zeros(len(self._others))
 
-    def see(self) -> None:
+    def see(self, call: Call) -> None:
         self._recent = [*self._recent, self._solution.x.array[: self._owned].copy()][-_REMEMBERED:]
         self._sum += self._recent[-1] * (self.solves > 0)
         self.solves += 1
@@ -71,6 +88,7 @@ class History:
             same = np.array([np.array_equal(other.x.array[: self._owned], own) for own in self._recent])
             self._comm.Allreduce(MPI.IN_PLACE, same, MPI.LAND)
             self._matches[index] += same.any()
+        call.solve()
 
     @property
     def past(self) -> list[fem.Function]:
@@ -86,10 +104,17 @@ class History:
 class Jacobian:
     """Factorised once, with the solver's own options. Changes vanish on the Dirichlet values. Calls are collective."""
 
-    def __init__(self, equation: Equation, matrix: PETSc.Mat) -> None:
-        self.space, self.matrix, self._prefix = equation.space, matrix, equation.prefix
-        self.fixed = fixed_unknowns(equation.space, equation.bcs)
-        self._solver, self._is_checked = set_up(matrix, equation.prefix, equation.options), False
+    def __init__(self, equation: Equation, matrix: PETSc.Mat, used: PETSc.SNES | None = None) -> None:
+        """A solver that was just `used` with this matrix has the factor, for as long as it lives."""
+        self.space, self.matrix, self._prefix, self.fixed = equation.space, matrix, equation.prefix, equation.fixed
+        self._used, self._is_checked = used, used is not None
+        self._solver = set_up(matrix, equation.prefix, equation.options) if used is None else used.getKSP()
+
+    def solve_one(self, load: np.ndarray) -> np.ndarray:
+        found = (given := spaces.vector(self.space, load * ~self.fixed)).duplicate()
+        self._solver.solve(given, found)
+        require_converged(self._solver, "The linearised PDE", f"Check the options that begin with -{self._prefix}.")
+        return found.array_r.copy()
 
     def solve(self, loads: np.ndarray, out: np.ndarray) -> None:
         """For this rank's rows of some loads."""
@@ -111,7 +136,7 @@ class Jacobian:
         self._is_checked = True
 
 
-def assembled(form: ufl.Form, bcs: Sequence[fem.DirichletBC] = ()) -> PETSc.Mat:
+def assembled(form: ufl.Form | fem.Form, bcs: Sequence[fem.DirichletBC] = ()) -> PETSc.Mat:
     matrix = dolfinx.fem.petsc.assemble_matrix(fem.form(form), bcs=list(bcs))
     matrix.assemble()
     return matrix

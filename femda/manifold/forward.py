@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from ..algebra import spaces
 from ..algebra.krylov import DIRECT, default_options, is_solution, iterating, lacks_room, require_converged, rooms
 from ..runtime.errors import DivergedError, FemdaError
-from .equation import Equation, named_loads
+from .equation import Call, Equation, Jacobian, named_loads
 
 _DEFAULTS = {**DIRECT, "pc_type": "lu", "ksp_rtol": 1e-12}
 _NEWTON = {"snes_rtol": 1e-10, "snes_stol": 1e-10, "snes_atol": 0, "snes_max_it": 30}
@@ -75,10 +75,15 @@ class Solver:
 
     def __call__(self) -> fem.Function:
         """Solve, or raise DivergedError and leave the solution as it was."""
+        if handlers := self.internal.handlers:
+            handlers[-1](Call(self._solve, self._residual_as_it_stands, self._linearised))
+        else:
+            self._solve()
+        return self._solution
+
+    def _solve(self) -> None:
         values = self._solution.x.array
         before = values.copy()
-        for watcher in self.internal.watchers:
-            watcher()
         try:
             for room in rooms(self._room):
                 values[:], self._room = 0 if self._linear else before, room
@@ -91,7 +96,16 @@ class Solver:
             values[:] = before
             raise
         self._load(unknowns)
-        return self._solution
+
+    def _linearised(self, last: Jacobian | None) -> Jacobian:
+        """A linear solve gives its factor away."""
+        if not self._linear:
+            self._assemble_matrix(self._matrix)
+        if last and last.matrix.equal(self._matrix):
+            return last
+        found = Jacobian(self.internal, self._matrix, self._snes if self._linear else None)
+        self._matrix, self._snes = self._matrix.duplicate(), self._new_snes()
+        return found
 
     def _attempt(self) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Where it starts, and where it ends."""
@@ -132,18 +146,30 @@ class Solver:
         self._solution.x.array[: unknowns.getLocalSize()] = unknowns.array_r
         self._solution.x.scatter_forward()
 
-    def _assemble_residual(self, snes: PETSc.SNES, unknowns: PETSc.Vec, result: PETSc.Vec) -> None:
-        self._load(unknowns)
+    def _residual_values(self) -> np.ndarray:
         residual = fem.assemble_vector(self._residual)
         residual.scatter_reverse(dolfinx.la.InsertMode.add)
         for bc in self._bcs:
             bc.set(residual.array, self._solution.x.array, -1.0)
-        result.array[:] = residual.array[: result.getLocalSize()]
+        return residual.array[: spaces.sizes(self.internal.space)[0]].copy()
+
+    def _residual_as_it_stands(self) -> np.ndarray:
+        for bc in self._bcs:
+            bc.set(self._solution.x.array)
+        self._solution.x.scatter_forward()
+        return self._residual_values()
+
+    def _assemble_residual(self, snes: PETSc.SNES, unknowns: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._load(unknowns)
+        result.array[:] = self._residual_values()
         if self._first_residual is None:
             self._first_residual = result.copy()
 
     def _assemble_jacobian(self, snes: PETSc.SNES, unknowns: PETSc.Vec, matrix: PETSc.Mat, _: PETSc.Mat) -> None:
         self._load(unknowns)
+        self._assemble_matrix(matrix)
+
+    def _assemble_matrix(self, matrix: PETSc.Mat) -> None:
         matrix.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(matrix, self._jacobian, bcs=self._bcs)
         matrix.assemble()

@@ -104,7 +104,7 @@ def distribution(name: str, given: Any) -> Any:
         return Listed([given])
     raise FemdaError(
         f"Parameter '{name}' is {given!r}. Give a range (low, high), femda.LogUniform(low, high), "
-        "a list of values, or a distribution from scipy.stats."
+        "a list of values, a distribution from scipy.stats, or a femda.RandomField."
     )
 
 

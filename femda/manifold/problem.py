@@ -14,6 +14,7 @@ from ..algebra import spaces
 from ..runtime.errors import DivergedError, FemdaError, FemdaWarning
 from ..runtime.parallel import together, users_code
 from .parameters import describe
+from .random_field import resolved
 
 
 class Problem:
@@ -94,6 +95,12 @@ class Problem:
     def solve(self, *arguments: Any, **parameters: Any) -> fem.Function | Iterable[fem.Function]:
         """The state for one value of each parameter. A transient problem yields one for each time."""
         raise FemdaError(f"{type(self).__name__} needs a method solve(self, {', '.join(self.parameters)}).")
+
+    def advance(self, *arguments: Any, **parameters: Any) -> fem.Function:
+        """`advance(state, time, step, **parameters)`: the state `step` seconds after `time`. It also gets the `inputs`
+        by name. It may change `state`, and must remember nothing of earlier calls."""
+        names = ", ".join(["state, time, step", *self.parameters])
+        raise FemdaError(f"{type(self).__name__} needs a method advance(self, {names}) that returns the later state.")
 
     def solve_slow(self, *arguments: Any, **parameters: Any) -> fem.Function:
         """The atom for one value of each slow parameter, such as a unit step at a position."""
@@ -183,7 +190,7 @@ def states(
         try:
             with users_code(comm, "it"):
                 if results is None:
-                    result = solve(**values)
+                    result = solve(**resolved(values))
                     several = isinstance(result, Iterable) and not isinstance(result, fem.Function | np.ndarray)
                     results = iter(result if several else [result])
                 state: Any = next(results, end)

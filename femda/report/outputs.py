@@ -20,7 +20,7 @@ from ..runtime.errors import FemdaError
 from ..runtime.journal import Journal, journal
 from ..runtime.parallel import on_root
 from ..workflow.findings import Requests
-from ..workflow.reconstruction import Reconstruction, Timing
+from ..workflow.reconstruction import Method, Reconstruction, Timing
 from ..workflow.sampling import Sampler
 from ..workflow.study import Study, Sweep
 from ..workflow.tabled import Readings, options_for, read_readings, shaped_for, with_given
@@ -35,7 +35,7 @@ def write_report(
     readings: Any,
     *,
     check: Any = None,
-    method: str | None = None,
+    method: Method = None,
     frames: Container[int] | None = None,
     derived: Sequence[str] = (),
     peaks: Sequence[str] = (),

@@ -25,11 +25,11 @@ from .timelines import Timelines
 def of_reconstruction(job: Reconstruction, summary: Mapping[str, Any], kept: Journal, folder: Path) -> None:
     """Collective."""
     model, frame, check = job.model, job.shown, job.check
-    lead = f"Reconstructed by {METHODS[summary['method']]} from {summary['sensors']} sensors."
+    lead = f"Reconstructed by {METHODS.get(summary['method'], summary['method'])} from {summary['sensors']} sensors."
     if summary["frames"] > 1:
         time = f", at {frame.time}" if frame.time else ""
         lead += f" This is frame {frame.index} of {summary['frames']}{time}; frames.csv has them all."
-    if job.passes.way != "none":
+    if job.passes.way in ("filter", "smoother"):
         lead += " Each frame is estimated from " + (
             "the readings up to it." if job.passes.way == "filter" else "the whole series."
         )
@@ -57,7 +57,8 @@ def of_reconstruction(job: Reconstruction, summary: Mapping[str, Any], kept: Jou
             page.text("The methods side by side", "h2")
             page.figure(sections.painter.draw(compared), "The same frame as above.")
         measure = "held-out error" if check else "leave-one-out error"
-        sections.modes(page, {"snapshots": model.background.spectrum}, {"modes": curves}, measure)
+        if not job.has_solver:
+            sections.modes(page, {"snapshots": model.background.spectrum}, {"modes": curves}, measure)
         sections.closing(page, kept, summary)
         _write(page, picture, folder)
 

@@ -29,11 +29,11 @@ Groups = dict[str, tuple[np.ndarray, np.ndarray]]
 def agreement_of(estimate: Estimate) -> tuple[Groups, np.ndarray | None]:
     """One frame's readings, with any bias removed, and what the estimate predicts for them. Collective."""
     fitted = estimate.internal
-    predictions, scores = estimate.predict(fitted.pipeline.fitter.sensors), None
+    predictions, scores = estimate.predict(fitted.pipeline.sensors), None
     with suppress(FemdaError):  # there may be no error bars
         scores = estimate.leave_one_out(standardised=True)
     outliers = np.where(estimate.outliers, fitted.given[0], np.nan)
-    return {"fitted": (fitted.solution.readings[0], predictions), "outliers, left out": (outliers, predictions)}, scores
+    return {"fitted": (fitted.corrected()[0], predictions), "outliers, left out": (outliers, predictions)}, scores
 
 
 class Sections:
@@ -41,7 +41,7 @@ class Sections:
 
     def __init__(self, model: Model, estimate: Estimate, field: fem.Function, std: fem.Function | None) -> None:
         pipeline = estimate.internal.pipeline
-        self._model, self._sensors = model, pipeline.fitter.sensors
+        self._model, self._sensors = model, pipeline.sensors
         self.painter = Painter(model.space, self._sensors, model.fields, model.length_unit)
         self._answer = [self.painter.panel("estimate", field)]
         if std is not None:
@@ -49,12 +49,16 @@ class Sections:
         self._groups, self._scores = agreement_of(estimate)
         self._components, units = np.array(components_of(model, self._sensors)), set(units_of(model, self._sensors))
         self._unit = units.pop() if len(units) == 1 else ""
-        self._modes, self._betas = len(pipeline.fitter.background), pipeline.betas()
+        self._modes, self._betas = (
+            len(pipeline.fitter.background),
+            {} if estimate.internal.solution.solved[0] else pipeline.betas(),
+        )
+        self._parameters: list[tuple[str, Painter, list[Panel]]] = []
         self._derived: list[tuple[str, Painter, list[Panel]]] = []
         self._sources: list[tuple[str, Painter, list[Panel]]] = []
 
     def add_derived(self, findings: Findings, derived: Derived, summary: Mapping[str, Any]) -> None:
-        """And the sources. Collective."""
+        """And the sources, and the parameters that are fields. Collective."""
         fields, peaks = findings.fields, summary.get("peaks", {})
         for name, load in findings.sources.loads.items():
             (values, std), largest = derived[name], summary["source"]["largest"]
@@ -62,6 +66,10 @@ class Sections:
             painter.marks = [largest[name]["position"]] if name in largest else []
             panels = [painter.panel(name, values), *([] if std is None else [painter.deviation(std)])]
             self._sources.append((name, painter, panels))
+        for name in findings.unknown_fields:
+            (values, std), unit = derived[name], self._model.parameter_units.get(name, "")
+            painter = self.painter.of_derived(values.function_space, name, unit)
+            self._parameters.append((name, painter, [painter.panel(name, values), painter.deviation(std)]))
         for name in fields:
             values, std = derived[name]
             painter = self.painter.of_derived(values.function_space, name, fields[name].unit)
@@ -85,6 +93,8 @@ class Sections:
         if components := self.painter.by_component():
             page.figure(components.draw(self._answer), "The same, for each component.")
         add_tables(page, findings, "quantities", "peaks", "limits", "jumps", "parameters", "combinations", "forecast")
+        for name, painter, panels in self._parameters:
+            page.figure(painter.draw(panels), f"The parameter {name}, and how sure it is. {painter.remark}")
         if self._derived:
             page.text("Derived fields", "h2")
         for name, painter, panels in self._derived:

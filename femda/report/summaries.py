@@ -40,7 +40,7 @@ def _value(name: str, value: Any) -> str:
         )
     if isinstance(value, list | tuple):
         return ", ".join(_value(name, inner) for inner in value[:12]) + " ..." * (len(value) > 12) or "none"
-    return f"{value:.4g}" if isinstance(value, float) else METHODS[value] if name == "method" else str(value)
+    return f"{value:.4g}" if isinstance(value, float) else METHODS.get(value, value) if name == "method" else str(value)
 
 
 def _error_rows(errors: Mapping[str, Any], title: str = "relative L2 error") -> list[list[str]]:

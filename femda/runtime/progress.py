@@ -2,8 +2,8 @@
 
 import os
 import sys
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -13,7 +13,18 @@ from tqdm import tqdm
 T = TypeVar("T")
 
 
-def progress(items: Sequence[T], label: str) -> Iterable[T]:
+def progress(items: Iterable[T], label: str) -> Iterable[T]:
+    return _bar(items, label)
+
+
+@contextmanager
+def counter(label: str) -> Iterator[Callable[[], object]]:
+    """For steps whose number is not known. Call what it gives after each."""
+    with _bar(None, label) as bar:
+        yield bar.update
+
+
+def _bar(items: Iterable[T] | None, label: str) -> tqdm:
     shown = MPI.COMM_WORLD.rank == 0 and (sys.stderr.isatty() or _launcher_has_terminal())
     return tqdm(items, desc=label, leave=False, disable=not shown, ncols=80)
 

@@ -1,4 +1,4 @@
-"""A set of sensors: linear functionals, as the rows of one distributed sparse matrix."""
+"""A set of sensors: linear functionals, as the rows of one distributed sparse matrix; or functions of those."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -14,10 +14,12 @@ from ..algebra.basis import Basis
 from ..manifold.snapshots import Snapshots
 from ..runtime import inputs
 from ..runtime.errors import FemdaError
-from ..runtime.parallel import require_same, total
+from ..runtime.parallel import require_same, total, users_code
 from . import recipes
+from .transfer import Piece, Transfer
 
 STRAIN, MICROSTRAIN, HEAT_FLUX = "strain", "microstrain", "heat flux"  # kinds of sensor that read no value of the field
+NONLINEAR = "nonlinear"  # a unit may follow, in brackets
 
 
 class Added(NamedTuple):
@@ -26,6 +28,22 @@ class Added(NamedTuple):
     slope: np.ndarray
     intercept: np.ndarray
     variance: np.ndarray
+
+
+class Nonlinear(NamedTuple):
+    """Linear sensors, and the function of their readings. All calls are collective."""
+
+    sensors: "Sensors"
+    transfer: Transfer
+
+    def read(self, ideal: np.ndarray) -> np.ndarray:
+        """From rows of the linear readings."""
+        with users_code(self.sensors.internal.comm, "The sensors' function"):
+            return np.array([self.transfer(row) for row in ideal])
+
+    def jacobian(self, ideal: np.ndarray) -> scipy.sparse.csr_matrix:
+        with users_code(self.sensors.internal.comm, "The sensors' function"):
+            return self.transfer.jacobian(ideal)
 
 
 class Functionals:
@@ -46,7 +64,16 @@ class Functionals:
         self.shares: dict[Any, np.ndarray] = {}
         self.added: Added | None = None
         # Lᵀ, shared out like the unknowns: a row of L can span the mesh, and no rank should hold that.
-        self.columns = scipy.sparse.csr_matrix(columns)
+        self.weights = scipy.sparse.csr_matrix(columns)
+        self.nonlinear: Nonlinear | None = None  # then the weights only say which unknowns each hangs on
+        self.origin: Sensors | None = None  # nonlinear sensors that these are a linearisation of
+        self.intercept: np.ndarray | float = 0.0  # what those add to the readings
+
+    @property
+    def columns(self) -> scipy.sparse.csr_matrix:
+        if self.nonlinear:
+            raise FemdaError("This needs linear sensors, and these are nonlinear. Use those that they were made from.")
+        return self.weights
 
     @cached_property
     def support(self) -> tuple[np.ndarray, scipy.sparse.csr_matrix]:
@@ -59,6 +86,13 @@ class Functionals:
         rows, matrix = self.support
         return total(self.comm, np.column_stack([matrix @ column[rows] for column in basis.array.T]))
 
+    def read(self, states: np.ndarray) -> np.ndarray:
+        """(sensors, states), from this rank's rows of a few states. The sensors may be nonlinear."""
+        if self.nonlinear:
+            return self.nonlinear.read(self.nonlinear.sensors.internal.read(states).T).T
+        rows, matrix = self.support
+        return total(self.comm, matrix @ states[rows])
+
     def shares_of_rests(self) -> np.ndarray | None:
         """(the leading columns of a model's `Rests`, sensors), if they have any."""
         numbers = [key for key in self.shares if isinstance(key, int)]
@@ -67,7 +101,7 @@ class Functionals:
 
     def weights_on(self, masks: np.ndarray) -> np.ndarray:
         """(sensors, masks): the size of each sensor's weights on each set of owned unknowns."""
-        return total(self.comm, abs(self.columns).T @ masks.T.astype(float))
+        return total(self.comm, abs(self.weights).T @ masks.T.astype(float))
 
     def describe(self, index: Any) -> str:
         """A sensor as a message names it."""
@@ -130,6 +164,9 @@ class Sensors:
         Returns:
             The ideal readings, the same on every rank: (m,) for one state, and (states, m) for `Snapshots`.
         """
+        if own := self.internal.nonlinear:
+            ideal = own.sensors(state)
+            return own.read(ideal) if ideal.ndim == 2 else own.read(ideal[None])[0]
         if isinstance(state, Snapshots):
             spaces.require_same_space(self.space, state.space, "The sensors and the snapshots")
             return np.vstack([self.internal.observe(block).T for _, block in state.internal.walk()])
@@ -145,7 +182,7 @@ class Sensors:
         if not isinstance(other, Sensors):
             return NotImplemented
         spaces.require_same_space(self.space, other.space, "The two sets of sensors")
-        columns = scipy.sparse.hstack([self.internal.columns, other.internal.columns])
+        columns = scipy.sparse.hstack([self.internal.weights, other.internal.weights])
         first, second = self.internal.recipes, other.internal.recipes
         both = Sensors(
             self.space,
@@ -154,6 +191,9 @@ class Sensors:
             self.internal.names + other.internal.names,
             self.internal.kinds + other.internal.kinds,
         )
+        if self.internal.nonlinear or other.internal.nonlinear:
+            left, right = as_nonlinear(self), as_nonlinear(other)
+            both.internal.nonlinear = Nonlinear(left.sensors + right.sensors, left.transfer + right.transfer)
         ours, theirs = self.internal.shares, other.internal.shares
         both.internal.shares = {
             key: np.append(ours.get(key, np.zeros(len(self))), theirs.get(key, np.zeros(len(other))))
@@ -175,12 +215,14 @@ class Sensors:
         whole = self.internal.recipes
         some = Sensors(
             self.space,
-            self.internal.columns[:, chosen],
+            self.internal.weights[:, chosen],
             self.positions[chosen],
             [self.internal.names[i] for i in chosen],
             [self.internal.kinds[i] for i in chosen],
         )
-        some.internal.shares = {key: own[chosen] for key, own in self.internal.shares.items() if own[chosen].any()}
+        if (own := self.internal.nonlinear) and any(kind.startswith(NONLINEAR) for kind in some.internal.kinds):
+            some.internal.nonlinear = Nonlinear(own.sensors, own.transfer[chosen])
+        some.internal.shares = {key: row[chosen] for key, row in self.internal.shares.items() if row[chosen].any()}
         return with_recipes(some, lambda: whole()[chosen])
 
     def combined(self, weights: Any, name: str = "") -> "Sensors":
@@ -197,9 +239,13 @@ class Sensors:
         return one
 
 
+def as_nonlinear(sensors: Sensors) -> Nonlinear:
+    return sensors.internal.nonlinear or Nonlinear(sensors, Transfer.of(Piece(len(sensors), len(sensors))))
+
+
 def same_sensors(one: Sensors, other: Sensors | None) -> bool:
     """Whether both read the same, in the same order. Collective."""
-    if other is None or one is other or len(one) != len(other):
+    if other is None or one is other or len(one) != len(other) or one.internal.nonlinear or other.internal.nonlinear:
         return one is other
     own, theirs = one.internal.columns, other.internal.columns
     is_same = own.shape == theirs.shape and abs(own - theirs).sum() <= 1e-12 * abs(own).sum()

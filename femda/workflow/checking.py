@@ -74,7 +74,7 @@ class Check:
 
     def _interpolated(self, estimate: Estimate) -> np.ndarray:
         """From the fitted readings, with any bias removed. Where none reads that component, the snapshots' mean."""
-        fitted, own = estimate.internal.solution.readings, self._fitter.channels(self._fitter.sensors)
+        fitted, own = estimate.internal.corrected(), self._fitter.channels(self._fitter.sensors)
         values = np.tile(self._mean, (len(fitted), 1))
         for present, frames in patterns(fitted, np.arange(len(fitted))):
             weights = interpolation_weights(own[present], self._channels)

@@ -16,7 +16,7 @@ _UNCONVERGED = "are still biased, as the correction did not converge"
 
 
 def doubts_of(estimate: Estimate) -> np.ndarray:
-    return np.where(estimate.converged, estimate.doubts, _UNCONVERGED)
+    return np.where(estimate.converged | bool(estimate.internal.solution.solved[0]), estimate.doubts, _UNCONVERGED)
 
 
 class Diagnostics:

@@ -60,7 +60,7 @@ class Digest:
 
     def curves(self, estimate: Estimate, compared: Comparison | None, has_error_bars: bool) -> np.ndarray:
         """(frames, curves, 3)."""
-        groups, readings = [], estimate.internal.solution.readings[:, self._fitted]
+        groups, readings = [], estimate.internal.corrected()[:, self._fitted]
         for sensors, measured in ((self._model.quantities, np.nan), (self._shown, readings)):
             if sensors is not None:
                 std = estimate.predict_std(sensors, noise=sensors is self._shown) if has_error_bars else np.nan

@@ -13,9 +13,10 @@ from dolfinx import fem
 from ..derived.formulas import is_peak, plain
 from ..estimators.drawing import Drawing, Maximum, peak_values
 from ..estimators.estimate import Estimate
-from ..estimators.fitted import unidentified
+from ..estimators.fitted import doubted_parameters, unidentified
 from ..estimators.model import Model
 from ..estimators.pipeline import Pipeline
+from ..estimators.solved import SolvedPipeline
 from ..estimators.split import SplitEstimate
 from ..files.results import with_unit
 from ..inference.parameters.inversion import Inverted
@@ -59,7 +60,11 @@ class Findings:
         self.fields = {name: derivations.field(name) for name in (*names, *requests.derived) if name != "none"}
         loads = responses.loads if responses and pipeline.fitter.xi is None else []
         self.sources = SourceFields(model, loads, [*model.fields, *self.fields])
+        self.unknown_fields = pipeline.unknown_fields if isinstance(pipeline, SolvedPipeline) else {}
+        if taken := [name for name in self.unknown_fields if plain(name) in map(plain, [*model.fields, *self.fields])]:
+            raise FemdaError(f"The parameter '{taken[0]}' is named like a field, and both are written. Rename one.")
         self.spaces = {name: field.space for name, field in self.fields.items()} | self.sources.spaces
+        self.spaces |= self.unknown_fields
         self._limits = list(map(self._limit, requests.limits))
         limited = [limit.name for limit in self._limits if limit.name not in self._names]
         self._peaks = {name: derivations.extreme(name) for name in (*model.peaks, *requests.peaks, *limited)}
@@ -83,8 +88,10 @@ class Findings:
         )
 
     def derived(self, estimate: Estimate, k: int) -> Derived:
-        """One for each of the `spaces`: the derived fields, and then the sources."""
+        """One for each of the `spaces`: the derived fields, the sources, and the parameters that are fields."""
         sources = self.sources.fields(estimate, k)
+        if self.unknown_fields:
+            sources |= estimate.internal.frame(k).solved[0].parameters.fields()
         if not (fields := list(self.fields.values())):
             return sources
         drawing = Drawing(estimate.internal, k)
@@ -128,7 +135,11 @@ class Findings:
 
     def _parameters(self, estimate: Estimate) -> Inverted | None:
         with suppress(FemdaError):  # the snapshots may have come without parameters
-            return estimate.internal.parameters()
+            return (
+                found
+                if (found := estimate.internal.parameters()).names or not estimate.internal.solution.solved[0]
+                else None
+            )
         return None
 
     def columns(self, estimate: Estimate, first: int, banded: Container[int]) -> dict[str, Any]:
@@ -192,6 +203,8 @@ class Findings:
         found = {name: entries for name, entries in found.items() if entries} | self.sources.summary(estimate)
         if isinstance(estimate, SplitEstimate):
             found["jumps"] = [asdict(jump) for jump in estimate.jumps()]
+        for message in doubted_parameters(estimate.internal):
+            warnings.warn(message, FemdaWarning, 1)
         if inverted := self._parameters(estimate):
             if message := unidentified(inverted):
                 warnings.warn(message, FemdaWarning, 1)

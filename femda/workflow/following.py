@@ -18,6 +18,7 @@ from ..estimators.pipeline import Options
 from ..files import atomic
 from ..files.readings import Feed
 from ..files.results import as_text
+from ..files.states.checkpoint import read_members, write_members
 from ..files.states.fields import FrameWriter
 from ..files.tables.growing import Growing
 from ..inference.noise.bias import NoiseModel
@@ -26,10 +27,10 @@ from ..runtime.errors import FemdaError, FemdaWarning
 from ..runtime.parallel import on_root, total
 from .findings import Requests
 from .passes import plain_time
-from .reconstruction import Reconstruction, Timing
+from .reconstruction import Method, Reconstruction, Timing
 from .replay import Replay
 
-_STATE, _TABLE = "follow.npz", "frames.csv"
+_STATE, _TABLE, _MEMBERS = "follow.npz", "frames.csv", "follow-members-"
 _PAUSE = 0.1  # seconds between looks at a log that has not grown
 
 
@@ -71,7 +72,7 @@ class Following:
     def run(
         self,
         opened: Callable[[], tuple[Feed, Options]],
-        method: str | None,
+        method: Method,
         requests: Requests,
         way: str | None,
         frames: Container[int],
@@ -127,6 +128,8 @@ class Following:
             self._count += 1
         if text:
             state = job.passes.run.state()
+            if members := job.passes.run.members():
+                write_members(self._folder / f"{_MEMBERS}{self._count}.h5", self._model.space, members)
             on_root(self._comm, lambda: self._keep(state, identity, text.encode()))
 
     def _write_fields(self, job: Reconstruction, moment: float) -> None:
@@ -148,6 +151,8 @@ class Following:
                 os.fsync(stream.fileno())
             partial.replace(self._folder / _STATE)
             self._append(pending)
+            for path in set(self._folder.glob(f"{_MEMBERS}*.h5")) - {self._folder / f"{_MEMBERS}{self._count}.h5"}:
+                path.unlink()
 
     def _append(self, pending: bytes) -> None:
         """What of it is not there yet."""
@@ -181,6 +186,8 @@ class Following:
             self._replay.resume(state)
             job.passes.run.resume(state)
             job.passes.count = self._count
+            if members := job.passes.run.members():
+                read_members(self._folder / f"{_MEMBERS}{self._count}.h5", self._model.space, members)
 
 
 def _described(noise: NoiseModel | None) -> list[Any] | None:
@@ -208,5 +215,7 @@ def _identity(job: Reconstruction, options: Options, requests: Requests) -> str:
             job.model.training.get("shape"),
         ]
     )
-    numbers = job.model.background.coefficients.tobytes() + job.data.sensors.positions.tobytes()
+    # With the solver in the loop, the model is made anew, and its last digits hang on the ranks.
+    made_from = repr(job.model.training["identity"]).encode() if job.has_solver else None
+    numbers = (made_from or job.model.background.coefficients.tobytes()) + job.data.sensors.positions.tobytes()
     return hashlib.sha256(words.encode() + numbers).hexdigest()

@@ -9,9 +9,10 @@ from datetime import timedelta
 
 import numpy as np
 
-from ..estimators.assimilation import WAYS, Assimilation, Frames
+from ..estimators.assimilation import WAYS, Frames, assimilation_of
 from ..estimators.estimate import Estimate
-from ..estimators.pbdw import PBDW
+from ..estimators.pipeline import Pipeline
+from ..estimators.solved import JOINT, SolvedPipeline
 from ..estimators.split import SplitEstimate
 from ..files.atomic import writing
 from ..files.readings import Feed
@@ -34,9 +35,12 @@ class Passed:
     estimate: Estimate
 
 
-def way_for(estimator: PBDW, data: Feed, wanted: str | None, usual: str = "smoother") -> str:
+def way_for(pipeline: Pipeline, data: Feed, wanted: str | None, usual: str = "smoother") -> str:
     """One of `WAYS`. Unasked, frames are a series if the model has dynamics and the table has times."""
-    pipeline = estimator.internal
+    if isinstance(pipeline, SolvedPipeline):
+        if wanted not in (None, *pipeline.ways):
+            raise FemdaError(f"{pipeline.method} does not go with --history {wanted}.")
+        return wanted or (usual if usual in pipeline.ways else pipeline.ways[0])
     if wanted not in (None, *WAYS):
         raise FemdaError(f'`history` is "smoother", "filter" or "none", not {wanted!r}.')
     if wanted is None and (
@@ -52,15 +56,15 @@ def way_for(estimator: PBDW, data: Feed, wanted: str | None, usual: str = "smoot
 
 
 class Passes:
-    def __init__(self, estimator: PBDW, data: Feed, check: Feed | None, way: str) -> None:
-        self._data, self._check, self.way, self._pipeline = data, check, way, estimator.internal
-        self.run, self._last, self.count = Assimilation(estimator.internal, way, bool(data.inputs)), "", 0
-        self._is_timed = way != "none" or data.seconds_per_unit is not None
-        self._result = SplitEstimate if estimator.internal.atoms else Estimate
+    def __init__(self, pipeline: Pipeline, data: Feed, check: Feed | None, way: str) -> None:
+        self._data, self._check, self.way, self._pipeline = data, check, way, pipeline
+        self.run, self._last, self.count = assimilation_of(pipeline, way, bool(data.inputs)), "", 0
+        self._is_timed = way not in ("none", JOINT) or data.seconds_per_unit is not None
+        self._result = SplitEstimate if pipeline.atoms else Estimate
 
     def restart(self) -> None:
         """The frames from here on are a new series."""
-        self.run, self._last = Assimilation(self._pipeline, self.way, self.run.driven), ""
+        self.run, self._last = assimilation_of(self._pipeline, self.way, self.run.driven), ""
 
     def _blocks(self) -> Iterator[tuple[list[str], np.ndarray, np.ndarray | None]]:
         other_frames = FemdaError("The table of --check must have the same frames, at the same times, as the readings.")
@@ -81,6 +85,8 @@ class Passes:
     def moments(self, stamps: list[str], frames: Sequence[int]) -> np.ndarray:
         """Seconds. Frames that are taken by themselves are counted, if their times are unread or out of order."""
         before, self._last = [self._last] * bool(self._last and frames[0]), stamps[-1]
+        if self.way == JOINT:  # each experiment may have its own clock
+            return self._data.seconds(stamps) if self._is_timed else np.full(len(stamps), np.nan)
         if self.way != "none":
             return self._rising(before + stamps)[len(before) :]
         with suppress(FemdaError):
@@ -149,7 +155,7 @@ class Passes:
         self.run.pipeline.known(self._data.given, 1)
         if self.run.pipeline.learner and self.way != "filter":
             self._learn()
-        if self.way != "smoother":
+        if self.way not in ("smoother", JOINT):
             yield from (
                 Passed(stamps, held_out, self.block(stamps, values)) for stamps, values, held_out in self._blocks()
             )

@@ -53,7 +53,7 @@ class Forms:
     def _now(self, sensors: Sensors) -> scipy.sparse.csr_matrix:
         """Their columns, as the Constants and Functions now stand."""
         columns = sensors.internal.columns
-        for form in (form for form in _forms_in(sensors) if form in self._changing):
+        for form in _forms_in(sensors):  # a solve may have set a Constant that is then the same in all
             change = scipy.sparse.csc_matrix(form.vector()[:, None]) - form.first
             columns = columns + change @ scipy.sparse.csr_matrix(sensors.internal.shares[form])
         return columns
@@ -85,9 +85,9 @@ class Forms:
         settled, changing = self._settled(sensors), self._which(sensors)
         for k in np.flatnonzero(np.any([sensors.internal.shares[form] for form in _forms_in(sensors)], axis=0)):
             require_readings(settled[k], f"the quantity '{sensors.names[k]}'")
-        self._warn_of_numbers(sensors, changing, quantities_of(self._problem)[0])
+        self._warn_of_numbers(settled, changing, quantities_of(self._problem)[0])
         if not len(changing):
-            return sensors, None
+            return sensors if same_sensors(sensors, settled) else settled, None
         chosen, rests, space = spread_over(self._snapshots), [], sensors.space
         for index in self._materials.replay(chosen):
             state, now = spaces.owned_values(space, self._snapshots[index]), self._now(sensors)

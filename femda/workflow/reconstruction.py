@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,8 @@ from dolfinx import fem
 from ..algebra import spaces
 from ..estimators.estimate import Estimate, single_frame
 from ..estimators.model import Model, estimator_of, units_of
-from ..estimators.pipeline import Options, mode_counts
+from ..estimators.pipeline import Options, Pipeline, mode_counts
+from ..estimators.solved import JOINT, SolvedPipeline
 from ..estimators.split import SplitEstimate
 from ..files.readings import Feed
 from ..files.results import append_table, with_unit
@@ -21,6 +22,7 @@ from ..files.states.fields import FrameWriter
 from ..inference.noise.unknown import Unknown
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..runtime.parallel import on_root
+from ..sensors import Sensors
 from ..sensors.observation import ObservationSpace
 from .biases import MOST_UNASKED, Biases
 from .checking import Check, Comparison
@@ -32,6 +34,8 @@ from .passes import Passed, Passes, plain_time, span_of, way_for
 _DEFAULT_FIELDS = range(20)
 _BANDED = 100  # the first frames, whose peaks get their bands unasked
 _MOST_COMPARED = 600  # sensors: with more, each estimate takes a while
+
+Method = str | Callable[[Model, Sensors, Options], Pipeline] | None  # a model's, or one with the solver in the loop
 
 
 @dataclass
@@ -66,20 +70,25 @@ class Reconstruction:
         model: Model,
         data: Feed,
         check: Feed | None,
-        method: str | None,
+        method: Method,
         options: Options,
         requests: Requests,
         timing: Timing,
     ) -> None:
         self.model, self.data, self._options = model, data, options
-        self.estimator = estimator_of(model, ObservationSpace(data.sensors, model.product), method, options)
-        pipeline, self._comm, self._written = self.estimator.internal, spaces.comm_of(model.space), 0
-        self.method, self.findings = pipeline.method.lower(), Findings(model, pipeline, requests)
+        if callable(method):
+            pipeline = method(model, data.sensors, options)
+        else:
+            pipeline = estimator_of(model, ObservationSpace(data.sensors, model.product), method, options).internal
+        self.pipeline, self._comm, self._written = pipeline, spaces.comm_of(model.space), 0
+        self.has_solver = isinstance(pipeline, SolvedPipeline)
+        self.method = pipeline.method if self.has_solver else pipeline.method.lower()
+        self.findings = Findings(model, pipeline, requests)
         self._ahead = None if timing.forecast is None else span_of(timing.forecast, "The forecast")
         if self._ahead and timing.history == "none":
             raise FemdaError("A forecast needs the frames as one series, so it does not go with --history none.")
         wanted = timing.history or (timing.usual if self._ahead else None)
-        self.passes = Passes(self.estimator, data, check, way_for(self.estimator, data, wanted, timing.usual))
+        self.passes = Passes(pipeline, data, check, way_for(pipeline, data, wanted, timing.usual))
         self.check = Check(model, pipeline.fitter, check) if check else None
         self.diagnostics, self.digest, self._forecast = (
             Diagnostics(pipeline.fitter),
@@ -116,6 +125,8 @@ class Reconstruction:
                     if chosen:
                         writer.write(frame.field, frame.std, frame.derived, plain_time(stamps[k], first + k))
                         self._written += 1
+        if self.has_solver and self.passes.run.clock:  # a filter learns its parameters as it goes
+            self.shown = self._frame(first, len(stamps) - 1, block, compared)
         self._append(folder / "residuals.csv", self.diagnostics.table())
         self._tell_of_bias(folder)
         if self._ahead:
@@ -133,7 +144,7 @@ class Reconstruction:
             self._append(
                 folder / "bias.csv", self.biases.table(run.bias, run.pipeline, self.diagnostics.table()["rms sigma"])
             )
-        elif kept and 1 < len(self.data.sensors) <= MOST_UNASKED:
+        elif kept and not self.has_solver and 1 < len(self.data.sensors) <= MOST_UNASKED:
             moments = self.passes.moments([point.stamp for point in kept.values()], list(kept))
             self.biases.look_unasked(
                 run, np.array(list(kept)), moments, np.array([point.given for point in kept.values()])
@@ -153,7 +164,7 @@ class Reconstruction:
         banded = {frame - first for frame in frames if frame < _BANDED or frame in written}
         columns: dict[str, Any] = {"frame": frames, "time": stamps, **self.findings.columns(estimate, first, banded)}
         columns |= {"wild": ["; ".join(names[row]) for row in estimate.outliers], "doubt": doubts_of(estimate)}
-        columns |= {f"a{i + 1}": values for i, values in enumerate(estimate.coefficients.T)}
+        columns |= {f"a{i + 1}": values for i, values in enumerate(() if self.has_solver else estimate.coefficients.T)}
         if self.passes.way != "none":  # the last digits hang on how the frames were cut into blocks
             columns = {
                 name: [float(f"{v:.7g}") if isinstance(v, float) else v for v in values]
@@ -188,9 +199,7 @@ class Reconstruction:
         """The shown frame by each method, if there are several; and each one's error against the count of modes."""
         fields: dict[str, fem.Function] = {}
         curves: dict[str, dict[str, list[float]]] = {}
-        is_plain = self.passes.way == "none" and not (
-            self.estimator.internal.learner or self.data.known or self.data.given
-        )
+        is_plain = self.passes.way == "none" and not (self.pipeline.learner or self.data.known or self.data.given)
         if len(self.data.sensors) > _MOST_COMPARED or not is_plain:
             return fields, curves
         methods = replace(self.model, noise=self._options.noise).methods
@@ -211,7 +220,9 @@ class Reconstruction:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", FemdaWarning)
                     if (method, modes) != (self.method, n):
-                        estimator = estimator_of(fewer, self.estimator.observation, method, self._options)
+                        estimator = estimator_of(
+                            fewer, ObservationSpace(self.data.sensors, fewer.product), method, self._options
+                        )
                         estimate = estimator(fitted.solution.masking(fitted.given)[0])
                 if self.check and frame.held_out is not None:
                     sizes = frame.held_out.readings
@@ -227,26 +238,28 @@ class Reconstruction:
         summary: dict[str, Any] = {
             "model": self.model.name,
             "method": self.method,
-            "modes": len(self.estimator.background),
+            "modes": len(self.model.background),
             "sensors": len(sensors),
             "dropped": self.data.dropped,
-            "beta": estimate.beta() if isinstance(estimate, SplitEstimate) else self.estimator.beta,
+            "beta": estimate.beta() if isinstance(estimate, SplitEstimate) else self.pipeline.beta,
             "frames": self.diagnostics.frames,
             "history": self.passes.way,
             "fields_written": self._written,
         }
+        if self.has_solver:
+            summary = {name: value for name, value in summary.items() if name not in ("modes", "beta")}
+        if self.passes.way == JOINT:
+            summary |= {"iterations": self.diagnostics.iterations, "converged": bool(estimate.converged)}
         if shape := self.model.training.get("shape"):
             summary["shape"] = shape
         if known := [*self.data.known, *self.data.given]:
             summary["given"] = list(dict.fromkeys(known))
-        if noise := getattr(self.estimator, "noise", None):
+        if noise := self.pipeline.options.noise:
             summary |= {
                 "noise_model": "Unknown" if isinstance(noise, Unknown) else type(noise).__name__,
                 "iterations": self.diagnostics.iterations,
             }
-        summary |= self.diagnostics.summary(
-            bool(self._options.robust), self.estimator.internal.fitter.noise is not None
-        )
+        summary |= self.diagnostics.summary(bool(self._options.robust), self.pipeline.fitter.noise is not None)
         if self._bias:
             summary["bias"] = self._bias
         if self._forecast:

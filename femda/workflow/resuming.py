@@ -1,10 +1,15 @@
-"""What a training's kept solves depend on."""
+"""What kept solves depend on."""
 
+import hashlib
 import inspect
 import numbers
 import re
 import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ..algebra import spaces
 from ..files.states.checkpoint import NOTED, Checkpoint
@@ -40,6 +45,23 @@ def _is_plain(value: object) -> bool:
 
 def checkpoint_beside(output: Path, sampler: Sampler, restart: bool) -> Checkpoint:
     """Collective."""
+    return Checkpoint(
+        output.with_name(f"{output.name}.snapshots"), sampler.problem.space, identity_of(sampler), restart
+    )
+
+
+def digest_of(paths: Iterable[Path], words: str) -> str:
+    """Of some files or folders, and of anything else."""
+    digest = hashlib.sha256(words.encode())
+    for file in (file for path in paths for file in (sorted(path.rglob("*")) if path.is_dir() else [path])):
+        with suppress(OSError), file.open("rb") as stream:  # its reader will say what is wrong with it
+            for chunk in iter(partial(stream.read, 2**20), b""):
+                digest.update(chunk)
+    return digest.hexdigest()[:16]
+
+
+def identity_of(sampler: Sampler) -> dict[str, Any]:
+    """Collective."""
     problem, recipe = sampler.problem, recipe_of(sampler.problem)
     spelt = [*map(repr, recipe.arguments), *(f"{name}={value!r}" for name, value in recipe.settings.items())]
     petsc = stack.split_petsc_options(sys.argv[1:])[1]
@@ -56,5 +78,4 @@ def checkpoint_beside(output: Path, sampler: Sampler, restart: bool) -> Checkpoi
         },
         "version of DOLFINx or SciPy": [stack.versions()[name] for name in ("dolfinx", "scipy")],
     }
-    identity = spaces.comm_of(problem.space).bcast(identity)
-    return Checkpoint(output.with_name(f"{output.name}.snapshots"), problem.space, identity, restart)
+    return spaces.comm_of(problem.space).bcast(identity)

@@ -22,7 +22,7 @@ from ..runtime.progress import progress
 from .groups import Groups
 from .guided import Guide
 
-TRAINING, UNSEEN, ATOMS, UNSEEN_SLOW, WHOLE = range(5)  # streams of a seed
+TRAINING, UNSEEN, ATOMS, UNSEEN_SLOW, WHOLE, MEMBERS = range(6)  # streams of a seed
 
 
 class Sampler:
@@ -46,7 +46,7 @@ class Sampler:
         if groups is None:
             ranks, each = spaces.comm_of(problem.space).size, member(problem, "ranks_per_solve", numbers.Integral)
             groups = max(1, ranks // inputs.count("ranks_per_solve", each or ranks))
-        self._groups = Groups(problem, groups)
+        self.groups = Groups(problem, groups)
 
     def snapshots(self, count: int | None, store: Store | None = None, guide: Guide | None = None) -> Snapshots:
         if guide:
@@ -61,7 +61,7 @@ class Sampler:
         """A batch is kept under its own parameters, so that it is found again only if it is chosen again."""
         for samples in guide:
             digest = hashlib.sha256(repr(samples).encode()).hexdigest()[:16]
-            outcomes = self._outcomes("solve", samples, f"snapshots-guided-{digest}")
+            outcomes = self.outcomes("solve", samples, f"snapshots-guided-{digest}")
             for outcome, values in zip(outcomes, progress(samples, "snapshots"), strict=True):
                 guide.see(outcome)
                 yield outcome, values
@@ -83,7 +83,7 @@ class Sampler:
                 f"{len(samples)} {label}",
                 "Take fewer, more machines, or --memory.",
             )
-        return self._gathered(zip(self._outcomes(method, samples, label), progress(samples, label), strict=True), store)
+        return self._gathered(zip(self.outcomes(method, samples, label), progress(samples, label), strict=True), store)
 
     def _gathered(self, solves: Iterable[tuple[Outcome, Mapping[str, Any]]], store: Store | None) -> Snapshots:
         runs: list[tuple[Mapping[str, Any], int]] = []
@@ -114,15 +114,15 @@ class Sampler:
         store.runs, store.inputs = runs, dict(zip(input_units(self.problem), np.vstack(inputs).T, strict=False))
         return snapshots
 
-    def _outcomes(self, method: str, samples: Sequence[Mapping[str, Any]], label: str) -> Iterator[Outcome]:
+    def outcomes(self, method: str, samples: Sequence[Mapping[str, Any]], label: str) -> Iterator[Outcome]:
         if self.checkpoint is None:
-            yield from self._groups.outcomes(method, samples)
+            yield from self.groups.outcomes(method, samples)
             return
         done = 0
         for outcome in itertools.islice(self.checkpoint.finished(label), len(samples)):
             done, self.checkpoint.resumed = done + 1, self.checkpoint.resumed + 1
             yield outcome
-        yield from self.checkpoint.keeping(label, done, self._groups.outcomes(method, samples[done:]))
+        yield from self.checkpoint.keeping(label, done, self.groups.outcomes(method, samples[done:]))
 
 
 def sample(

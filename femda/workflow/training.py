@@ -53,6 +53,7 @@ class Reduction:
     tolerance: float | None = None
     centre: bool | None = None
     until: float | None = None
+    stands_in: bool = True  # for the solver. If it does not, it needs neither dynamics nor responses
 
 
 def train(
@@ -186,8 +187,9 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
         with forms.at_the_mean():
             family = Family(shaping.shapes, shaping.motion, shaping.forms(background), weights)
         background.internal.learnt[Family] = family
-    if transients := transients_of(problem, snapshots, background, time_step):
+    if reduction.stands_in and (transients := transients_of(problem, snapshots, background, time_step)):
         background.internal.learnt[Transients] = transients
+    equation = equation if reduction.stands_in else None
     if equation and (responses := responses_for(problem, equation, snapshots, background, product)):
         background = replace(background, internal=replace(background.internal, responses=responses))
     if problem.slow_parameters:
@@ -195,7 +197,7 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
     record = {
         "seed": sampler.seed,
         "skipped": sampler.skipped,
-        **sufficiency(background, guide),
+        **(sufficiency(background, guide) if reduction.stands_in else {}),
         "ranks": spaces.comm_of(space).size,
         "versions": stack.versions(),
         **({"command": command_line()} if command_line() else {}),

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +24,10 @@ from ...inference.noise.unknown import Unknown, arguments_of
 from ...manifold.background import Background, Modes
 from ...manifold.snapshots import Snapshots, Store, snapshots_of
 from ...runtime import compat
-from ...runtime.errors import FemdaError, FemdaWarning
+from ...runtime.errors import FemdaError, FemdaWarning, listing
 from ...runtime.parallel import private
 from ...sensors import Sensors, recipes
-from ...sensors.collection import with_recipes
+from ...sensors.collection import NONLINEAR, with_recipes
 from . import container, derived_fields, elements, responses, shapes
 
 KIND, VERSION = "femda model", 3
@@ -48,7 +49,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     Examples:
         >>> femda.save(model, "heater.h5")
     """
-    space, background = model.space, model.background
+    space, background, model = model.space, model.background, _without_code(model)
     description = {
         "name": model.name,
         "fields": list(model.fields.items()),
@@ -103,6 +104,22 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         for index, layer in enumerate(_noise_layers(model.noise) if description["noise"] != _CODE else ()):
             for name, values in bias.arrays_of(layer).items():
                 file.small(f"noise/{index}/{name}", values)
+
+
+def _without_code(model: Model) -> Model:
+    """A file holds no function, and so no nonlinear sensor."""
+    if (sensors := model.sensors) is None or not sensors.internal.nonlinear:
+        return model
+    kept = np.flatnonzero([not kind.startswith(NONLINEAR) for kind in sensors.internal.kinds])
+    message = (
+        f"A model's file holds no code, so the nonlinear sensor {listing(np.delete(sensors.names, kept))} is left out. "
+        "After loading, make it again with femda.sensors.nonlinear."
+    )
+    warnings.warn(message, FemdaWarning, 3)
+    if not len(kept):
+        return replace(model, sensors=None, sigma=None, noise=None)
+    sigma = None if model.sigma is None else np.broadcast_to(model.sigma, len(sensors))[kept]
+    return replace(model, sensors=sensors[kept], sigma=sigma, noise=model.noise and bias.restricted(model.noise, kept))
 
 
 def _write_transients(file: container.Writer, transients: Transients) -> None:

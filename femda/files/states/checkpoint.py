@@ -4,6 +4,7 @@ import shutil
 import time
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -110,11 +111,7 @@ class Checkpoint:
         runs = [outcome for outcome in outcomes if isinstance(outcome, Run)]
         if not outcomes:
             return 0
-        if not self._begun:
-            with container.create(self._comm, self.folder / "run.h5", _KIND, _VERSION) as file:
-                file.record("identity", self._identity)
-                file.rows("probe", self._numbering.dofs.put(self._numbering.probe()))
-            self._begun = True
+        self._begin()
         with container.create(self._comm, self._path(label, first), _KIND, _VERSION) as file:
             file.record(
                 "outcomes", [outcome.count if isinstance(outcome, Run) else str(outcome) for outcome in outcomes]
@@ -123,6 +120,27 @@ class Checkpoint:
             blocks = (self._numbering.dofs.put(block) for run in runs for block in run.blocks())
             file.columns("states", sum(run.count for run in runs), blocks)
         return len(outcomes)
+
+    def _begin(self) -> None:
+        if not self._begun:
+            with container.create(self._comm, self.folder / "run.h5", _KIND, _VERSION) as file:
+                file.record("identity", self._identity)
+                file.rows("probe", self._numbering.dofs.put(self._numbering.probe()))
+            self._begun = True
+
+    def remember(self, name: str, values: np.ndarray) -> None:
+        """A small array, in place of the last of that name."""
+        self._begin()
+        with container.create(self._comm, self.folder / f"latest-{name}.h5", _KIND, _VERSION) as file:
+            file.small(name, values)
+
+    def recalled(self, name: str) -> np.ndarray | None:
+        with (
+            suppress(FemdaError),
+            container.Reader(self._comm, self.folder / f"latest-{name}.h5", _KIND, _VERSION) as file,
+        ):
+            return file.small(name)
+        return None
 
     def finish(self, keep: bool) -> bool:
         """Solves that the user has once asked to keep stay until a restart. Returns whether they do."""
@@ -140,7 +158,7 @@ class Checkpoint:
         """Only what a checkpoint consists of: the folder may be the user's."""
 
         def delete() -> None:
-            for pattern in ("run.h5", _KEPT, "snapshots-*.h5", "atoms-*.h5"):
+            for pattern in ("run.h5", _KEPT, "snapshots-*.h5", "atoms-*.h5", "latest-*.h5"):
                 for path in self.folder.glob(pattern):
                     path.unlink()
             for scratch in self.folder.glob(".femda-partial-*"):
@@ -149,3 +167,17 @@ class Checkpoint:
                 self.folder.rmdir()
 
         on_root(self._comm, delete)
+
+
+def write_members(path: Path, space: fem.FunctionSpace, parts: list[np.ndarray]) -> None:
+    """This rank's rows of an ensemble, for any number of ranks. Collective."""
+    with container.create(spaces.comm_of(space), path, _KIND, _VERSION) as file:
+        file.rows("states", Numbering(space).dofs.put(np.hstack(parts)))
+
+
+def read_members(path: Path, space: fem.FunctionSpace, parts: list[np.ndarray]) -> None:
+    numbering, ends = Numbering(space), np.cumsum([part.shape[1] for part in parts])
+    with container.Reader(numbering.comm, path, _KIND, _VERSION) as file:
+        states = numbering.dofs.get(file.rows("states", (numbering.size, ends[-1])))
+    for part, own in zip(parts, np.split(states, ends[:-1], axis=1), strict=True):
+        part[:] = own

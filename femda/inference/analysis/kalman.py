@@ -36,6 +36,7 @@ class Step:
     weighted: np.ndarray  # the innovation times that
     squares: float  # their product, with the spare readings' squares
     count: int
+    innovations: tuple[np.ndarray, np.ndarray]  # plain and weighted, for all of the hyperparameters
     is_inflated: bool = False
 
 
@@ -66,7 +67,7 @@ class Kalman:
         spread.reshape(len(spread), -1)[:, :: count + 1] += self._noise[:, 0]
         precision, diagonals = _inverse(spread)
         weighted = precision @ innovation
-        squares = (innovation.swapaxes(1, 2) @ weighted)[:, 0, 0]
+        squares = (innovation[..., :1].swapaxes(1, 2) @ weighted[..., :1])[:, 0, 0]
         if inflate and max(squares.tolist()) > count + 2 * _SURPRISE:
             sizes = self._inflations(spread, innovation, rows, squares > count + 2 * _SURPRISE)
             if sizes.any():
@@ -83,7 +84,7 @@ class Kalman:
             costs = squares + 2 * np.log(diagonals).sum(axis=1) + frame.spare * np.log(self._noise[:, 0, 0])
             costs += frame.log_determinants
         own = self._transition(ticks)[0][0], rows[0], gain[0], precision[0], weighted[0], squares[0]
-        return Step(posterior, *own, count + frame.spare), -costs / 2
+        return Step(posterior, *own, count + frame.spare, (innovation, weighted)), -costs / 2
 
     def _inflations(self, spread: np.ndarray, innovation: np.ndarray, rows: np.ndarray, far: np.ndarray) -> np.ndarray:
         """For each of the hyperparameters the likeliest size of a jump, or 0 if the readings are likelier without."""
@@ -133,15 +134,16 @@ class Adjoint(NamedTuple):
 
 
 def smoothed(steps: Sequence[Step], later: Adjoint) -> tuple[np.ndarray, np.ndarray, Adjoint]:
-    """Some frames' means and covariances, given what later frames say; and what is passed on to earlier ones."""
-    size = len(later.vector)
-    means, covariances = np.empty((len(steps), size)), np.empty((len(steps), size, size))
+    """Some frames' means and covariances, given what later frames say; and what is passed on to earlier ones. If the
+    readings have several columns, so have the means."""
+    size, width = len(later.vector), max((step.weighted.shape[1] for step in steps), default=1)
+    means, covariances = np.empty((len(steps), size, width)), np.empty((len(steps), size, size))
     for k, step in reversed(list(enumerate(steps))):
         (mean,), (covariance,) = step.posterior
-        means[k] = (mean + covariance @ later.vector)[:, 0]
+        means[k] = mean + covariance @ later.vector
         covariances[k] = covariance - covariance @ later.matrix @ covariance
         seen = step.rows @ step.move
         left = step.move - step.gain @ seen
         vector = seen.T @ step.weighted + left.T @ later.vector
         later = Adjoint(vector, seen.T @ step.precision @ seen + left.T @ later.matrix @ left)
-    return means, covariances, later
+    return means if width > 1 else means[..., 0], covariances, later

@@ -1,12 +1,12 @@
 """Finds the hyperparameters that are likeliest for a series, by a pattern search on their axes."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..forecast.system import Readings, System
+from ..forecast.system import Readings, System, Whitened
 from .kalman import Kalman
 
 _ROUNDS = 6
@@ -30,14 +30,18 @@ def usual(system: System) -> np.ndarray:
     )
 
 
+def stretches(count: int, most: int) -> np.ndarray:
+    """Which of so many frames make a few stretches, spread over the series."""
+    kept, length = np.full(count, count <= most), most // _STRETCHES
+    if count > most:
+        kept[np.linspace(0, count - length, _STRETCHES).astype(int)[:, None] + np.arange(length)] = True
+    return kept
+
+
 def _sample(frames: Sequence[Readings], most: int) -> list[Readings]:
-    """A few stretches, spread over the series. The frames between them become gaps, which the filter takes at once."""
-    if len(frames) <= most:
-        return list(frames)
-    kept, length = np.zeros(len(frames), dtype=bool), most // _STRETCHES
-    kept[np.linspace(0, len(frames) - length, _STRETCHES).astype(int)[:, None] + np.arange(length)] = True
+    """The frames between the stretches become gaps, which the filter takes at once."""
     sample, was_kept = list[Readings](), True
-    for frame, is_kept in zip(frames, kept, strict=True):
+    for frame, is_kept in zip(frames, stretches(len(frames), most), strict=True):
         if not is_kept and not was_kept and np.array_equal(frame.drive, sample[-1].drive):
             sample[-1] = replace(sample[-1], ticks=sample[-1].ticks + frame.ticks)
         else:
@@ -46,48 +50,60 @@ def _sample(frames: Sequence[Readings], most: int) -> list[Readings]:
     return sample
 
 
-class _Trials:
-    """The log posterior of places on the axes. Those that are asked for together run through one batched filter."""
-
-    def __init__(self, system: System, frames: Sequence[Readings], covariances: Sequence[int]) -> None:
-        self._system, self._covariances, self.known = system, covariances, dict[Place, float]()
-        self._frames = _sample(frames, max(_FEWEST, int(_WORK / max(system.size, 27) ** 3)))
-        self._whitened = [system.whitened(frame.values, covariances) for frame in self._frames]
-
-    def hyperparameters(self, places: Sequence[Place]) -> np.ndarray:
-        axes = self._system.axes.values()
-        return np.array([tuple(a.values[i] for a, i in zip(axes, p, strict=True)) for p in places], self._system.dtype)
-
-    def _scores(self, places: Sequence[Place]) -> np.ndarray:
-        system, hyper = self._system, self.hyperparameters(places)
-        kalman, own = Kalman(system, hyper), np.searchsorted(self._covariances, hyper["covariance"])
-        own = own[:1] if (own == own[0]).all() else own
-        scores = np.sum(
-            [a.log_prior[i] for a, i in zip(system.axes.values(), np.transpose(places), strict=True)], axis=0
-        )
-        state = kalman.start
-        for k, (frame, each) in enumerate(zip(self._frames, self._whitened, strict=True)):
-            state = kalman.forecast(state, frame.ticks, frame.drive) if k else state
-            if each.values.size:
-                seen = type(each)(
-                    each.rows[own], each.values[own], each.spare, each.squares[own], each.log_determinants[own]
-                )
-                step, logs = kalman.analysis(state, seen, frame.ticks, system.dynamics.order > 0, scored=True)
-                state, scores = step.posterior, scores + logs
-        return np.nan_to_num(scores, nan=-np.inf)
-
-    def best(self, places: Sequence[Place]) -> Place:
-        if new := [place for place in dict.fromkeys(places) if place not in self.known]:
-            self.known.update(zip(new, self._scores(new).round(5), strict=True))
-        return max(places, key=self.known.__getitem__)
+def stacked(frame: Whitened, covariances: Sequence[int], hyper: np.ndarray) -> Whitened:
+    """From one row for each of the `covariances` to one for each of the hyperparameters; or one for all."""
+    own = np.searchsorted(covariances, hyper["covariance"])
+    own = own[:1] if (own == own[0]).all() else own
+    return Whitened(frame.rows[own], frame.values[own], frame.spare, frame.squares[own], frame.log_determinants[own])
 
 
 def likeliest(
     system: System, frames: Sequence[Readings], covariances: Sequence[int], start: np.ndarray | None = None
 ) -> np.ndarray:
+    """For a series. Hyperparameters that are tried together run through one batched filter."""
+    sample = _sample(frames, max(_FEWEST, int(_WORK / max(system.size, 27) ** 3)))
+    whitened = [system.whitened(frame.values, covariances) for frame in sample]
+
+    def log_evidence(hyper: np.ndarray) -> np.ndarray:
+        state, scores = (kalman := Kalman(system, hyper)).start, np.zeros(len(hyper))
+        for k, (frame, each) in enumerate(zip(sample, whitened, strict=True)):
+            state = kalman.forecast(state, frame.ticks, frame.drive) if k else state
+            if each.values.size:
+                seen = stacked(each, covariances, hyper)
+                step, logs = kalman.analysis(state, seen, frame.ticks, system.dynamics.order > 0, scored=True)
+                state, scores = step.posterior, scores + logs
+        return scores
+
+    return pattern_search(system, log_evidence, covariances, start)
+
+
+class _Trials:
+    """The log posterior of places on the axes."""
+
+    def __init__(self, system: System, log_evidence: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._system, self._log_evidence, self.known = system, log_evidence, dict[Place, float]()
+
+    def hyperparameters(self, places: Sequence[Place]) -> np.ndarray:
+        axes = self._system.axes.values()
+        return np.array([tuple(a.values[i] for a, i in zip(axes, p, strict=True)) for p in places], self._system.dtype)
+
+    def best(self, places: Sequence[Place]) -> Place:
+        if new := [place for place in dict.fromkeys(places) if place not in self.known]:
+            priors = [a.log_prior[i] for a, i in zip(self._system.axes.values(), np.transpose(new), strict=True)]
+            scores = np.sum(priors, axis=0) + self._log_evidence(self.hyperparameters(new))
+            self.known.update(zip(new, np.nan_to_num(scores, nan=-np.inf).round(5), strict=True))
+        return max(places, key=self.known.__getitem__)
+
+
+def pattern_search(
+    system: System,
+    log_evidence: Callable[[np.ndarray], np.ndarray],
+    covariances: Sequence[int],
+    start: np.ndarray | None = None,
+) -> np.ndarray:
     """From a `start`, or else from the best of a coarse grid. Each round steps along all axes at once, and then tries
     the best steps together. `covariances` are the sorted ones that come into question."""
-    trials, names, axes = _Trials(system, frames, covariances), list(system.axes), list(system.axes.values())
+    trials, names, axes = _Trials(system, log_evidence), list(system.axes), list(system.axes.values())
     first = (usual(system) if start is None else start)[0]
     best = tuple(int(np.abs(system.axes[name].values - first[name]).argmin()) for name in names)
 
@@ -109,7 +125,9 @@ def likeliest(
     best = moved(best, {0: best[0] * (best[0] in covariances)})
     if start is None:
         noise, forgetting = names.index("noise"), names.index("forgetting")
-        grid = itertools.product(range(0, len(axes[noise].values), 5), range(1, len(axes[forgetting].values), 4))
+        grid = itertools.product(
+            range(0, len(axes[noise].values), 5), range(1, max(len(axes[forgetting].values), 2), 4)
+        )
         best = trials.best([best, *(moved(best, {noise: i, forgetting: j}) for i, j in grid)])
     for turn in range(_ROUNDS):
         lines = [line(axis, (-3, -1, 1, 3) if turn < 2 + (start is None) else (-1, 1)) for axis in range(len(axes))]

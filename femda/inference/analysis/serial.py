@@ -38,9 +38,10 @@ class State:
     used: np.ndarray  # the readings that are neither missing nor outliers
 
 
-def check(system: System, state: State, values: np.ndarray) -> Check:
-    """Each reading against what the others predict, whether it was used or not."""
-    rows, used, noise, covariance = system.rows, state.used, state.hyper["noise"], int(state.hyper["covariance"])
+def check(system: System, state: State, values: np.ndarray, rows: np.ndarray | None = None) -> Check:
+    """Each reading against what the others predict, whether it was used or not. `rows` replace the system's."""
+    rows = system.rows if rows is None else rows
+    used, noise, covariance = state.used, state.hyper["noise"], int(state.hyper["covariance"])
     misses, seen = values - rows @ state.mean, rows @ state.covariance
     variances = (seen * rows).sum(axis=1) + noise * system.covariances[covariance].variances(system.channels)
     if used.any():

@@ -125,15 +125,19 @@ class System:
         return Whitened(rows, values, first.spare, squares, determinants)
 
 
+def covariance_axis(model: StateSpace, stated: float | None, truncation: float) -> Axis:
+    doubt = hyperprior.understated(stated, truncation) if stated else 1.0
+    chances = np.array(list(model.covariances.values())) @ [doubt, 1 - doubt]
+    return Axis(np.arange(len(chances)), np.log(chances), is_ordered=False)
+
+
 def system_of(model: StateSpace, dynamics: Dynamics, stated: float | None) -> tuple[System, np.ndarray]:
     """With all the model's terms; and the matrix that takes the state to (a − the prior's mean, b)."""
     errors, lifts = zip(*(lasting.model_error(model, kind) for kind in model.kinds), strict=True)
     operator, n, lift = model.operator, dynamics.n, np.hstack(lifts)
     terms, longest = [*errors, lasting.offsets(model, errors)], 100 * dynamics.span
-    doubt = hyperprior.understated(stated, model.truncation) if stated else 1.0
-    chances = np.array(list(model.covariances.values())) @ [doubt, 1 - doubt]
     axes = {
-        "covariance": Axis(np.arange(len(chances)), np.log(chances), is_ordered=False),
+        "covariance": covariance_axis(model, stated, model.truncation),
         "noise": hyperprior.noise_axis(stated, model.truncation),
         **hyperprior.error_axes(longest, model.kinds),
         **hyperprior.offset_axes(longest),

@@ -120,8 +120,7 @@ class Inversion:
         values, rates = surrogate.values_of(points[best])
         spreads = rates * self._spread
         shares = np.sqrt(np.einsum("fii->fi", _alone(information, 1.0)))
-        vague = np.einsum("fii->fi", _alone(information)) > _UNIDENTIFIED**2
-        return values, shares * spreads, vague, information, spreads
+        return values, shares * spreads, are_vague(information), information, spreads
 
     def _descend(self, triangles: np.ndarray, targets: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, ...]:
         """Levenberg and Marquardt's method, for all frames at once. Returns the points, their costs, and the readings'
@@ -153,6 +152,10 @@ class Inversion:
             if not len(rows := rows[~settled]):
                 break
         return points, costs, slopes
+
+
+def are_vague(information: np.ndarray) -> np.ndarray:
+    return np.einsum("fii->fi", _alone(information)) > _UNIDENTIFIED**2
 
 
 def _alone(information: np.ndarray, prior: float = 1e-2) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The solver in the loop: an ensemble filter, and the identification of parameters."""
