@@ -41,6 +41,7 @@ nav:
   - Uncertainty: uncertainty.md
   - Derived fields: derived.md
   - time.md
+  - solver.md
   - Unknown bias: bias.md
   - Parameters and shapes: shapes.md
   - files.md

@@ -41,7 +41,7 @@ class Trial:
 def means(trials: list[Trial], choices, grouped: bool = False) -> dict[str, float]:
     """Over these choices of stations, and the trials that have any of them."""
     rows = [
-        trial.fit(stations, grouped=grouped)
+        trial.fit(stations, grouped=grouped) | {"estimate": None}  # each holds a tenth of a gigabyte
         for stations in choices
         for trial in trials
         if np.isin(trial.stations, stations).any()

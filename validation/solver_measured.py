@@ -119,9 +119,8 @@ def tank(data: Path, target: int = 2, **settings: float) -> femda.Estimate:
     print(f"{np.mean((np.abs(contrast) <= 1.96 * deviation)[truth == 0]):.0%} of the water")
     for label, found, true in (("resistive", contrast < -1.1, truth == 1), ("conductive", contrast > 1.1, truth == 2)):
         off = np.linalg.norm(pixels[within][found].mean(axis=0) - pixels[within][true].mean(axis=0)) / RADIUS
-        print(
-            f"  {label}: Dice {2 * np.sum(found & true) / (found.sum() + true.sum()):.2f}, centroid off by {off:.3f} radii"
-        )
+        dice = 2 * np.sum(found & true) / (found.sum() + true.sum())
+        print(f"  {label}: Dice {dice:.2f}, centroid off by {off:.3f} radii")
     return estimate
 
 
@@ -212,9 +211,8 @@ def pumping(data: Path) -> None:
             deviations.append(estimate.predict_std(sensors, noise=True)[held])
         each = ", ".join(f"{rms(own) / rms(test):.1%}" for own, test in zip(misses, tests.values(), strict=True))
         coverage = np.sum(np.abs(misses) <= 1.96 * np.array(deviations)) / np.sum(~np.isnan(everything))
-        print(
-            f"{'uniform' if is_uniform else 'a field'}: {each}; pooled {rms(misses) / rms(everything):.1%}, in the band {coverage:.0%}"
-        )
+        label, pooled = "uniform" if is_uniform else "a field", rms(misses) / rms(everything)
+        print(f"{label}: {each}; pooled {pooled:.1%}, in the band {coverage:.0%}", flush=True)
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ from ..manifold.problem import Problem, member
 from ..manifold.snapshots import Snapshots
 from ..runtime import inputs
 from ..runtime.errors import FemdaError, FemdaWarning
+from ..sensors.collection import NONLINEAR
 from ..sensors.observation import ObservationSpace
 from . import placement
 from .bands import exact_values
@@ -163,5 +164,9 @@ def _simulated(model: Model, ideal: np.ndarray, generator: np.random.Generator) 
     readings = ideal if model.noise is None else model.noise.sample(ideal, generator)
     if model.noise is not None and (model.sigma is None or not np.array_equal(readings, model.noise.expected(ideal))):
         return readings
-    sigma = DEFAULT_NOISE * (np.std(ideal) or np.abs(ideal).max()) if model.sigma is None else model.sigma
+    assert model.sensors is not None
+    apart = np.char.startswith(model.sensors.internal.kinds, NONLINEAR)  # those have units of their own
+    others = ideal if apart.all() else ideal[:, ~apart]
+    spreads = np.where(apart, np.std(ideal, axis=0), np.std(others) or np.abs(others).max())
+    sigma = DEFAULT_NOISE * spreads if model.sigma is None else model.sigma
     return readings + sigma * generator.standard_normal(ideal.shape)

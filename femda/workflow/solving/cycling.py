@@ -1,6 +1,7 @@
 """One series on its way through an ensemble filter: a forecast by the PDE, then an analysis. Calls are collective."""
 
 import json
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -20,7 +21,7 @@ from ...inference.analysis.ensemble import Analysed, EnsembleAnalysis, Smoother,
 from ...inference.analysis.laplace import Confounded
 from ...inference.analysis.localization import Tapers
 from ...inference.noise.outliers import Check
-from ...runtime.errors import FemdaError
+from ...runtime.errors import FemdaError, FemdaWarning
 from ...runtime.parallel import require_same, together
 from ...runtime.progress import progress
 from .ensemble import Ensemble, Start
@@ -60,6 +61,10 @@ class Cycling(Assimilation):
         self._analysis = EnsembleAnalysis(pipeline.sensors.positions, length, *own)
         self._forecasts = Forecasts(loop.sampler.groups, loop.sampler.checkpoint, loop.task)
         self._places = Tapers(spaces.positions(self._space) if length else np.empty((0, 0)))
+        if fitter.setting.groups.max() >= 0:
+            warnings.warn(
+                "An ensemble filter takes each sensor by itself, so the groups are not used.", FemdaWarning, 1
+            )
         self._weights = Smoother(self._count, False).weights()
         self._usual, self._wrong = loop.time_step, 0  # the span between frames; and how many had a model error
 

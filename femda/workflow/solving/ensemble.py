@@ -57,12 +57,9 @@ class Ensemble:
     ) -> bool:
         """Each member draws each input from its values. Returns whether members diverged, and were drawn anew."""
         members, shadows, count = self.states.array, self.shadows, len(self.states)
-        before, states, thetas = members.sum(axis=1) / count, members, self.thetas
-        if shadows.states.shape[1]:
-            states, thetas = (
-                np.concatenate([members.T, shadows.states.T]).T,
-                np.hstack([thetas, shadows.thetas(thetas)]),
-            )
+        # On a copy, so that a tracker stays where it is if anything fails.
+        states, before = np.concatenate([members.T, shadows.states.T]).T, members.sum(axis=1) / count
+        thetas = np.hstack([self.thetas, shadows.thetas(self.thetas)]) if shadows.states.shape[1] else self.thetas
         samples: list[dict[str, Any]] = self.unknowns.values(thetas, known)
         for name, values in inputs.items():
             if np.isnan(values).any():
@@ -70,9 +67,9 @@ class Ensemble:
             drawn = generator.choice(values, count).tolist() + [float(values.mean())] * (len(samples) - count)
             samples = [own | {name: value} for own, value in zip(samples, drawn, strict=True)]
         forecasts(states, times[0], times[1] - times[0], samples)
-        members[:], shadows.states[:] = states[:, :count], states[:, count:]
         lost = diverged(self.states.comm, states, before, self._fitter.signal.sizes.max())
-        redrawn = redraw(self.states, self.thetas, lost[:count], generator, f"on the way to {times[1]:.15g} s")
+        redrawn = redraw(states[:, :count], self.thetas, lost[:count], generator, f"on the way to {times[1]:.15g} s")
+        members[:], shadows.states[:] = states[:, :count], states[:, count:]
         if lost[count:].any():
             shadows.restart(self.states)
         return bool(redrawn)

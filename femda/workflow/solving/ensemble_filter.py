@@ -45,17 +45,13 @@ class EnsembleFilter:
         seed: Of all random draws.
 
     Examples:
-        >>> class Cooling(Heater):
-        ...     parameters, time_step = {"rate": (0.0, 0.2)}, 1.0
-        ...
-        ...     def solve(self, rate):
-        ...         return snapshots[0]
+        >>> class Cooling(femda.Problem):
+        ...     space, parameters, time_step = V, {"rate": (0.0, 0.2)}, 1.0
         ...
         ...     def advance(self, state, time, step, rate):
         ...         state.x.array[:] *= np.exp(-rate * step)
         ...         return state
         >>> cooling, times = Cooling(MPI.COMM_WORLD), np.arange(10.0)
-        >>> cooling.space = V
         >>> ensemble = femda.EnsembleFilter(cooling, sensors, initial=snapshots, sigma=0.002)
         >>> round(ensemble(np.outer(np.exp(-0.05 * times), readings), times).parameters(-1)["rate"][0], 2)
         0.05
@@ -124,6 +120,11 @@ class Filtering(Loop):
         if initial is not None:
             spaces.require_same_space(problem.space, initial.space, "The problem and the `initial` states")
         length = None if localization is None else float(checks.broadcast("localization", localization, (), True))
+        if initial and not has_solve(problem) and not any(block.trace(block) for _, block in initial.internal.walk()):
+            raise FemdaError(
+                "The `initial` states are zero, and there is no `solve` to tell how large the field gets. Write one, or "
+                "give states that spread."
+            )
         super().__init__(sampler, initial)
         thetas = (unknowns := Unknowns(problem.parameters, lenient=True)).drawn(count, sampler.seed, MEMBERS)
         states = given_members(initial, unknowns, thetas) if initial else solved_members(sampler, unknowns, thetas)

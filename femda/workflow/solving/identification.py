@@ -1,5 +1,6 @@
 """Finds a PDE's parameters and fields from readings, by solving it again and again."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -26,7 +27,7 @@ from ...inference.analysis.laplace import Confounded, Laplace, system_beside_the
 from ...inference.roots import root
 from ...manifold.problem import Problem, input_units
 from ...manifold.tangents import Tangents
-from ...runtime.errors import DivergedError, FemdaError
+from ...runtime.errors import DivergedError, FemdaError, FemdaWarning
 from ...runtime.parallel import require_same
 from ...runtime.progress import counter
 from ...sensors import Sensors
@@ -94,6 +95,7 @@ class Forward:
 
     def __init__(self, loop: Loop, pipeline: SolvedPipeline, frames: Frames) -> None:
         self.known: list[Known] = [()] * len(frames.rows) if frames.known is None else frames.known.tolist()
+        self.failures: list[str] = []
         self.unknowns = unknowns = loop.unknowns(self.known)
         if not len(unknowns):
             raise FemdaError("There is nothing to identify: no parameter has a range, or all of those are given.")
@@ -117,6 +119,13 @@ class Forward:
         return values
 
     def misfit(self, theta: np.ndarray) -> np.ndarray:
+        try:
+            return self._misfit(theta)
+        except DivergedError as error:
+            self.failures.append(str(error))
+            raise
+
+    def _misfit(self, theta: np.ndarray) -> np.ndarray:
         predicted, linear = np.empty(self.readings.shape), self._sensors.sensors.internal
         for own in self._experiments:
             ideal = np.array([linear.read(state[:, None])[:, 0] for state in own.run(theta, {})])
@@ -170,6 +179,8 @@ class _Joint(Assimilation):
                     break
         if best is None:
             raise failure
+        if failures := forward.failures:
+            warnings.warn(f"{len(failures)} trial(s) diverged, and were passed over. {failures[-1]}", FemdaWarning, 1)
         if best is not last:
             forward.linearised(best.posterior.theta)
         return Fitted(self.pipeline, self._solution(forward, best, lift), frames.rows, False)

@@ -49,7 +49,7 @@ def solved_members(sampler: Sampler, unknowns: Unknowns, thetas: np.ndarray) -> 
         else:
             columns = (column for block in run.blocks() for column in block.T)
             member[:] = next(itertools.islice(columns, int(share * run.count), None))
-    if lost := redraw(members, thetas, diverged(members.comm, members.array), generator, "in their first solve"):
+    if lost := redraw(members.array, thetas, diverged(members.comm, members.array), generator, "in their first solve"):
         warnings.warn(f"{lost} members diverged in their first solve, and were drawn anew.", FemdaWarning, 1)
     return members
 
@@ -62,7 +62,7 @@ def diverged(comm: MPI.Comm, states: np.ndarray, before: np.ndarray | None = Non
     return np.isinf(moves) | (before is not None and moves > _BLOWN_UP * (np.sort(moves)[len(moves) // 2 - 1] + scale))
 
 
-def redraw(members: Basis, thetas: np.ndarray, lost: np.ndarray, generator: np.random.Generator, when: str) -> int:
+def redraw(states: np.ndarray, thetas: np.ndarray, lost: np.ndarray, generator: np.random.Generator, when: str) -> int:
     """From a Gaussian like the others. Returns how many."""
     if not (count := int(lost.sum())):
         return 0
@@ -73,7 +73,7 @@ def redraw(members: Basis, thetas: np.ndarray, lost: np.ndarray, generator: np.r
         )
     weights = generator.standard_normal((len(lost) - count, count)) / np.sqrt(len(lost) - count - 1)
     weights += 1 / len(weights) - weights.mean(axis=0)
-    for rows in (members.array, thetas):
+    for rows in (states, thetas):
         rows[:, lost] = rows[:, ~lost] @ weights
     return count
 

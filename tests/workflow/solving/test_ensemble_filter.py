@@ -103,6 +103,20 @@ def test_a_tracker_has_the_filter_s_numbers_and_a_forecast_leaves_it_where_it_is
     assert probes(found[-1].field()) == pytest.approx(whole.predict(probes)[-1])
 
 
+def test_a_tracker_stays_where_it_is_if_a_step_fails():
+    ensemble, probes = decay(12)
+    wanted, tracker = ensemble(READINGS[:2], causal=True, inputs={"power": 0}).predict(probes), ensemble.tracker()
+    tracker.update(0.0, READINGS[0], {"power": 0})
+    problem, calls = ensemble.problem, ensemble.problem.calls
+    problem.advance = lambda *given, **values: (
+        Decay.advance(problem, *given, **values) if problem.calls < calls + 5 else 0
+    )
+    with pytest.raises(femda.FemdaError):
+        tracker.update(0.5, READINGS[1])
+    del problem.advance
+    assert tracker.update(0.5, READINGS[1]).predict(probes) == pytest.approx(wanted[1])
+
+
 def test_a_long_span_is_cut_into_steps_and_a_given_parameter_is_used():
     ensemble, probes = decay(12, sigma=1e3)
     mean = ensemble([np.nan] * 3, inputs={"power": 0}).predict(probes)
@@ -215,13 +229,14 @@ def test_bad_input_is_refused():
     )
     for options, message in [
         ({}, "no method `solve` to draw the members from. Give `initial`"),
+        ({"initial": initial}, "The `initial` states are zero"),
         ({"initial": [1]}, "`initial` must be femda.Snapshots"),
         ({"initial": initial, "members": 2}, "members"),
         ({"initial": initial, "localization": -1}, "`localization` must be above zero"),
     ]:
         with pytest.raises(femda.FemdaError, match=message):
             femda.EnsembleFilter(problem, sensors, **options)
-    with pytest.raises(femda.FemdaError, match="driven by power. Give them in `inputs`"):
+    with pytest.raises(femda.FemdaError, match=r"driven by power\. Give them in `inputs`"):
         ensemble(READINGS)
     with pytest.raises(femda.FemdaError, match="runs back from"):
         ensemble(READINGS[:2], [1, 0], inputs={"power": 0})

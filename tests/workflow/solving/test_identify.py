@@ -258,7 +258,7 @@ def test_it_says_which_combination_the_readings_determine():
     problem, sensors = rod(heat=(1.0, 4.0), k=(0.5, 2.0))
     with pytest.warns(
         femda.FemdaWarning,
-        match=r"cannot identify the parameter\(s\) heat, k: they see only (k / heat = 0\.(50|49)|heat / k = (2\.0|1\.9))",
+        match=r"heat, k: they see only (k / heat = 0\.(50|49)|heat / k = (2\.0|1\.9))",
     ):
         estimate = femda.identify(problem, sensors, read(), 0.002)
     assert estimate.predict(sensors) == pytest.approx(read(sigma=0), abs=0.003)
@@ -278,6 +278,26 @@ def test_a_quantity_follows_the_parameter_that_was_found():
     loss = estimate.internal.pipeline.quantities
     (value,), (deviation,) = estimate.predict(loss), estimate.predict_std(loss)
     assert abs(value - 1.7 * 1.2) < 3 * deviation and deviation < 0.05
+
+
+def test_a_quantity_has_the_value_that_a_solve_gives_its_fixed_constant():
+    problem, sensors = rod(k=1.7, left=(0.5, 1.5))
+    problem.given["k"].value = 5.0
+    model = femda.train(problem, 8)
+    assert model.estimator(sensors)(read(k=1.7, left=1.2, sigma=0)).predict(model.quantities) == pytest.approx(
+        [2.04], 1e-3
+    )
+
+
+def test_derived_fields_peaks_and_chances_come_from_the_same_posterior():
+    problem, sensors = rod(heat=(1.0, 9.0), left=(0.0, 2.0))
+    estimate, middle = femda.identify(problem, sensors, read(8.0), 0.002), femda.sensors.points(problem.space, [0.375])
+    (value,), (deviation,), peak = estimate.predict(middle), estimate.predict_std(middle), estimate.peak("max(T)")
+    assert peak.band[0] < 1.5625 < peak.band[1] and peak.std == pytest.approx(deviation, rel=0.2)
+    assert estimate.exceeds(middle, value + deviation) == pytest.approx([scipy.stats.norm.sf(1)])
+    slope, doubt = (own("gradient(T)") for own in (estimate.derived, estimate.derived_std))
+    true = 3 - 8 * slope.function_space.tabulate_dof_coordinates()[:, 0]
+    assert (np.abs(slope.x.array - true) < 3 * doubt.x.array).all() and doubt.x.array.max() < 0.02
 
 
 def test_an_outlier_is_left_out_and_the_noise_is_found():
@@ -325,7 +345,8 @@ def test_a_step_that_diverges_is_shortened():
 
     problem = Fragile(WORLD)
     problem.parameters = {"heat": 2.0, "tilt": 0.0, "left": 1.0, "k": (0.01, 9.0)}
-    estimate = femda.identify(problem, femda.sensors.points(problem.space, PLACES), read(k=0.3, sigma=0), 1e-3)
+    with pytest.warns(femda.FemdaWarning, match="diverged, and were passed over"):
+        estimate = femda.identify(problem, femda.sensors.points(problem.space, PLACES), read(k=0.3, sigma=0), 1e-3)
     assert estimate.parameters()["k"][0] == pytest.approx(0.3, rel=1e-3)
 
 
