@@ -122,8 +122,8 @@ class Filtering(Loop):
         length = None if localization is None else float(checks.broadcast("localization", localization, (), True))
         if initial and not has_solve(problem) and not any(block.trace(block) for _, block in initial.internal.walk()):
             raise FemdaError(
-                "The `initial` states are zero, and there is no `solve` to tell how large the field gets. Write one, or "
-                "give states that spread."
+                "The `initial` states are zero, and there is no `solve` to tell how large the field gets. Write one, "
+                "or give states that spread."
             )
         super().__init__(sampler, initial)
         thetas = (unknowns := Unknowns(problem.parameters, lenient=True)).drawn(count, sampler.seed, MEMBERS)

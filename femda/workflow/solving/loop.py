@@ -1,5 +1,6 @@
 """What both methods with the solver in the loop share: a problem, and a small model of it. All calls are collective."""
 
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable
 from dataclasses import replace
@@ -14,7 +15,7 @@ from ...estimators.pipeline import Options
 from ...estimators.solved import SolvedPipeline
 from ...inference.forecast.dynamics import Transients
 from ...manifold.motion import Motion
-from ...manifold.problem import Problem, input_units
+from ...manifold.problem import Problem, input_units, member
 from ...manifold.snapshots import Snapshots
 from ...manifold.stepping import has_advance
 from ...manifold.unknowns import Unknowns
@@ -26,7 +27,7 @@ from ..timing import time_step_of
 from ..training import Reduction, trained
 
 _MODES, _TOLERANCE = 16, 1e-6
-_FEWEST, _MOST = 8, 24  # solves for the small model
+_FEWEST, _MOST = 8, 24  # solves for the small model. What it regresses on the parameters needs more
 
 
 def has_solve(problem: Problem) -> bool:
@@ -48,9 +49,8 @@ class Loop(ABC):
                 f"{self.method} cannot move the mesh, nor add atoms, but {type(problem).__name__} has `moved_nodes` or "
                 "`slow_parameters`. Use a trained model, or declare the problem for one shape and without them."
             )
-        count = int(
-            np.clip(4 + 2 * len(problem.parameters), _MOST if problem.derived or problem.quantities else _FEWEST, None)
-        )
+        wanted = member(problem, "snapshot_count", numbers.Integral) if problem.derived or problem.quantities else 0
+        count = max(_FEWEST, 4 + 2 * len(problem.parameters), min(wanted or 0, _MOST))
         given = count if has_solve(problem) or states is None else states
         self.model, snapshots = trained(sampler, Reduction(given, _MODES, _TOLERANCE, stands_in=False))
         self.time_step, units = time_step_of(problem), input_units(problem)
