@@ -36,6 +36,7 @@ class Battery(femda.Problem):
     fields = {"temperature": "degC"}
     length_unit = "m"
     time_step = 5.0
+    sigma = (0.05, 0.05, 0.05, 0.01)  # K and mΩ. The impedance is only as good as its polynomial.
     snapshot_count = 24
     trial_count = 3
     ranks_per_solve = 1

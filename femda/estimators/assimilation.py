@@ -38,6 +38,7 @@ class Frames:
     moments: np.ndarray
     inputs: Inputs = None
     known: np.ndarray | None = None  # from `Pipeline.known`
+    are_dates: bool = False  # then the seconds count from 1970, which means nothing to a problem
 
 
 class Assimilation:
@@ -309,5 +310,8 @@ def joined(blocks: Iterable[tuple[T, Frames]], estimate: Callable[[Frames], Fitt
         ):
             known[k] = entry
     rows, moments = (np.concatenate([getattr(own, name) for own in parts]) for name in ("rows", "moments"))
-    fitted, ends = estimate(Frames(rows, moments, inputs, known)), np.cumsum([len(own.rows) for own in parts])
+    fitted, ends = (
+        estimate(Frames(rows, moments, inputs, known, parts[0].are_dates)),
+        np.cumsum([len(own.rows) for own in parts]),
+    )
     return zip(kept, map(fitted.some, np.split(np.arange(len(rows)), ends[:-1])), strict=True)

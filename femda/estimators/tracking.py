@@ -34,6 +34,11 @@ def as_seconds(times: Any, count: int | None = None) -> np.ndarray:
     return seconds
 
 
+def are_dates(times: Any) -> bool:
+    given = np.asarray(times)
+    return given.dtype.kind == "M" or (given.dtype == object and given.size > 0 and isinstance(given.flat[0], date))
+
+
 def assimilation_for(pipeline: Pipeline, causal: bool, inputs: Inputs) -> Assimilation:
     """For frames with times. Without dynamics, those can still serve to learn a bias."""
     if pipeline.learner and pipeline.untimed() and not inputs:
@@ -105,7 +110,9 @@ class Tracker:
                 return Estimate(make)
             fitted = make()
         else:
-            frames = Frames(rows, np.array(seconds), inputs or None, self._pipeline.known(given, len(rows)))
+            frames = Frames(
+                rows, np.array(seconds), inputs or None, self._pipeline.known(given, len(rows)), are_dates(time)
+            )
             fitted = replace(run.block(frames), single=single)
         self._has_begun = True
         for message in fitted.concerns():

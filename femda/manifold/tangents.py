@@ -26,6 +26,7 @@ from .unknowns import Unknowns
 Run = Callable[[np.ndarray, dict[str, float]], Iterator[np.ndarray]]
 
 _DIFFERENCE = 1e-3  # in θ. It has to stand out from an iterative solver's error
+COARSE = 0.05  # in θ, to either side
 _REPLAYED = 1e-5  # in θ. A replay has no such error
 _MOST_FACTORS, _MOST_NUMBERS = 64, 2**26  # on a tape
 _AGREEMENT = 1e-3  # of the modes' derivatives with a replay's
@@ -83,10 +84,17 @@ class _Tape:
 class Tangents:
     def __init__(self, unknowns: Unknowns, equation: Equation | None, comm: MPI.Comm) -> None:
         self._unknowns, self._equation, self._comm = unknowns, equation, comm
+        self.is_coarse = False  # for a solve that is too inexact for small steps, or that remembers the one before
         self._forms: dict[fem.Function, fem.Form] = {}  # the residual's derivative by each coefficient
 
     def __call__(self, run: Run, theta: np.ndarray, out: np.ndarray) -> None:
         """`out` is (states, 1 + unknowns, this rank's rows): each state, and its derivatives."""
+        if self.is_coarse:
+            _fill(out[:, 0], run(theta, {}))
+            for index, step in enumerate(COARSE * np.eye(len(theta))):
+                _fill(out[:, 1 + index], run(theta - step, {}))
+                _slopes(run(theta + step, {}), 2 * COARSE, out[:, 1 + index], out[:, 1 + index])
+            return
         if self._equation is None:
             _fill(out[:, 0], run(theta, {}))
         else:

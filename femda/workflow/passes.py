@@ -24,6 +24,7 @@ from ..runtime.inputs import seconds_of
 from ..runtime.units import convert
 
 _FORECASTS = 200  # frames, at most
+_ALONE = "; or take each frame by itself, with --history none"
 
 
 @dataclass(frozen=True)
@@ -102,10 +103,9 @@ class Passes:
             raise FemdaError(
                 f"The time {stamps[k + 1]} {'repeats' if seconds[k] == seconds[k + 1] else 'runs back from'} that of "
                 f"the frame before, {stamps[k]}. "
-                + "If the clocks went back, name their zone, as in --zone Europe/Berlin. "
-                * is_local
+                + "If the clocks went back, name their zone, as in --zone Europe/Berlin. " * is_local
                 + "If the logger began anew, give each run its own table. Otherwise sort the rows, and join those of "
-                "one time; or take each frame by itself, with --history none."
+                + f"one time{'' if isinstance(self._pipeline, SolvedPipeline) else _ALONE}."
             )
         return seconds
 
@@ -122,7 +122,7 @@ class Passes:
     def _frames(self, stamps: list[str], values: np.ndarray) -> Frames:
         rows, inputs = self._data.split(values)
         known = self.run.pipeline.known(self._from_table(values) | self._data.given, len(rows))
-        return Frames(rows, self._next_moments(stamps), inputs, known)
+        return Frames(rows, self._next_moments(stamps), inputs, known, is_dated(stamps[0]))
 
     def block(self, stamps: list[str], values: np.ndarray) -> Estimate:
         """The next frames, without the smoother."""

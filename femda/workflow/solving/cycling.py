@@ -47,7 +47,9 @@ class _Cycle:
 class Cycling(Assimilation):
     pipeline: SolvedPipeline
     clock: Clock
-    _ensemble: Ensemble  # from the first frame on
+    # From the first frame on:
+    _ensemble: Ensemble
+    _zero: float  # the time from which the problem counts
 
     def __init__(
         self, loop: Loop, start: Start, length: float | None, pipeline: SolvedPipeline, way: str, driven: bool
@@ -67,6 +69,10 @@ class Cycling(Assimilation):
             )
         self._weights = Smoother(self._count, False).weights()
         self._usual, self._wrong = loop.time_step, 0  # the span between frames; and how many had a model error
+
+    def _own(self, last: float, time: float) -> tuple[float, float]:
+        """As the problem counts them."""
+        return last - self._zero, time - self._zero
 
     def _begin(self, reference: Known) -> None:
         unknowns = self._loop.unknowns([reference])
@@ -111,7 +117,9 @@ class Cycling(Assimilation):
         if clock.count:
             self._usual = self._usual or time - last
             steps = (time - last) / self._usual
-            has_diverged = ensemble.advance(self._forecasts, (last, time), known, self._inputs(held), generator)
+            has_diverged = ensemble.advance(
+                self._forecasts, self._own(last, time), known, self._inputs(held), generator
+            )
 
         def perturbed(variance: float) -> np.ndarray:
             ensemble.perturb(steps * variance, generator)
@@ -135,6 +143,7 @@ class Cycling(Assimilation):
         each, last = [()] * len(frames.rows) if frames.known is None else frames.known.tolist(), self._known
         if not self.clock.count:
             self._begin(each[0])
+            self._zero = float(frames.moments[0]) * frames.are_dates
         names, held = {name for name, _, _ in (last if self.clock.count else each[0])}, []
         for known in each:
             if late := [name for name, _, _ in known if name not in names]:
@@ -177,7 +186,9 @@ class Cycling(Assimilation):
         nothing = Analysed(Update(), ~np.isnan(gaps := frames.rows[0]), Check(gaps, gaps), hyper, 0.0, (1.0, 1.0))
         room, cycles = self._room(frames), list[_Cycle]()
         for states, time, own in zip(room, frames.moments.tolist(), map(self._inputs, held), strict=True):
-            has_diverged = time > last and ensemble.advance(forecasts, (last, time), self._known, own, generator)
+            has_diverged = time > last and ensemble.advance(
+                forecasts, self._own(last, time), self._known, own, generator
+            )
             if hyper.error and self._usual:
                 ensemble.perturb(hyper.error * (time - last) / self._usual, generator)
             ensemble.keep(states)
@@ -217,7 +228,7 @@ class Cycling(Assimilation):
 
     def state(self) -> dict[str, np.ndarray]:
         clock, ensemble = self.clock, self._ensemble
-        numbers = np.array([clock.origin, clock.last, self._usual or 0, clock.count, self._wrong])
+        numbers = np.array([clock.origin, clock.last, self._usual or 0, self._zero, clock.count, self._wrong])
         own = {"thetas": ensemble.thetas, "sums": ensemble.shadows.sums, "known": np.array(json.dumps(self._known))}
         return self._analysis.state() | own | {"clock": numbers, "held": clock.held}
 
@@ -225,6 +236,6 @@ class Cycling(Assimilation):
         self._known, clock = tuple(map(tuple, json.loads(str(state["known"])))), self.clock
         self._begin(self._known)
         self._analysis.resume(state)
-        clock.origin, clock.last, self._usual, *counts = state["clock"].tolist()
+        clock.origin, clock.last, self._usual, self._zero, *counts = state["clock"].tolist()
         (clock.count, self._wrong), clock.held = map(int, counts), state["held"]
         self._ensemble.thetas[:], self._ensemble.shadows.sums[:] = state["thetas"], state["sums"]

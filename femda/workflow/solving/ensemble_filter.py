@@ -13,7 +13,7 @@ from ...estimators.estimate import Estimate
 from ...estimators.intake import as_rows
 from ...estimators.pbdw import delivered
 from ...estimators.solved import SolvedPipeline
-from ...estimators.tracking import Tracker, as_seconds, assimilation_for
+from ...estimators.tracking import Tracker, are_dates, as_seconds, assimilation_for
 from ...manifold.problem import Problem, input_units
 from ...manifold.snapshots import Snapshots
 from ...manifold.stepping import has_advance
@@ -87,20 +87,24 @@ class EnsembleFilter:
 
         Args:
             readings: (frames, m), as for an estimator. Frames without any reading are filled in, or forecast.
-            times: Each frame's, in seconds or as dates, rising. By default they lie the problem's `time_step` apart.
+            times: Each frame's, in seconds or as dates, rising. `advance` gets dates as the seconds since the first.
+                By default, the rows of a plain array lie the problem's `time_step` apart.
             causal: Estimate each frame from itself and the earlier ones (the filter), not from all (the smoother).
             inputs: By name, what is known to have driven the state up to each frame. `advance` gets them.
             given: Parameters that are known, as for an estimator.
         """
         pipeline, (given, more) = self.internal, apart(given, input_units(self.problem))
         rows, single = as_rows(readings, pipeline.fitter.observation)
-        if times is None and self.problem.time_step is None and len(rows) > 1:
-            raise FemdaError("An ensemble filter needs the frames' `times`, or a problem with a `time_step`.")
+        if times is None and len(rows) > 1 and (self.problem.time_step is None or checks.is_pandas(readings)):
+            raise FemdaError(
+                "An ensemble filter needs the frames' `times`, such as a table's index or its column of them. Only a "
+                "plain array is taken to have a frame for each `time_step` of the problem."
+            )
         moments = (
             pipeline.transients().time_step * np.arange(len(rows)) if times is None else as_seconds(times, len(rows))
         )
         run = assimilation_for(pipeline, bool(causal), inputs := {**(inputs or {}), **more} if more else inputs)
-        frames = Frames(rows, moments, inputs or None, pipeline.known(given, len(rows)))
+        frames = Frames(rows, moments, inputs or None, pipeline.known(given, len(rows)), are_dates(times))
         return delivered(replace(run.whole(frames, bool(causal)), single=single))
 
 

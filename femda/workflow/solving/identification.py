@@ -20,13 +20,13 @@ from ...estimators.parameters import Parameters
 from ...estimators.pbdw import delivered
 from ...estimators.solution import Solution
 from ...estimators.solved import JOINT, Solved, SolvedPipeline
-from ...estimators.tracking import as_seconds
+from ...estimators.tracking import are_dates, as_seconds
 from ...inference.analysis import gauss_newton
 from ...inference.analysis.gauss_newton import Fit
 from ...inference.analysis.laplace import Confounded, Laplace, system_beside_the_pde
 from ...inference.roots import root
 from ...manifold.problem import Problem, input_units
-from ...manifold.tangents import Tangents
+from ...manifold.tangents import COARSE, Tangents
 from ...runtime.errors import DivergedError, FemdaError, FemdaWarning
 from ...runtime.parallel import require_same
 from ...runtime.progress import counter
@@ -41,6 +41,7 @@ T = TypeVar("T")
 
 _TRIALS, _MOST_TRIALS = 8, 32  # values that are tried as a start, for each scalar and in all
 _STARTS = 3
+_CHECKED, _AGREEMENT = 4, 0.1  # scalars whose derivatives are checked each by itself; and to what share
 _CLOSE, _FAR = 0.03, 0.4  # misfits, as shares of the signal
 
 
@@ -65,7 +66,8 @@ def identify(
         readings: (m,) or (frames, m), as for an estimator. A transient has a frame for each state, unless it has
             `times`.
         sigma: The noise's standard deviation: one number, or (m,). By default it is found.
-        given: Parameters that are known, as for an estimator. Frames with other values are other experiments.
+        given: Parameters that are known, as for an estimator. Frames with other values are other experiments,
+            unless their `times` go on and the problem can `advance`: then the parameter changes within one.
         times: Each frame's, in seconds since the first state that `solve` yields. Where they begin anew, so does an
             experiment.
         inputs: By name, what drove the state up to each frame. The problem then needs `advance`, and its first state
@@ -79,7 +81,9 @@ def identify(
     pipeline = Identification(Sampler(problem, skip_diverged=True)).pipeline(sensors, sigma)
     (rows, single), (given, more) = as_rows(readings, pipeline.fitter.observation), apart(given, input_units(problem))
     moments = np.full(len(rows), np.nan) if times is None else as_seconds(times, len(rows))
-    frames = Frames(rows, moments, {**(inputs or {}), **more} or None, pipeline.known(given, len(rows)))
+    frames = Frames(
+        rows, moments, {**(inputs or {}), **more} or None, pipeline.known(given, len(rows)), are_dates(times)
+    )
     return delivered(replace(pipeline.assimilation(pipeline, JOINT, False).whole(frames, False), single=single))
 
 
@@ -132,6 +136,19 @@ class Forward:
             predicted[own.frames] = self._checked(self._sensors.read(ideal))[own.numbers]
         return (self.readings - predicted) / self._floor
 
+    def coarsened(self, found: Laplace) -> bool:
+        """Checks the derivatives against wide central differences. If they fail, it takes those from now on."""
+        count, units = min(len(self.unknowns.scalars), _CHECKED), np.eye(len(found.theta))
+        rest = np.random.default_rng(0).standard_normal(len(units) - count)
+        for direction in [*units[:count], *([rest @ units[count:] / np.linalg.norm(rest)] if len(rest) else [])]:
+            with suppress(DivergedError):
+                below, above = (self._misfit(found.theta + side * COARSE * direction) for side in (-1, 1))
+                own, wide = (found.columns[..., 1:] @ direction)[found.used], (below - above)[found.used] / 2 / COARSE
+                bend = (below + above - 2 * found.columns[..., 0])[found.used] / COARSE
+                allowed = _AGREEMENT * np.linalg.norm(wide) + np.linalg.norm(bend) / 10 + found.hyper["noise"][0] ** 0.5
+                self._tangents.is_coarse |= bool(np.linalg.norm(own - wide) > allowed)
+        return self._tangents.is_coarse
+
     def linearised(self, theta: np.ndarray) -> np.ndarray:
         columns, sensors = np.empty((*self.readings.shape, 1 + len(theta))), self._sensors
         for own, room in zip(self._experiments, self._room, strict=True):
@@ -177,8 +194,15 @@ class _Joint(Assimilation):
                 best = last if best is None or last.posterior.log_evidence > best.posterior.log_evidence + 1 else best
                 if best.converged and self._is_close(best):
                     break
-        if best is None:
-            raise failure
+            if best is None:
+                raise failure
+            if forward.coarsened(best.posterior):
+                message = (
+                    "Small changes of the parameters do not change the solve as large ones do, so the derivatives are "
+                    "coarse differences. That is slow and less exact: tighten the tolerances within `solve`."
+                )
+                warnings.warn(message, FemdaWarning, 1)
+                best = last = gauss_newton.fit(system, forward, best.posterior.theta, see)
         if failures := forward.failures:
             warnings.warn(f"{len(failures)} trial(s) diverged, and were passed over. {failures[-1]}", FemdaWarning, 1)
         if best is not last:

@@ -1,6 +1,9 @@
 """`femda.EnsembleFilter`. All readings are simulated."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 import solver
@@ -115,6 +118,18 @@ def test_a_tracker_stays_where_it_is_if_a_step_fails():
         tracker.update(0.5, READINGS[1])
     del problem.advance
     assert tracker.update(0.5, READINGS[1]).predict(probes) == pytest.approx(wanted[1])
+
+
+def test_dates_count_from_the_first_frame_and_a_table_needs_its_times():
+    (ensemble, _), seen = decay(4), set()
+    ensemble.problem.advance = lambda state, time, *rest, **values: seen.add(time) or state
+    table = pd.DataFrame(READINGS[:3], pd.date_range("2026-01-01", periods=3, freq="500ms"), ensemble.sensors.names)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", femda.FemdaWarning)
+        ensemble(table, table.index, inputs={"power": 0})
+    assert seen == {0, 0.5}
+    with pytest.raises(femda.FemdaError, match="needs the frames' `times`"):
+        ensemble(table, inputs={"power": 0})
 
 
 def test_a_long_span_is_cut_into_steps_and_a_given_parameter_is_used():

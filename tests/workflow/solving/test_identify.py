@@ -227,29 +227,52 @@ def test_ranks_agree():
     assert soft_spot_on(WORLD) == pytest.approx(soft_spot_on(MPI.COMM_SELF), rel=1e-5, abs=1e-7)
 
 
-@pytest.mark.parametrize("way", ["interpolated", "advanced", "two runs", "dates"])
+def test_a_loose_iteration_that_starts_from_the_last_solve_does_not_narrow_the_band():
+    class Picard(Rod):
+        def solve(self, heat):
+            for _ in range(100):
+                state = super().solve(heat=heat, left=1.0, k=self.conductivity)
+                before, self.conductivity = (
+                    self.conductivity,
+                    (self.conductivity + 1 + 9 * (middle(state)[0] - 0.5)) / 2,
+                )
+                if abs(self.conductivity - before) < 1e-3:
+                    break
+            return state
+
+        conductivity, parameters, quantities = 1.0, {"heat": (1.0, 9.0)}, None
+
+    problem = Picard(WORLD)
+    middle = femda.sensors.points(problem.space, [0.5])
+    # The middle rises by r, where heat = 8 r (1 + 9 r). So r = 0.2 means a heat of 4.48, with the slope 36.8.
+    with pytest.warns(femda.FemdaWarning, match="tighten the tolerances"):
+        estimate = femda.identify(problem, middle, [0.7], 0.001)
+    assert estimate.parameters()["heat"] == pytest.approx((4.48, 0.0368), rel=0.1)
+
+
+@pytest.mark.parametrize("way", ["interpolated", "advanced", "two runs", "dates", "advanced by dates"])
 def test_frames_find_their_states_by_their_times(way):
     class Plain(MovingHeater):
         def solve(self, **parameters):
             return MovingHeater.solve(twin, **parameters)
 
-        advance = MovingHeater.advance if way == "advanced" else femda.Problem.advance
+        advance = MovingHeater.advance if "advanced" in way else femda.Problem.advance
 
     twin, problem, true = MovingHeater(WORLD, 8, 9), Plain(WORLD, 8, 9), {"x": 0.3, "y": 0.6, "power": 1.5}
     problem.space, problem.pde, problem._state, problem._before = twin.space, twin.pde, twin._state, twin._before
     problem._place, problem._sizes, sensors = twin._place, twin._sizes, femda.sensors.points(twin.space, grid(3))
-    whole, twin._steps = sensors(femda.Snapshots(twin.solve(**true))), 4 if way == "advanced" else 9
+    whole, twin._steps = sensors(femda.Snapshots(twin.solve(**true))), 4 if "advanced" in way else 9
     times, readings = {
         "interpolated": ([0.25, 0.6], [(whole[2] + whole[3]) / 2, whole[6]]),
         "advanced": ([0.2, 0.5, 0.8], whole[[2, 5, 8]]),
         "two runs": ([0.2, 0.4, 0.1, 0.8], whole[[2, 4, 1, 8]]),
         "dates": (np.datetime64("2026-01-01") + np.array([0, 300, 700], "m8[ms]"), whole[[0, 3, 7]]),
-    }[way]
+    }[way.removeprefix("advanced by ")]
     found = femda.identify(problem, sensors, readings, 1e-4, times=times).parameters()
     assert {name: value for name, (value, _) in found.items()} == pytest.approx(true, abs=1e-4)
     with pytest.raises(femda.FemdaError, match=r"A solve gives \d states, but an experiment has 5 frames"):
         femda.identify(problem, sensors, whole[:5])
-    if way != "advanced":
+    if "advanced" not in way:
         with pytest.raises(femda.FemdaError, match=r"from 0 to 0\.8 s, but the frames from 0\.1 to 5 s"):
             femda.identify(problem, sensors, whole[:2], times=[0.1, 5])
 
