@@ -57,6 +57,7 @@ if _trouble is None:
     from .manifold.background import Background
     from .manifold.decomposition import pod
     from .manifold.forward import Solver
+    from .manifold.harmonic import HarmonicSolver
     from .manifold.parameters import Listed, LogUniform, Uniform
     from .manifold.problem import Problem
     from .manifold.random_field import RandomField
@@ -84,6 +85,7 @@ __all__ = [
     "Estimate",
     "FemdaError",
     "FemdaWarning",
+    "HarmonicSolver",
     "InnerProduct",
     "Listed",
     "LogUniform",

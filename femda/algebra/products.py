@@ -16,6 +16,7 @@ from ..runtime.errors import FemdaError
 from ..runtime.parallel import total, users_code
 from . import random_fields, spaces, sparse
 from .basis import Basis
+from .complex_spaces import is_complex
 from .riesz import RieszSolver
 
 
@@ -103,8 +104,11 @@ def product_of(operator: Operator) -> InnerProduct:
 
 
 def fixed_unknowns(space: fem.FunctionSpace, bcs: Any) -> np.ndarray:
+    bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
+    if is_complex(space):  # they are the solver's, on the forms' space
+        return np.repeat(fixed_unknowns(space.real, bcs), 2)
     marks = fem.Function(space)
-    for bc in [bcs] if isinstance(bcs, fem.DirichletBC) else bcs or ():
+    for bc in bcs:
         if not isinstance(bc, fem.DirichletBC):
             raise FemdaError(f"`bcs` must be Dirichlet conditions from fem.dirichletbc, not {type(bc).__name__}.")
         if not space._cpp_object.contains(bc._cpp_object.function_space):

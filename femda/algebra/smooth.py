@@ -12,6 +12,7 @@ from ..runtime.parallel import total
 from . import random_fields, spaces
 from .basis import Basis
 from .by_component import ROWS, ByComponent
+from .complex_spaces import is_complex
 from .hats import hats
 from .numbering import Numbering
 from .products import InnerProduct, h1, l2
@@ -59,6 +60,8 @@ class SmoothBasis(ByComponent):
         count = self.count
         self._ranks = np.minimum(total(self.comm, (self.masks & ~product.internal.fixed).sum(axis=1)), count)
         numbers = Numbering(self.space).numbers
+        if is_complex(self.space):  # both parts get the same functions, so that nothing depends on a phase
+            numbers = np.repeat(numbers[::2], 2)
         for j, column in enumerate(self.functions.array.T):
             column[:] = random_fields.uniform(numbers, j) / np.sqrt(masses)
         for _ in range(_SOLVES):

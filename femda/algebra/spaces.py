@@ -101,6 +101,8 @@ def require_same_space(space: fem.FunctionSpace, other: fem.FunctionSpace, names
         difference = "meshes"
     elif space.ufl_element() != other.ufl_element():
         difference = "elements"
+        if hasattr(space, "real") != hasattr(other, "real"):
+            raise FemdaError(f"{names} are not both complex. Build both on the HarmonicSolver's `space`.")
     elif not comm_of(space).allreduce(np.array_equal(space.dofmap.list, other.dofmap.list), MPI.LAND):
         difference = "numberings of the unknowns"
     else:

@@ -126,6 +126,7 @@ def _tables(arguments: Namespace) -> dict[str, Any]:
         "dates",
         "zone",
         "sheet",
+        "convention",
     )
     return {"columns": dict(arguments.column), "units": dict(arguments.unit)} | {
         name: getattr(arguments, name) for name in plain

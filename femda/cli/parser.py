@@ -193,7 +193,10 @@ def _reconstructing(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--drop-outside", action="store_true", help="leave out sensors that miss the mesh")
     sub.add_argument("--voxel", type=_numbers, metavar="A[,B,C]", help="readings are means over boxes of this size")
     sub.add_argument(
-        "--frames", type=_frames, metavar="LIST", help="fields to write: 0,5,10:20:2, all or none (default 0:20)"
+        "--frames",
+        type=_frames,
+        metavar="LIST",
+        help="fields to write: 0,5,10:20:2, all or none (default 0:20, or a spectrum's peaks)",
     )
     sub.add_argument(
         "--calibration", type=Path, metavar="FILE", help="learn the noise model from columns true, measured"
@@ -314,6 +317,9 @@ def _tables(sub: argparse.ArgumentParser) -> None:
     group.add_argument("--dates", choices=["dmy", "mdy", "ymd"], help="day, month or year first")
     group.add_argument("--zone", metavar="NAME", help="of times that state none, as in Europe/Berlin or +01:00")
     group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, or a file's array, group, series or field")
+    group.add_argument(
+        "--convention", choices=["plus", "minus"], help="complex readings go with exp(+iωt) (default) or exp(−iωt)"
+    )
     numbers: dict[str, Any] = {"type": _numbers, "default": []}
     group.add_argument(
         "--pixel",

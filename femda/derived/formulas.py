@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..algebra import spaces
+from ..algebra.complex_spaces import is_complex
 from ..runtime import units
 from ..runtime.errors import FemdaError, FemdaWarning, listing
 from ..runtime.parallel import total
@@ -22,6 +23,7 @@ from .regions import Regions, region
 
 _SYNONYMS = {"grad": "gradient", "curl": "vorticity", "div": "divergence", "abs": "magnitude", "mises": "von_mises"}
 _CALL = re.compile(r"([\w -]+)\((.*)\)", re.DOTALL)
+_PARTS = {"real": 0, "imaginary": 1, "imag": 1}
 _DEEPEST = 20
 
 
@@ -50,6 +52,7 @@ class Field:
     unit: str
     steps: tuple[pointwise.Step, ...] = ()
     is_linear: bool = True
+    is_complex: bool = False  # then its last axis holds the real and the imaginary part
 
     @property
     def space(self) -> fem.FunctionSpace:
@@ -136,6 +139,8 @@ class Derivations:
             if not (name := _among(inner, self._parts)):
                 raise FemdaError(f"{function}() takes a part of the state: {listing(self._parts)}; not '{inner}'.")
             return self._of_part(self._parts[name], function)
+        if is_complex(self._space) and (found := self.field(inner, depth + 1)).is_complex:
+            return _of_complex(function, found, inner)
         if function not in pointwise.FUNCTIONS:
             raise FemdaError(
                 f"There is no function {function}(). Formulas know {listing([*pointwise.FUNCTIONS, *OPERATORS], 12)}. "
@@ -172,7 +177,7 @@ class Derivations:
         linear, unit = self._made[part, operator], self._units[part]
         if operator:
             unit = f"{unit}/{self.length_unit}" if unit and self.length_unit else ""
-        return Field(linear, linear.shape, unit)
+        return Field(linear, linear.shape, unit, is_complex=is_complex(self._space))
 
     def extreme(self, text: str) -> Extreme:
         name = _among(text, self.declared.peaks) if isinstance(text, str) else None
@@ -185,7 +190,11 @@ class Derivations:
         inner, where = _apart(call[2])
         found = _in_unit(self.field(inner), unit, name or formula)
         if int(np.prod(found.shape, dtype=int)) > 1:
-            example = f"von_mises({inner.strip()})" if len(found.shape) == 2 else f"magnitude({inner.strip()})"
+            example = (
+                f"von_mises({inner.strip()})"
+                if len(found.shape) == 2 and not found.is_complex
+                else f"magnitude({inner.strip()})"
+            )
             raise FemdaError(f"'{inner.strip()}' has several components. Take the peak of one, or of {example}.")
         sites = found.base.sites
         points = np.ones(len(sites), dtype=bool)
@@ -223,8 +232,20 @@ def _among(text: str, names: Mapping[str, object]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
+def _of_complex(function: str, field: Field, name: str) -> Field:
+    if function == "magnitude":
+        return replace(field, shape=(), steps=(*field.steps, pointwise.magnitude), is_linear=False, is_complex=False)
+    if function not in _PARTS:
+        raise FemdaError(
+            f"'{name}' is complex, so {function}() cannot take it. Take its magnitude(), real() or imaginary()."
+        )
+    step = partial(np.take, indices=_PARTS[function], axis=-2)
+    return replace(field, shape=field.shape[:-1], steps=(*field.steps, step), is_complex=False)
+
+
 def _component(whole: Field, name: str, suffix: str) -> Field:
-    if suffix not in (known := suffixes(whole.shape)):
+    shape, pair = (whole.shape[:-1], (2,)) if whole.is_complex else (whole.shape, ())
+    if suffix not in (known := suffixes(shape)):
         raise FemdaError(f"'{name}' has no component '{suffix}'. It has: {listing(filter(None, known), 12) or 'none'}.")
-    index: Any = (slice(None), *np.unravel_index(known.index(suffix), whole.shape))
-    return replace(whole, shape=(), steps=(*whole.steps, lambda values: values[index]))
+    index: Any = (slice(None), *np.unravel_index(known.index(suffix), shape))
+    return replace(whole, shape=pair, steps=(*whole.steps, lambda values: values[index]))

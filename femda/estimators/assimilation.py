@@ -22,7 +22,6 @@ from .fitted import Fitted
 from .pipeline import Pipeline
 from .series import Block, Series
 from .solution import Solution
-from .solved import SolvedPipeline
 from .window import TrainingWindow
 
 T = TypeVar("T")
@@ -294,8 +293,7 @@ class Assimilation:
 
 
 def assimilation_of(pipeline: Pipeline, way: str, driven: bool) -> Assimilation:
-    """With the solver in the loop, it is of that method's own kind."""
-    return (pipeline.assimilation if isinstance(pipeline, SolvedPipeline) else Assimilation)(pipeline, way, driven)
+    return (pipeline.assimilation or Assimilation)(pipeline, way, driven)
 
 
 def joined(blocks: Iterable[tuple[T, Frames]], estimate: Callable[[Frames], Fitted]) -> Iterator[tuple[T, Fitted]]:

@@ -12,7 +12,7 @@ from ..inference.analysis.average import Average
 from ..inference.analysis.bounds import nearest_within
 from ..inference.analysis.static import FRAMES, StaticAnalysis
 from ..inference.forecast.dynamics import Transients
-from ..inference.hyperprior import USUAL_NOISE, least_load
+from ..inference.hyperprior import USUAL_NOISE, Stated, least_load
 from ..inference.model import Operator, StateSpace
 from ..inference.noise.covariance import DENSE
 from ..inference.posterior import Frame
@@ -88,6 +88,13 @@ class BayesianFitter(Fitter):
         noise = self.noise_at(gain)
         return None if noise is None else noise / self._unit**2
 
+    def known_sizes(self, gain: float) -> Stated:
+        return self.stated(gain)
+
+    def strengths(self, solution: Solution) -> np.ndarray:
+        """Each frame's signal over the snapshots', as a variance."""
+        return np.ones(len(solution))
+
     def update_at(self, sensors: Sensors) -> np.ndarray:
         """H = L [Ψ Φ]."""
         if sensors not in self._readings_of_update:
@@ -143,7 +150,7 @@ class BayesianFitter(Fitter):
         key = b"".join(part.tobytes() for part in (columns, imputed, present, gain)) if len(frames) == 1 else b""
         if not key or key != self._last[0]:
             found = self.analysis(present)(
-                columns, self.stated(gain), imputed if imputed.any() else None, np.isnan(gain)
+                columns, self.known_sizes(gain), imputed if imputed.any() else None, np.isnan(gain)
             )
             self._last = key, list(found)
         return self._last[1]
@@ -177,11 +184,7 @@ class BayesianFitter(Fitter):
         for frames, present, average, is_offset in self.averages(solution):
             if average is None:
                 solution.coefficients[frames] = self.prior.mean
-                solution.found["noise"][frames, 0], solution.found["unresolved"][frames] = (
-                    self.stated(gain) or USUAL_NOISE,
-                    1,
-                )
-                solution.found["is_stated"][frames] = bool(self.stated(gain))
+                solution.found[frames] = self._without_readings(solution.found[frames], gain)
                 continue
             if like is None:
                 means, solution.found[frames] = average.mean, self._found(average, present, self.stated(gain))
@@ -195,6 +198,11 @@ class BayesianFitter(Fitter):
         for k in np.flatnonzero(self.out_of_bounds(solution.coefficients)).tolist():
             self.bound(solution, k, self.average(solution[[k]]).frame(0))
         return solution
+
+    def _without_readings(self, found: np.ndarray, gain: float) -> np.ndarray:
+        found["noise"][:, 0], found["unresolved"] = self.stated(gain) or USUAL_NOISE, 1
+        found["is_stated"] = bool(self.stated(gain))
+        return found
 
     def _found(self, average: Average, present: np.ndarray, stated: float | None) -> np.ndarray:
         found, truncation = np.zeros(len(average.mean), FOUND), self.model.truncation

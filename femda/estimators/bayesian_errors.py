@@ -67,8 +67,9 @@ class BayesianErrors(ErrorBars):
                     average or Unobserved(fitter.prior, len(fitter.error), len(frames)),
                 )
 
-    def _bias_errors(self, frame: Solution) -> np.ndarray:
-        """A wrong bias shifts every frame alike, so it passes through a filter about as through one usual frame."""
+    def _bias_errors(self, fitter: BayesianFitter, frame: Solution) -> np.ndarray:
+        """A wrong bias shifts every frame alike, so it passes through a filter about as through one usual frame, under
+        the prior of all."""
         fitter, bias = self.fitter, frame.bias[0]
         if bias is None or not bias.spread.size or np.isnan(bias.frame).all():
             return np.empty((len(fitter.background) + len(fitter.error), 0))
@@ -85,7 +86,7 @@ class BayesianErrors(ErrorBars):
 
     def _beside(self, fitter: BayesianFitter, frame: Solution) -> tuple[np.ndarray, np.ndarray]:
         """Independent errors from the bias and the frame's own states, as columns of x and of those' amplitudes."""
-        (own, amplitudes), more = fitter.own_errors(frame), self._bias_errors(frame)
+        (own, amplitudes), more = fitter.own_errors(frame), self._bias_errors(fitter, frame)
         return np.hstack([own, more]), np.pad(
             amplitudes, ((0, 0), (0, own.shape[1] + more.shape[1] - amplitudes.shape[1]))
         )
@@ -94,7 +95,8 @@ class BayesianErrors(ErrorBars):
         readout, update, n = self.fitter.readout(sensors), self.fitter.update_at(sensors), len(self.fitter.background)
         variance = np.outer(solution.found["unresolved"], ((readout.modes @ self._dropped) ** 2).sum(axis=1))
         for frames, _, fitter, model, posterior in self._posteriors(solution):
-            variance[frames] += posterior.variance(readout.modes, update) + ((update @ model.remote) ** 2).sum(axis=1)
+            remote = np.outer(fitter.strengths(solution)[frames], ((update @ model.remote) ** 2).sum(axis=1))
+            variance[frames] += posterior.variance(readout.modes, update) + remote
             beside = np.any(
                 [own[frames].astype(bool) for own in (solution.slow, solution.bias, solution.solved)], axis=0
             )
@@ -130,7 +132,8 @@ class BayesianErrors(ErrorBars):
 
     def _outside(self, frame: Solution, model: StateSpace) -> np.ndarray:
         """Independent errors of x from what POD left out, and from the model error far from the sensors."""
-        return scipy.linalg.block_diag(np.sqrt(frame.found["unresolved"][0]) * self._dropped, model.remote)
+        remote = np.sqrt(self.fitter.strengths(frame)[0]) * model.remote
+        return scipy.linalg.block_diag(np.sqrt(frame.found["unresolved"][0]) * self._dropped, remote)
 
     def covariance(self, frame: Solution) -> np.ndarray:
         """Of one frame's x, but for what lies outside the model."""

@@ -13,6 +13,10 @@ _MISFIT = 0.4  # of the variation among the snapshots' readings
 _BEYOND = 0.4  # of the snapshots' range
 _LEADING = 0.1  # of the largest spread: weaker directions of the snapshots' readings are not judged
 _SPLIT = "fit two distinct states, and the estimate is a mean of both; see its samples, or add a sensor that parts them"
+MISSING = "are all missing, so the estimate is only the snapshots' mean"
+SHAPELESS = (
+    "have a shape that the background cannot explain; check the order of the sensors and axes, and look for outliers"
+)
 # With the solver in the loop
 UNSETTLED = "are not fitted, as Gauss–Newton did not converge; check the PDE, the sensors and the parameters' ranges"
 UNEXPLAINED = "lie far from what the PDE gives; check their units, the sensors' order, and the parameters' ranges"
@@ -76,8 +80,7 @@ class PredictiveChecks:
         findings = {
             "are far larger than any snapshot's; check their units": size > _SIZE * (self._largest + noise),
             "are far smaller than any snapshot's; check their units": _SIZE * size < self._smallest,
-            "have a shape that the background cannot explain; check the order of the sensors and axes, and look for "
-            "outliers": foreign > tolerated,
+            SHAPELESS: foreign > tolerated,
             "lie outside the range that the model was trained on; check the sensors' order, or train on wider ranges": (
                 solution.strained
                 | (unexplained > tolerated)
@@ -87,7 +90,7 @@ class PredictiveChecks:
                 solution.found["is_offset"] if solution.found.dtype.names else np.zeros(len(size), bool)
             ),
             _SPLIT: solution.found["is_split"] if solution.found.dtype.names else np.zeros(len(size), bool),
-            "are all missing, so the estimate is only the snapshots' mean": ~present.any(axis=1),
+            MISSING: ~present.any(axis=1),
         }
         if solution.serial[0]:  # there, a frame without readings is a forecast
             findings = {doubt: found & present.any(axis=1) for doubt, found in findings.items()}

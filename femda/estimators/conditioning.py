@@ -115,7 +115,9 @@ class Conditioner:
 
         return tuple(entry if isinstance(entry, Steady) else on_grid(*entry) for entry in known)
 
-    def _distances(self, values: np.ndarray, known: Known) -> np.ndarray:
+    def distances(self, known: Known) -> np.ndarray:
+        """Of each snapshot's parameters from these."""
+        values = np.column_stack(list(self._table.values()))
         if len(self._background.coefficients) < len(self._table) + 3:
             raise FemdaError("Known parameters need three more snapshots than there are parameters. Train on more.")
         (wanted, deviations), own = np.array([entry[1:] for entry in known]).T, values[:, self._columns(known)]
@@ -142,7 +144,7 @@ class Conditioner:
     def __call__(self, known: Known) -> Background:
         """For frames that are independent."""
         values = np.column_stack(list(self._table.values()))
-        distances = self._distances(values, known)[self._surrogate.rows]
+        distances = self.distances(known)[self._surrogate.rows]
         near = np.sort(np.argsort(distances, kind="stable")[: max(_FEWEST, len(distances) // 8)])
         (mapped, misses), moved = self._map, self._set(values[self._surrogate.rows[near]], known, np.arange(len(near)))
         return self._background_of(mapped(self._surrogate.points_of(moved)) + misses[near], moved, known)
@@ -151,7 +153,7 @@ class Conditioner:
         """For a series: whole runs are moved, so that the dynamics can be learnt from them again."""
         transients, values = self._background.internal.learnt[Transients], np.column_stack(list(self._table.values()))
         runs = np.repeat(np.arange(len(transients.lengths)), transients.lengths)
-        distances = np.bincount(runs, self._distances(values, known)) / transients.lengths
+        distances = np.bincount(runs, self.distances(known)) / transients.lengths
         near = np.sort(np.argsort(distances.round(9), kind="stable")[: max(_FEWEST_RUNS, len(distances) // 2)])
         rows = np.isin(runs, near)
         moved = self._set(values[rows], known, np.searchsorted(near, runs[rows]))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..algebra import spaces
 from ..algebra.basis import Basis
+from ..algebra.complex_spaces import require_real
 from ..algebra.products import InnerProduct
 from ..algebra.smooth import masses_of
 from ..derived.formulas import Extreme
@@ -19,6 +20,7 @@ from ..runtime import inputs
 from ..runtime.errors import FemdaError
 from ..runtime.parallel import total
 from ..sensors import Sensors
+from .lines import real_parts
 from .signal import left_out
 
 DEFAULT_NOISE = 0.01  # of the readings' standard deviation, where none is stated
@@ -35,6 +37,7 @@ class Criterion:
 
 def for_field(background: Background, product: InnerProduct) -> Criterion:
     """The root mean square over the domain, with the product's weights. Collective."""
+    background = real_parts(background)
     modes, masses, comm = background.internal.modes.array, masses_of(product), spaces.comm_of(background.space)
     masses = masses * spaces.value_size(background.space) / total(comm, masses.sum())
     gram, prior = total(comm, modes.T @ (masses[:, None] * modes)), gaussian_prior(background.coefficients)
@@ -49,8 +52,8 @@ def for_quantity(background: Background, quantity: Sensors) -> Criterion:
     if not isinstance(quantity, Sensors):
         raise FemdaError("`quantity` is a sensor, such as model.quantities[0].")
     spaces.require_same_space(background.space, quantity.space, "The background and the quantity")
-    weights = quantity.internal.observe(background.internal.modes)
-    values = background.coefficients @ weights.T + quantity(background.mean)
+    background, weights = real_parts(background), quantity.internal.observe(background.internal.modes)
+    values = background.coefficients @ weights.T + quantity(background.mean).real
     return Criterion(
         weights, float(np.sum((weights @ left_out(background)) ** 2)), float(np.sqrt(np.mean((values**2).sum(axis=1))))
     )
@@ -58,6 +61,7 @@ def for_quantity(background: Background, quantity: Sensors) -> Criterion:
 
 def for_peak(background: Background, extreme: Extreme) -> Criterion:
     """By the regression of the snapshots' own peaks on their coefficients. Collective."""
+    require_real(background.space, "Placement for a peak", "Place for the field, or for a quantity.")
     base, known, peaks = extreme.field.base, background.coefficients, []
     rows = base.dependence.snapshots if base.dependence else np.unique(np.linspace(0, len(known) - 1, 512).astype(int))
     for start in range(0, len(rows), 64):
@@ -73,6 +77,7 @@ def for_peak(background: Background, extreme: Extreme) -> Criterion:
 
 def design_of(background: Background, pool: Sensors, sigma: ArrayLike | None, criterion: Criterion) -> Design:
     """What POD left out counts as further noise. Collective."""
+    background = real_parts(background)
     observed, spread = pool.internal.observe(background.internal.modes), gaussian_prior(background.coefficients).spread
     rows = observed @ spread
     usual = DEFAULT_NOISE * np.sqrt(np.mean((rows**2).sum(axis=1))) or 1.0

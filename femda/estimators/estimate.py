@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,8 @@ class Estimate:
     """The result for one frame of readings, or for many. Fields are built only when they are asked for.
 
     Arrays have a leading axis of frames exactly if the readings had one. Calls that take sensors, or give a Function,
-    are collective. Values and deviations are in the field's unit.
+    are collective. Values and deviations are in the field's unit. A complex value's deviation is the root mean square
+    size of its error, and its band is the disk of 1.96 times that radius.
 
     Examples:
         >>> estimate = model.estimator()(readings)
@@ -54,7 +55,7 @@ class Estimate:
     @property
     def coefficients(self) -> np.ndarray:
         """The coefficients of the background's modes: (n,) for each frame."""
-        return self._shaped(self._solution.coefficients)
+        return self._shaped(self.internal.joined_parts(self._solution.coefficients))
 
     @property
     def regularization(self) -> np.ndarray:
@@ -64,8 +65,7 @@ class Estimate:
     @property
     def sigma(self) -> np.ndarray:
         """The noise's standard deviation, as found; or as stated, unless it is clearly larger: (m,) for each frame."""
-        gains = np.abs(self._solution.gain[:, None] * self._fitter.setting.gains)
-        return self._shaped(gains * np.sqrt(self._errors.noise_variance(self._solution, self._fitter.sensors)))
+        return self._shaped(self.internal.sigma())
 
     @property
     def iterations(self) -> np.ndarray:
@@ -156,7 +156,7 @@ class Estimate:
 
         Args:
             quantity: The name of one of the model's quantities; a peak, as for `peak`; or q sensors.
-            limit: In its unit: one number, or for sensors (q,).
+            limit: In its unit: one number, or for sensors (q,). For a complex value, it bounds the magnitude.
 
         Returns:
             One number for each frame; for sensors, (q,).
@@ -170,7 +170,7 @@ class Estimate:
             return self._shaped(np.array([maximum.chance_above(limit) for maximum in maxima]))
         sensors = self._own(quantity)
         limits = inputs.broadcast("limit", limit, (len(sensors),))
-        return self._shaped(self.internal.read(sensors, partial(self._errors.chance_above, limits=limits)))
+        return self._shaped(self.internal.chance_above(sensors, limits))
 
     def predict(self, sensors: Sensors) -> np.ndarray:
         """What other sensors would ideally read. It builds no field.
@@ -193,11 +193,7 @@ class Estimate:
         Returns:
             (q,) for each frame.
         """
-        sensors = self._own(sensors)
-        variance = self.internal.read(sensors, self._errors.variance)
-        if noise:
-            variance += self._errors.reading_variance(self._solution, sensors)
-        return self._shaped(np.sqrt(variance))
+        return self._shaped(np.sqrt(self.internal.variance(self._own(sensors), noise)))
 
     def parameters(self, k: int = 0) -> dict[str, tuple[Any, Any]]:
         """The PDE's parameters in frame `k`, as `{name: (value, deviation)}`. It warns of those that it cannot tell.
@@ -229,7 +225,7 @@ class Estimate:
         Returns:
             (m,) for each frame, with NaN for readings that were not used.
         """
-        return self._shaped(self._errors.leave_one_out(self._solution)[bool(standardised)])
+        return self._shaped(self.internal.leave_one_out(bool(standardised)))
 
     def _own(self, sensors: Sensors) -> Sensors:
         if not isinstance(sensors, Sensors):
@@ -246,14 +242,17 @@ class Estimate:
     def _facts(self) -> tuple[str, dict[str, object]]:
         """Nothing here is collective, since one rank may print alone."""
         fitted, fitter, xi = self.internal, self._fitter, self._fitter.xi
-        misfit = (self._solution.readings - fitter.explained(self._solution))[~np.isnan(self._solution.readings)]
+        misfit, given = map(
+            fitted.joined_parts, (self._solution.readings - fitter.explained(self._solution), fitted.given)
+        )
+        misfit = np.abs(misfit[~np.isnan(misfit)])
         doubts = [doubt for doubt in np.atleast_1d(self.doubts) if doubt]
         facts: dict[str, object] = {
             "frames": len(self),
-            "sensors": len(fitter.sensors),
-            "modes": len(fitter.background),
+            "sensors": given.shape[1],
+            "modes": self.coefficients.shape[-1],
             "regularization": "auto" if xi is None else f"{xi:g}",
-            "readings": f"{misfit.size} used, {np.isnan(fitted.given).sum()} missing, {fitted.outliers.sum()} outliers",
+            "readings": f"{misfit.size} used, {np.isnan(given).sum()} missing, {fitted.outliers.sum()} outliers",
             "RMS misfit before the update": f"{np.sqrt(np.sum(misfit**2) / max(misfit.size, 1)):.3g}",
             "doubts": f"in {len(doubts)} frame(s), whose readings {doubts[0]}" if doubts else "none",
         }

@@ -3,13 +3,15 @@
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..algebra.basis import Basis
 from ..inference.parameters.inversion import Inverted, gathered
+from ..inference.posterior import chance_of_magnitude_above
 from ..runtime.errors import FemdaError, listing
+from ..runtime.pairs import as_complex, pair_sums
 from ..sensors import Sensors
 from ..sensors.composed import linearised
 from .bayesian import BayesianFitter
@@ -37,6 +39,15 @@ class Fitted:
     def shaped(self, rows: np.ndarray) -> np.ndarray:
         return rows[0] if self.single else rows
 
+    @property
+    def is_complex(self) -> bool:
+        """Then the solution has two rows for each reading, and two coefficients for each mode."""
+        return self.pipeline.sensors.internal.is_complex
+
+    def joined_parts(self, rows: np.ndarray) -> np.ndarray:
+        """Values or masks of the solution's rows, as the user has them."""
+        return rows if not self.is_complex else rows[..., ::2] if rows.dtype == bool else as_complex(rows)
+
     def index(self, k: int) -> int:
         count = len(self.solution)
         if not isinstance(k, numbers.Integral) or not -count <= k < count:
@@ -60,7 +71,7 @@ class Fitted:
 
     @property
     def outliers(self) -> np.ndarray:
-        return np.isnan(self.solution.readings) & ~np.isnan(self.given)
+        return self.joined_parts(np.isnan(self.solution.readings) & ~np.isnan(self.given))
 
     @property
     def rejected(self) -> np.ndarray:
@@ -78,6 +89,8 @@ class Fitted:
         return states
 
     def parameters(self) -> Inverted:
+        if self.is_complex:
+            raise FemdaError("The parameters of a harmonic problem are not estimated: a line has only its field.")
         if self.solution.solved[0]:
             return inverted([own.parameters for own in self.solution.solved])
         parts = [
@@ -103,8 +116,35 @@ class Fitted:
             found[frames] = work(self.solution[frames], pipeline.following(sensors, shares))
         return found
 
+    def variance(self, sensors: Sensors, noise: bool) -> np.ndarray:
+        """Of a complex reading, it is the mean squared size of its error. Collective."""
+        if sensors.internal.is_complex:
+            return pair_sums(self.variance(sensors.internal.pairs, noise))
+        variance = self.read(sensors, self.errors.variance)
+        return variance + self.errors.reading_variance(self.solution, sensors) if noise else variance
+
+    def chance_above(self, sensors: Sensors, limits: np.ndarray) -> np.ndarray:
+        """Of a complex reading, it is its magnitude that counts. Collective."""
+        if sensors.internal.is_complex:
+            return chance_of_magnitude_above(self.predict(sensors), self.variance(sensors, False), limits)
+        return self.read(sensors, partial(self.errors.chance_above, limits=limits))
+
+    def sigma(self) -> np.ndarray:
+        variances = self.errors.noise_variance(self.solution, self.pipeline.fitter.sensors)
+        gains = np.abs(self.solution.gain[:, None] * self.pipeline.known_gains)
+        return gains * np.sqrt(pair_sums(variances) if self.is_complex else variances)
+
+    def leave_one_out(self, standardised: bool) -> np.ndarray:
+        misses, scores = self.errors.leave_one_out(self.solution)
+        if not self.is_complex or not standardised:
+            return scores if standardised else self.joined_parts(misses)
+        with np.errstate(invalid="ignore"):
+            return as_complex(misses) / np.sqrt(pair_sums(np.where(scores == 0, 1, misses / scores) ** 2))
+
     def predict(self, sensors: Sensors) -> np.ndarray:
         """Collective."""
+        if sensors.internal.is_complex:
+            return as_complex(self.predict(sensors.internal.pairs))
         own = sensors.internal.nonlinear
         return own.read(self.predict(own.sensors)) if own else self.read(sensors, self.pipeline.fitter.predict)
 
@@ -113,7 +153,7 @@ class Fitted:
         would have read them. Collective."""
         solution, sensors = self.solution, self.pipeline.fitter.sensors
         if (origin := sensors.internal.origin) is None:
-            return solution.readings
+            return self.joined_parts(solution.readings)
         return self.predict(origin) + solution.gain[:, None] * (solution.readings - self.predict(sensors))
 
     def doubts(self) -> np.ndarray:
@@ -134,7 +174,7 @@ class Fitted:
 
     def concerns(self, when: Callable[[float], str] = "{:.15g}".format) -> list[str]:
         """What to warn of."""
-        solution, fitter, messages = self.solution, self.pipeline.fitter, []
+        solution, fitter, messages = self.solution, self.pipeline.fitter, list(self.pipeline.concerns)
         if len(failed := np.flatnonzero(~solution.converged)) and not solution.solved[0]:
             messages.append(
                 f"The bias correction did not converge for frame {listing(failed)}, so the estimate is still biased. "
@@ -149,7 +189,7 @@ class Fitted:
             which = "" if self.single else f" of frame {listing(frames[doubts == doubt])}"
             messages.append(doubt_message(which, doubt))
         if solution.readings is not self.given and len(sensors := np.flatnonzero(self.rejected.any(axis=0))):
-            messages.append(outlier_message(fitter.sensors, sensors))
+            messages.append(outlier_message(self.pipeline.sensors, sensors))
         if (excess := self.excess_noise()).mean() > UNDERSTATED:
             messages.append(noise_message(excess.mean()))
         if self.pipeline.learner and (learnt := solution.bias[-1]):

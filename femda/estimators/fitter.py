@@ -218,14 +218,14 @@ class Fitter(ABC):
 class ByPattern(Generic[T]):
     """What is made for each pattern of present readings. The most recent ones are kept."""
 
-    def __init__(self) -> None:
-        self._kept: dict[bytes, T] = {}
+    def __init__(self, numbers: float = _CACHED_NUMBERS, most: int = 256) -> None:
+        self._kept, self._numbers, self._most = dict[bytes, T](), numbers, most
 
     def get(self, present: np.ndarray, make: Callable[[np.ndarray], T], numbers: float) -> T:
         """`numbers` is about the size of one."""
         key = present.tobytes()
         made = self._kept[key] = self._kept.pop(key, None) or make(present)
-        while len(self._kept) > max(2, min(256, _CACHED_NUMBERS // numbers)):
+        while len(self._kept) > max(2, min(self._most, self._numbers // numbers)):
             del self._kept[next(iter(self._kept))]
         return made
 

@@ -10,15 +10,17 @@ from petsc4py import PETSc
 from ..manifold.snapshots import Snapshots
 from ..runtime import inputs
 from ..runtime.errors import FemdaError, FemdaWarning, listing
+from ..runtime.pairs import as_pairs
 from ..runtime.parallel import require_same, together
 from ..sensors.observation import ObservationSpace
 
 
 def as_rows(readings: Any, observation: ObservationSpace) -> tuple[np.ndarray, bool]:
-    """(frames, m), and whether one frame was given without that axis. Collective."""
+    """(frames, m), and whether one frame was given without that axis. Complex ones come as pairs. Collective."""
     sensors = observation.sensors.internal.origin or observation.sensors
     m, comm = len(observation), observation.sensors.internal.comm
-    if type(readings) is np.ndarray and readings.shape == (m,) and readings.dtype == float and comm.size == 1:
+    is_plain = type(readings) is np.ndarray and readings.shape == (m,) and readings.dtype == float
+    if is_plain and comm.size == 1 and not sensors.internal.is_complex:
         return readings[None].copy(), True  # a tracker's usual frame
     if isinstance(readings, PETSc.Vec):  # W_m holds nothing of a sensor that reads only Dirichlet values
         readings = np.where(observation.internal.sees_update, sensors(readings), np.nan)
@@ -27,15 +29,23 @@ def as_rows(readings: Any, observation: ObservationSpace) -> tuple[np.ndarray, b
     with together(comm):
         if inputs.is_pandas(readings):
             readings = _by_name(readings, sensors.names)
-        values = inputs.real_array("readings", readings, missing=True)
+        values = _complex(readings) if sensors.internal.is_complex else inputs.real_array("readings", readings, True)
         if values.ndim not in (1, 2) or values.shape[-1] != m or not values.size:
             hint = " It looks transposed." if values.ndim == 2 and len(values) == m else ""
             raise FemdaError(
                 f"The readings have shape {values.shape}, but there are {m} sensors. Give an array of length {m}, "
                 f"or of shape (frames, {m}), with NaN for a missing reading.{hint}"
             )
-    require_same(comm, "readings", values)
+    require_same(comm, "readings", values := as_pairs(values) if sensors.internal.is_complex else values)
     return np.atleast_2d(values), values.ndim == 1
+
+
+def _complex(readings: Any) -> np.ndarray:
+    values = inputs.complex_array("readings", readings)
+    if np.asarray(readings).dtype.kind in "fiu" and np.nansum(np.abs(values)):
+        message = "The readings are real, so each has a phase of 0° or 180°. Magnitudes alone would give a wrong field."
+        warnings.warn(message, FemdaWarning, stacklevel=4)
+    return values
 
 
 def as_groups(labels: Any, m: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..algebra import spaces
+from ..algebra.complex_spaces import is_complex
 from ..algebra.products import InnerProduct
 from ..derived.formulas import Declared, suffixes
 from ..inference.forecast.dynamics import Transients
@@ -290,9 +291,11 @@ def reading_unit(kind: str, field: str, length: str) -> str:
 
 def components_of(model: Model, sensors: Sensors) -> list[str]:
     """What each sensor reads: a component, a part along some direction, or a form. Collective."""
-    weights = sensors.internal.weights_on(spaces.component_masks(model.space))
+    weights, space = sensors.internal.weights_on(spaces.component_masks(model.space)), model.space
+    if is_complex(space):
+        weights, space = weights[:, ::2], space.real
     reads, names, slanted = weights > 1e-9 * weights.max(axis=1, keepdims=True), [], []
-    for name, part in zip(model.fields, spaces.parts(model.space), strict=True):
+    for name, part in zip(model.fields, spaces.parts(space), strict=True):
         count = len(list(spaces.components(part)))
         names += [name] if count == 1 else [f"{name}_{axis}" for axis in suffixes((count,))]
         slanted += [f"{name}, slanted"] * count

@@ -11,15 +11,17 @@ from numpy.typing import ArrayLike
 
 from ..algebra import spaces
 from ..algebra.basis import Basis
+from ..algebra.complex_spaces import require_real
 from ..inference.noise.bias import NoiseModel
 from ..manifold.background import Background
 from ..manifold.snapshots import Snapshots
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..sensors.observation import ObservationSpace
-from .assimilation import Assimilation, Frames
+from .assimilation import Frames, assimilation_of
 from .estimate import Estimate
 from .families import Family
 from .fitted import Fitted, doubted_parameters
+from .harmonic import HarmonicPipeline
 from .intake import as_rows
 from .pipeline import Options, Pipeline
 from .split import SplitEstimate
@@ -66,7 +68,8 @@ class PBDW:
         self, background: Background, observation: ObservationSpace, options: Options, slow: Snapshots | None = None
     ) -> None:
         self.background, self.observation = background, observation
-        self.internal = Pipeline(background, observation, options, slow)
+        is_harmonic = isinstance(observation, ObservationSpace) and observation.sensors.internal.is_complex
+        self.internal = (HarmonicPipeline if is_harmonic else Pipeline)(background, observation, options, slow)
 
     @property
     def beta(self) -> float:
@@ -75,6 +78,7 @@ class PBDW:
 
     def error_bound(self, state: fem.Function) -> float:
         """dist(`state`, V_n) / β. It bounds the ambient norm of exact PBDW's error, given exact readings."""
+        require_real(self.background.space, "The bound of exact PBDW")
         space, product, modes = self.background.space, self.observation.product, self.background.internal.modes
         centre = self.background.internal.state(np.zeros(len(modes)))
         rest = Basis.of(space, (spaces.owned_values(space, state) - centre)[:, None])
@@ -107,6 +111,7 @@ class PBDW:
             inputs: By name, what is known to have driven the state up to each frame, such as a heater's power.
             given: Parameters that are known, by name: one number, or one for each frame with NaN where it is not. A
                 tuple `(value, deviation)` is known roughly. A model whose shape varies needs its shape here.
+                Complex readings need each frame's `frequency`, in Hz.
         """
         rows, single = as_rows(readings, self.observation)
         if times is None and (causal or inputs):
@@ -117,7 +122,9 @@ class PBDW:
             pipeline, shape = pipeline.in_shape(values)
             rows = shape.without_outside(self.observation.sensors, rows)
         run = (
-            Assimilation(pipeline, "none", False) if times is None else assimilation_for(pipeline, bool(causal), inputs)
+            assimilation_of(pipeline, "none", False)
+            if times is None
+            else assimilation_for(pipeline, bool(causal), inputs)
         )
         moments = np.arange(float(len(rows))) if times is None else as_seconds(times, len(rows))
         frames = Frames(rows, moments, inputs or None, pipeline.known(given, len(rows)))

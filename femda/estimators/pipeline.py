@@ -3,7 +3,7 @@
 import numbers
 import warnings
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,8 @@ from ..algebra import spaces
 from ..derived.formulas import Declared, Derivations
 from ..derived.linear import Linear
 from ..inference.forecast.dynamics import Transients
-from ..inference.noise.bias import Gain, NoiseModel, affine_form, arrays_of, width_of
+from ..inference.noise.bias import Gain, NoiseModel, affine_form, arrays_of, is_real, width_of
+from ..inference.noise.covariance import Channels
 from ..inference.noise.unknown import split
 from ..inference.parameters.inversion import Inversion
 from ..inference.parameters.regression import Regression
@@ -47,6 +48,7 @@ from .series import Series
 from .sharing import Shared
 from .solution import Engine, Solution
 
+JOINT = "joint"  # a way to take frames: all at once, whatever their order
 _NEEDS_A_PRIOR = 'needs a prior, which a fixed `regularization` does not have. Use "auto".'
 
 
@@ -67,6 +69,11 @@ class Options:
 
 class Pipeline:
     """An estimator as femda works with it, and what its estimates share. All calls are collective."""
+
+    # A method that takes its frames in `ways` of its own makes their `Assimilation` itself.
+    ways: Sequence[str] = ()
+    assimilation: Any = None
+    concerns: Sequence[str] = ()  # of all frames together
 
     def __init__(
         self, background: Background, observation: ObservationSpace, options: Options, slow: Snapshots | None = None
@@ -222,6 +229,8 @@ class Pipeline:
     def _gains(self, m: int) -> np.ndarray:
         if (noise := self._known_bias) is None:
             return np.ones(m)
+        if not is_real(noise):
+            raise FemdaError("The noise model's gain or offset is complex, but these readings are real.")
         if width_of(noise) not in (1, m):
             raise FemdaError(f"The noise model is for {width_of(noise)} sensors, but there are {m}.")
         for layer in (noise, getattr(noise, "inner", noise)):
@@ -232,6 +241,11 @@ class Pipeline:
     def unbiased(self, readings: np.ndarray) -> np.ndarray:
         """Without the bias that is known."""
         return self._correction.unbiased(readings) if self._correction else readings
+
+    @property
+    def known_gains(self) -> np.ndarray:
+        """What each sensor's readings are divided by, before the fitter sees them."""
+        return self.fitter.setting.gains
 
     def bias_at(self, learnt: Bias | None, moment: float) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """The known bias and the learnt one together. Of a known one that is not affine, only what comes on top."""
@@ -307,6 +321,12 @@ class Pipeline:
             )
             own.internal.added = Added(fit.slope, fit.mean - fit.slope @ fit.middle, (fit.spread**2).sum(axis=1))
         return self._following[quantities]
+
+    def channels(self, sensors: Sensors) -> Channels:
+        """One for each sensor, be it real or complex. Collective."""
+        if sensors.internal.is_complex:
+            return self.fitter.channels(sensors.internal.pairs)[::2]
+        return self.fitter.channels(sensors)
 
     @cached_property
     def beta(self) -> float:

@@ -32,8 +32,6 @@ from .parameters import Parameters
 from .pipeline import Options, Pipeline
 from .solution import Solution, require_finite
 
-JOINT = "joint"  # a way to take frames: all at once, whatever their order
-
 
 @dataclass(frozen=True, eq=False)
 class Solved:

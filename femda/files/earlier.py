@@ -7,7 +7,16 @@ from pathlib import Path
 from ..runtime.errors import FemdaWarning, listing
 
 SUMMARY = "summary.json"
-_RESULTS = ("report.html", "estimate.png", "frames.csv", "residuals.csv", "check.csv", "bias.csv", "forecast.csv")
+_RESULTS = (
+    "report.html",
+    "estimate.png",
+    "frames.csv",
+    "residuals.csv",
+    "check.csv",
+    "bias.csv",
+    "forecast.csv",
+    "gains.csv",
+)
 
 
 def warn_of_earlier(folder: Path, scratch: Path, inputs: Sequence[Path] = ()) -> None:

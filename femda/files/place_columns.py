@@ -283,7 +283,8 @@ def about_zeros(bias: np.ndarray, zeros: np.ndarray) -> np.ndarray:
 def _in_units(
     table: Table, name: str, units: np.ndarray, difference: bool = False, like: str | None = None
 ) -> np.ndarray:
-    values = np.empty(len(table))
-    for unit in np.unique(units):
-        values[units == unit] = table.numbers(name, str(unit), difference, like)[units == unit]
+    values = np.empty(len(table), complex if table.is_spectrum and not difference else float)
+    for unit in np.unique(units).tolist():
+        own = table.numbers(name, unit, True, like) if difference else table.readings(name, unit)
+        values[units == unit] = own[units == unit]
     return values

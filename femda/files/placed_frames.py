@@ -38,11 +38,12 @@ class PlacedFrames:
     axes: np.ndarray | None
     account: dict[str, Any]
     zeros: dict[str, float]  # for each of the model's units, what a reading of 0 is in it
+    dtype: np.dtype
 
     def rows(self, first: int, count: int) -> np.ndarray:
         width = len(self.layout) + self.known.width
-        self.grid.seek(8 * width * first)
-        return np.frombuffer(self.grid.read(8 * width * count)).reshape(-1, width)
+        self.grid.seek(self.dtype.itemsize * width * first)
+        return np.frombuffer(self.grid.read(self.dtype.itemsize * width * count), self.dtype).reshape(-1, width)
 
 
 def _chunks(blocks: Iterable[Table]) -> Iterator[Table]:
@@ -212,12 +213,12 @@ def read_frames(blocks: Iterable[Table], model: Model, words: Vocabulary, voxel:
         found.add(table)
     if not (m := len(found.keys)):
         raise FemdaError(f"{table.path} holds no readings: all are missing or masked.")
-    width, count = m + found.known.width, len(found.times)
+    width, count, dtype = m + found.known.width, len(found.times), np.dtype(complex if table.is_spectrum else float)
     limits.require(count * width, _MOST_CELLS, f"Times by places in {table.path}", "Split it by time.")
     grid, step = tempfile.SpooledTemporaryFile(_IN_MEMORY), max(1, _IN_MEMORY // 8 // width)  # noqa: SIM115
     with found.spool as spool, writing(tempfile.gettempdir()):
         for first in range(0, count, step):
-            grid.write(np.full(min(step, count - first) * width, np.nan).tobytes())
+            grid.write(np.full(min(step, count - first) * width, np.nan, dtype).tobytes())
         result = PlacedFrames(
             Layout.joined(found.layouts),
             list(found.times),
@@ -227,6 +228,7 @@ def read_frames(blocks: Iterable[Table], model: Model, words: Vocabulary, voxel:
             found.axes,
             found.account,
             found.zeros,
+            dtype,
         )
         spool.seek(0)
         for frames, sensors, values, numbers, known in (pickle.load(spool) for _ in range(found.count)):
@@ -239,7 +241,7 @@ def read_frames(blocks: Iterable[Table], model: Model, words: Vocabulary, voxel:
                 block[frames[own] - first, sensors[own]] = values[own]
                 here = (first <= numbers) & (numbers < first + step)
                 block[numbers[here] - first, m:] = np.reshape(known, (-1, len(numbers))).T[here] if known else 0
-                grid.seek(8 * width * first)
+                grid.seek(dtype.itemsize * width * first)
                 grid.write(block.tobytes())
     result.account["missing_or_masked"] = found.missing
     return result

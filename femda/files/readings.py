@@ -10,8 +10,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..algebra import spaces
+from ..algebra.complex_spaces import is_complex
+from ..estimators.harmonic import band_of, is_within
 from ..estimators.model import Model, units_of
 from ..inference.noise.bias import Aliased, Calibrated, Gain, NoiseModel, restricted, width_of
+from ..manifold.harmonic import FREQUENCY
 from ..runtime import limits
 from ..runtime.errors import FemdaError, FemdaWarning, listing
 from ..runtime.parallel import on_root
@@ -20,13 +23,13 @@ from . import alignment, place_columns
 from .known_columns import Known, time_step_of
 from .layouts import Layout
 from .placed_frames import PlacedFrames, read_frames
-from .tables import Clock, Held, Source, Table, TableOptions, forms, name_of, read_blocks, read_table, whole
+from .tables import Clock, Held, Source, Table, TableOptions, forms, name_of, read_blocks, read_table, spectra, whole
 from .tables.clock import date_order
 from .tables.growing import Growing
 from .tables.stamps import has_zone
 from .tables.stamps import seconds as spelt_seconds
 from .tables.table import COUNTERS, Column
-from .vocabulary import Vocabulary
+from .vocabulary import AXES, Vocabulary
 
 _MOST_FRAMES, _MOST_READINGS = 2000, 1_000_000  # at a time
 
@@ -87,7 +90,7 @@ class Feed:
 
     def parameters(self, values: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """A block's, and their deviations."""
-        columns = values[:, len(self.sensors) + len(self.inputs) :].T
+        columns = values[:, len(self.sensors) + len(self.inputs) :].T.real
         return dict(zip(self.known, zip(columns[::2], columns[1::2], strict=True), strict=True))
 
     def blocks(self, frames: int | None = None) -> Iterator[Block]:
@@ -109,6 +112,16 @@ def open_feed(path: Source, model: Model, how: Interpretation) -> Feed:
 
     def looked_at() -> tuple[bool, TableOptions]:
         nonlocal path
+        if is_complex(model.space):
+            table = _spectrum(path, model, how.options)
+            path, others = (
+                Held(table),
+                [] if how.sensors is None else [read_table(how.sensors, how.options.of_others())],
+            )
+            table.require_mapped(others)
+            return place_columns.has_places(table), table.options
+        if how.options.convention:
+            raise FemdaError("--convention is the sign of time in complex readings, but this model is real.")
         options, plain = how.options, replace(how.options, zone=None)  # which leaves dates as they are spelt
         head = next(read_blocks(path, plain))
         if not options.dates and not isinstance(path, Growing) and Clock(replace(head)).dates():
@@ -133,6 +146,29 @@ def open_feed(path: Source, model: Model, how: Interpretation) -> Feed:
             "--follow needs a row for each time and a column for each sensor. Give their places with --sensors."
         )
     return _by_place(path, model, replace(how, options=options))
+
+
+def _spectrum(source: Source, model: Model, options: TableOptions) -> Table:
+    """All lines share their noise, so they are read at once."""
+    if isinstance(source, Growing):
+        raise FemdaError("Spectral lines are estimated all together, so they cannot go with --follow.")
+    table = whole(read_blocks(source, replace(options, convention=options.convention or "plus")), limits.CELLS_AT_ONCE)
+    replace(
+        table, options=replace(options, units={}, columns={n: c for n, c in options.columns.items() if n not in AXES})
+    ).require_mapped([])
+    table, band = spectra.as_spectrum(table, next(iter(model.fields.values()))), band_of(model.background)
+    table = forms.widened(table, False) if forms.long_columns(table) else table
+    if "line" not in table.names:
+        if band and band[0] < band[1]:
+            message = (
+                f"{table.path} has no column 'frequency'. --column frequency=NAME maps one; --given sets one for all."
+            )
+            warnings.warn(message, FemdaWarning, 1)
+        return table
+    table = spectra.within(table, is_within(table.column("line").cells, band), band) if band else table
+    if not band or band[0] == band[1]:
+        return table
+    return replace(table, columns=[*table.columns, Column(FREQUENCY, table.column("line").cells, "Hz")])
 
 
 def _by_place(source: Source, model: Model, how: Interpretation) -> Feed:
@@ -234,7 +270,7 @@ def _by_time(path: Source, model: Model, how: Interpretation, options: TableOpti
         _ = known.columns(table), clock.coded()
         _require_matched(table, names, labels, "the model" if source is None else str(name_of(source)))
         zeros = np.array(
-            [(table.numbers(label, units[i]), table.zero_of(label, units[i]))[1][0] for i, label in labels.items()]
+            [(table.readings(label, units[i]), table.zero_of(label, units[i]))[1][0] for i, label in labels.items()]
         )
         return np.array(list(labels)), known, clock.seconds_per_unit(time_step_of(model)), zeros, table.account()
 
@@ -265,7 +301,7 @@ def _by_time(path: Source, model: Model, how: Interpretation, options: TableOpti
                 raise FemdaError(
                     f"{table.path} lacks a column for '{names[chosen[labels.index(None)]]}', which others have."
                 )
-            columns = [table.numbers(str(label), units[sensor]) for label, sensor in zip(labels, chosen, strict=True)]
+            columns = [table.readings(str(label), units[sensor]) for label, sensor in zip(labels, chosen, strict=True)]
             return Clock(table, list(map(str, labels))).times(warn=False), np.column_stack(
                 [*columns, *known.columns(table)]
             )

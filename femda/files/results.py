@@ -4,12 +4,13 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+FREQUENCY_COLUMN = "frequency [Hz]"  # for spectral lines, in the place of the time
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
@@ -20,7 +21,18 @@ def append_table(path: Path, columns: Mapping[str, Any]) -> None:
         stream.write(text)
 
 
+def _real(columns: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """A complex column becomes two."""
+    for label, values in columns.items():
+        if isinstance(values, np.ndarray) and np.iscomplexobj(values):
+            name, bracket, unit = label.partition(" [")
+            yield from ((f"{name}_re{bracket}{unit}", values.real), (f"{name}_im{bracket}{unit}", values.imag))
+        else:
+            yield label, values
+
+
 def as_text(columns: Mapping[str, Any], header: bool) -> str:
+    columns = dict(_real(columns))
     rows = zip(
         *(values.tolist() if isinstance(values, np.ndarray) else values for values in columns.values()), strict=True
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..algebra import spaces
+from ..algebra.complex_spaces import is_complex
 from ..derived.formulas import suffixes
 from ..estimators.model import Model, reading_unit
 from ..runtime.errors import FemdaError, listing
@@ -49,7 +50,8 @@ class Vocabulary:
         components: dict[str, Component] = {}
         vectors: dict[str, list[Component]] = {}
         scalars: list[Component] = []
-        for (name, unit), indices in zip(model.fields.items(), spaces.component_ranges(model.space), strict=True):
+        space = model.space.real if is_complex(model.space) else model.space
+        for (name, unit), indices in zip(model.fields.items(), spaces.component_ranges(space), strict=True):
             own = [Component(index, unit) for index in indices]
             if len(own) == 1:
                 components[name], scalars = own[0], scalars + own
@@ -73,14 +75,14 @@ class Vocabulary:
             components = components | {
                 f"u{axis}": c for axis, c in zip(AXES, vector, strict=False) if f"u{axis}" not in components
             }
-        size = spaces.value_size(model.space)
+        size = spaces.value_size(space)
         return cls(
             model.space.mesh.geometry.dim,
             model.length_unit,
             components,
             vector,
             size,
-            tuple(zip(map(len, spaces.component_ranges(model.space)), model.fields.values(), strict=True)),
+            tuple(zip(map(len, spaces.component_ranges(space)), model.fields.values(), strict=True)),
             tuple(names) if len(names) > 1 and not names[0].startswith("part") else (),
             tuple(model.fields),
             spaces.extent(model.space),

@@ -6,7 +6,7 @@ Lengths are relative to the domain's size, and rates to the model's time step. E
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import gammaln
@@ -149,6 +149,11 @@ class Scales:
         return (self.freedoms * self.inflations + squares) / np.maximum(self.freedoms + counts[:, None] - 2, 1)
 
 
+def _by_row(values: np.ndarray) -> np.ndarray:
+    """From (covariances, lengths) to (covariances, candidates, 1)."""
+    return np.hstack([np.ones((len(values), 1)), np.repeat(values, len(ERROR_SHARES), axis=1)])[..., None]
+
+
 def scales(
     seen: np.ndarray,
     distinct: np.ndarray,
@@ -167,10 +172,6 @@ def scales(
         truncation: The variance that POD left out.
         stated: The noise's variance, if the user knows it.
     """
-
-    def by_row(values: np.ndarray) -> np.ndarray:
-        return np.hstack([np.ones((len(values), 1)), np.repeat(values, len(ERROR_SHARES), axis=1)])[..., None]
-
     (usual, often), (wide, seldom) = _STUDENT.items()
     shares, coarse = np.append(0, np.tile(ERROR_SHARES, seen.shape[1]))[:, None], _TOTALS[::2]
     totals = np.tile(np.exp(np.append(_TOTALS, coarse)), (len(shares), 1))
@@ -188,12 +189,12 @@ def scales(
         freedoms = np.append(freedoms[used], np.full(len(factors), _AS_STATED))
         inflations = np.append(inflations[used], factors)
 
-    noise, error = totals * (1 - shares), totals * shares * inflations / by_row(seen)
+    noise, error = totals * (1 - shares), totals * shares * inflations / _by_row(seen)
     prior = prior * np.minimum((error + noise * inflations / _DROWNED) / truncation, 1)
     prior[:, 1:] *= np.tile(-np.gradient(_RATIOS), seen.shape[1])[:, None] * np.exp(log_density(error[:, 1:]))
     # A model error that looks like noise says nothing of the field between the sensors, so that misfit counts as noise.
-    prior *= np.maximum(by_row(distinct), 0.1) ** 2
-    prior *= by_row(lengths[None])
+    prior *= np.maximum(_by_row(distinct), 0.1) ** 2
+    prior *= _by_row(lengths[None])
     doubt = understated(stated, truncation) if stated else 1.0
     for columns, chance in ((np.s_[:count], doubt * chances[:, 0]), (np.s_[count:], (1 - doubt) * chances[:, 1])):
         for rows, share in ((np.s_[:1], NO_MODEL_ERROR), (np.s_[1:], 1 - NO_MODEL_ERROR)):
@@ -204,6 +205,61 @@ def scales(
         each_total, each_noise, each_error = tables
         logs = np.log(prior).reshape(each_total.shape)
     return Scales(each_total, each_noise, each_error, logs, inflations, freedoms, np.arange(len(freedoms)) >= count)
+
+
+# --- Spectral lines. Each has a strength g of its own, so the signal is that line's, and not the snapshots'
+
+DETUNING = 0.03  # A validated model has its resonances within a few per cent of the real ones.
+# A covariance from a few dozen snapshots understates its small variances, so this share goes by their roots instead.
+FLATTENED = 0.03
+# Noise is the same in all lines, or its logarithm walks along the frequency, by so much for each detuning: as a
+# hammer's spectrum falls, or as accelerations are turned into displacements.
+NOISE_WALKS = {0.0: 0.5, 0.1: 0.2, 0.25: 0.2, 0.6: 0.1}
+# log g scatters about the simulation's, times a common factor, by so much: little for a frequency response, and much
+# for a machine's tones.
+STRENGTH_SPREADS = {0.7: 0.3, 1.4: 0.3, 2.8: 0.25, 5.6: 0.15}
+NOISIER = (
+    8.0 ** np.arange(1, 9),
+    _UNDERSTATED,
+)  # One line may have far more noise than the others, as at the mains' hum.
+UNRESOLVED = 0.5  # Of a misfit that grows with the line, this share is the field's, and the rest the sensors'.
+# A complex gain may be far off, since a cable's or a filter's phase is seldom calibrated. A delay turns the highest
+# line by about this many radians, and one group in five has its own.
+COMPLEX_GROUP_SIZES = {0.01**2: 0.3, 0.03**2: 0.3, 0.1**2: 0.25, 0.3**2: 0.1, 1.0: 0.05}
+DELAY, GROUP_DELAY = 0.3, 0.2
+_ALL_ERRORS = float(np.exp(log_density(np.exp(np.arange(-80, 20, 0.1)))).sum() * 0.1)
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    """Pairs of the noise's variance over g, and of g; with their prior."""
+
+    ratios: np.ndarray
+    strengths: np.ndarray
+    log_prior: np.ndarray
+    is_usual: np.ndarray  # whether the noise is that of the other lines
+    is_stated: bool = False
+
+
+Stated: TypeAlias = float | Sizes | None  # what is known of the sizes before a frame: its noise's variance, or more
+
+
+def relative_noise_prior(variances: np.ndarray, is_stated: bool) -> np.ndarray:
+    """Of noise in proportion to a line. The least stands for none, which a stated noise all but promises."""
+    none, chances = 1 - _UNDERSTATED if is_stated else 0.5, np.exp(log_density(variances, USUAL_NOISE))
+    return np.log((1 - none) * chances / chances.sum() + none * (variances == variances[0]))
+
+
+def scales_of_lines(seen: np.ndarray, distinct: np.ndarray, lengths: np.ndarray, sizes: Sizes) -> Scales:
+    """As `scales`, for white noise. A model error that is too small for any candidate counts as none."""
+    shares = np.append(0, np.tile(ERROR_SHARES, seen.shape[1]))[:, None]
+    totals = sizes.ratios / (1 - shares)
+    error = totals * shares / _by_row(seen)[0]
+    prior = np.tile(-np.gradient(_RATIOS), seen.shape[1])[:, None] * np.exp(log_density(error[1:])) / _ALL_ERRORS
+    prior *= (1 - NO_MODEL_ERROR) * (np.maximum(_by_row(distinct), 0.1) ** 2 * _by_row(lengths[None]))[0, 1:]
+    logs = np.log(np.vstack([1 - prior.sum(axis=0), prior]) + 1e-300) + sizes.log_prior
+    freedoms = np.where(sizes.is_usual & sizes.is_stated, _AS_STATED, max(_STUDENT))
+    return Scales(totals, totals * (1 - shares), error, logs, sizes.strengths, freedoms, sizes.is_usual)
 
 
 # --- A series: one axis for each hyperparameter

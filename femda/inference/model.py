@@ -21,6 +21,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from ..runtime.pairs import as_complex
 from . import hyperprior
 from .noise.covariance import DENSE, Channels, Covariance, covariances
 from .terms.loads import NOWHERE, LoadPrior, Window
@@ -91,12 +92,17 @@ class StateSpace:
     channels: Channels  # with a stated noise, the floor has its pattern
     loads: LoadPrior | None = None  # if the model has the PDE's responses
     spare: float | None = None  # the share of the sensors that can show a model error; by default all beyond the modes
+    is_complex: bool = False  # then two rows make a reading, and nothing in the model depends on its phase
 
     def __len__(self) -> int:
         return len(self.channels.floor)
 
     def subset(self, present: np.ndarray) -> "StateSpace":
         return replace(self, operator=self.operator.subset(present), channels=self.channels[present])
+
+    def magnitudes(self, rows: np.ndarray) -> np.ndarray:
+        """One for each reading, from values along the last axis."""
+        return np.abs(as_complex(rows) if self.is_complex else rows)
 
     @property
     def loaded(self) -> int:
@@ -122,7 +128,7 @@ class StateSpace:
 
     @cached_property
     def covariances(self) -> dict[Covariance, np.ndarray]:
-        return covariances(self.channels)
+        return {Covariance(): np.ones(2)} if self.is_complex else covariances(self.channels)
 
     @property
     def design(self) -> np.ndarray:

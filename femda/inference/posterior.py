@@ -127,3 +127,10 @@ class Certain(Unobserved):
 
 def chance_above(values: np.ndarray | float, deviations: np.ndarray | float, limit: np.ndarray | float) -> np.ndarray:
     return scipy.special.ndtr(np.clip(np.subtract(values, limit) / np.maximum(deviations, 1e-150), -40, 40))
+
+
+def chance_of_magnitude_above(values: np.ndarray, variances: np.ndarray, limit: np.ndarray) -> np.ndarray:
+    """For complex values with circular errors: Rice's distribution, which far from zero is the normal one."""
+    sizes, limits = (own / np.sqrt(np.maximum(variances, 1e-300) / 2) for own in (np.abs(values), np.maximum(limit, 0)))
+    near = 1 - scipy.special.chndtr(np.minimum(limits, 1e3) ** 2, 2, np.minimum(sizes, 100) ** 2)
+    return np.where(sizes < 100, near, chance_above(sizes, 1.0, limits))

@@ -11,6 +11,7 @@ from ..algebra.basis import Basis
 from ..runtime import inputs
 from ..runtime.errors import FemdaError
 from .responses import Responses
+from .sweeps import Sweeps
 
 T = TypeVar("T")
 
@@ -23,6 +24,7 @@ class Modes:
     mean: Basis | None  # if POD took it out
     learnt: dict[type, Any] = field(default_factory=dict)  # what the floors above have made of the same snapshots
     responses: Responses | None = None  # of the PDE, to the loads that it may lack
+    sweeps: Sweeps | None = None  # of a harmonic problem
 
     def get(self, kind: type[T]) -> T | None:
         return self.learnt.get(kind)
@@ -41,7 +43,8 @@ class Background:
 
     Attributes:
         spectrum: All singular values that POD resolved, also those of the modes left out.
-        coefficients: (snapshots, n): each snapshot is about `mean` plus these multiples of the modes.
+        coefficients: (snapshots, n): each snapshot is about `mean` plus these multiples of the modes. Complex snapshots
+            have real modes, and complex coefficients.
         parameters: For each name, its value in each snapshot.
 
     Examples:
@@ -92,7 +95,8 @@ class Background:
             raise FemdaError(f"{n} modes were asked for, but the background has {len(self)}. Train it with more.")
         if n == len(self):
             return self
-        leading = replace(self.internal, modes=Basis.of(self.space, self.internal.modes.array[:, :n]))
+        modes, sweeps = Basis.of(self.space, self.internal.modes.array[:, :n]), self.internal.sweeps
+        leading = replace(self.internal, modes=modes, sweeps=sweeps and sweeps.leading(n))
         return replace(self, internal=leading, coefficients=self.coefficients[:, :n])
 
     def __repr__(self) -> str:

@@ -1,6 +1,6 @@
 """Proper orthogonal decomposition, on SLEPc."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +8,14 @@ import scipy.linalg
 
 from ..algebra import spaces
 from ..algebra.basis import Basis
+from ..algebra.complex_spaces import as_real_part, is_complex
 from ..algebra.products import InnerProduct
 from ..runtime import inputs
 from ..runtime.errors import FemdaError
 from ..runtime.parallel import on_root
 from .background import Background, Modes
 from .eigenpairs import REACH, ROUND_OFF, orthonormal, singular_pairs
-from .snapshots import Snapshots, Store
+from .snapshots import Snapshots, Store, snapshots_of
 from .streaming import MOST_EXACT, Stream
 
 _SHALLOW = 1e-2  # of the largest singular value: above it one Gram matrix gives modes orthonormal to 1e-12
@@ -49,12 +50,39 @@ def pod(
         tolerance: Keep the fewest modes that leave at most this relative error, sqrt(Σ_{i>n} s_i² / Σ s_i²).
             Without `n`, it is 1e-4.
         centre: Take the snapshots' mean out first. Do so for a field that varies little about a large value.
+            Complex snapshots are never centred, and each is scaled to a norm of 1.
 
     Examples:
         >>> femda.pod(snapshots, femda.l2(V), n=4, centre=True)
         <Background of 4 modes from 24 snapshots>
     """
     n, tolerance = _checked(snapshots, product, n, tolerance)
+    if is_complex(snapshots.space):
+        return _of_complex(snapshots, product, n, tolerance)
+    return _of_real(snapshots, product, n, tolerance, centre)
+
+
+def _of_complex(snapshots: Snapshots, product: InnerProduct, n: int | None, tolerance: float | None) -> Background:
+    """Real modes for both parts, so that their span does not depend on any phase. Each snapshot counts alike, since a
+    resonance would drown the others."""
+    store = snapshots.internal
+    sizes = np.sqrt(np.concatenate([product.internal.squared_norms(block) for _, block in store.walk()]))
+
+    def parts() -> Iterator[np.ndarray]:
+        for states, block in store.walk():
+            shapes = block.array / np.where(sizes[states] > 0, sizes[states], 1)
+            yield from as_real_part(np.stack([shapes[::2], shapes[1::2]], 2).reshape(-1, 2 * len(block))).T
+
+    found = _of_real(snapshots_of(Store(store.space, parts(), store.memory)), product, n, tolerance, False)
+    unkept = found.internal.learnt[Unkept].coordinates
+    found.internal.learnt[Unkept] = Unkept(unkept[::2] + 1j * unkept[1::2])
+    coefficients = (found.coefficients[::2] + 1j * found.coefficients[1::2]) * sizes[:, None]
+    return Background(found.internal, found.spectrum, coefficients, dict(snapshots.parameters))
+
+
+def _of_real(
+    snapshots: Snapshots, product: InnerProduct, n: int | None, tolerance: float | None, centre: bool
+) -> Background:
     mean, floor, rest = None, 0.0, snapshots.internal
     if len(rest) > MOST_EXACT:
         mean, floor, factors = _by_stream(rest, product, n, tolerance, centre)
@@ -85,7 +113,8 @@ def pod(
 
 
 class Unkept(NamedTuple):
-    """The snapshots' coordinates along the directions that follow the modes. No file holds them."""
+    """The snapshots' coordinates along the directions that follow the modes. No file holds them. Those of complex
+    snapshots are for a norm of 1."""
 
     coordinates: np.ndarray
 

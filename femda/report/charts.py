@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.pairs import as_pairs
 from .style import METHODS, colour, new_figure, plain
 
 Curves = Mapping[str, Mapping[str, list[Any]]]  # for each method: `values`, and the `mean` and `max` error at each
@@ -68,6 +69,9 @@ def agreement(groups: Mapping[str, tuple[np.ndarray, np.ndarray]], scores: np.nd
     """Groups of readings against their predictions, and the standardised leave-one-out residuals."""
     figure, (row,) = new_figure(1, 1 if scores is None else 2, 5, 3.8)
     suffix = f" [{plain(unit)}]" if unit else ""
+    if np.iscomplexobj(groups["fitted"][1]):  # each part is a point
+        groups = {label: (as_pairs(own), as_pairs(predicted)) for label, (own, predicted) in groups.items()}
+        scores, suffix = None if scores is None else np.abs(scores), f", both parts{suffix}"
     for label, (readings, predictions) in groups.items():
         if np.isfinite(readings).any():
             style = {"fitted": "C0.", "held out": "C1.", "outliers, left out": "C3x"}[label]

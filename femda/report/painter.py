@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..algebra import spaces
+from ..algebra.complex_spaces import is_complex
 from ..derived.formulas import suffixes
 from ..files.results import with_unit
 from ..sensors import Sensors
@@ -36,6 +37,9 @@ class Painter:
         self.raster = Raster(space, np.median(self._places, axis=0) if len(self._places) else None)
         self._parts = list(zip(spaces.named_parts(space, fields).items(), spaces.component_ranges(space), strict=True))
         self._shapes = [tuple(part.value_shape) for part in spaces.parts(space)]
+        if is_complex(space):
+            (((name, unit), own),), self._shapes = self._parts, [tuple(space.real.value_shape)] * 2
+            self._parts = [((f"{part}({name})", unit), own[i::2]) for i, part in enumerate(("real", "imaginary"))]
         self._length_unit = length_unit
         self.marks: list[Sequence[float]] = []  # places to ring
 

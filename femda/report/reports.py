@@ -17,6 +17,7 @@ from .bias_charts import add_bias
 from .page import Page
 from .painter import Panel
 from .sections import Sections, add_held_out, add_tables
+from .spectra import Spectra
 from .style import METHODS
 from .summaries import percent
 from .timelines import Timelines
@@ -27,7 +28,7 @@ def of_reconstruction(job: Reconstruction, summary: Mapping[str, Any], kept: Jou
     model, frame, check = job.model, job.shown, job.check
     lead = f"Reconstructed by {METHODS.get(summary['method'], summary['method'])} from {summary['sensors']} sensors."
     if summary["frames"] > 1:
-        time = f", at {frame.time}" if frame.time else ""
+        time = f", at {frame.time}{' Hz' * job.is_spectrum}" if frame.time else ""
         lead += f" This is frame {frame.index} of {summary['frames']}{time}; frames.csv has them all."
     if job.passes.way in ("filter", "smoother"):
         lead += " Each frame is estimated from " + (
@@ -39,7 +40,11 @@ def of_reconstruction(job: Reconstruction, summary: Mapping[str, Any], kept: Jou
         lead += "." if coverage is None else f", and {coverage:.0%} of them lie in the 95 % bands."
     sections = Sections(model, frame.estimate, frame.field, frame.std)
     sections.add_derived(job.findings, frame.derived, summary)
-    timelines = Timelines(job.digest, sections.painter) if job.digest.points.kept else None
+    timelines: Timelines | Spectra | None = None
+    if job.digest.points.kept:
+        timelines = (
+            Spectra(job.digest, sections.painter, model) if job.is_spectrum else Timelines(job.digest, sections.painter)
+        )
     fields, curves = job.compare()
     compared = [sections.painter.panel(METHODS[method], field) for method, field in fields.items()]
 
@@ -50,7 +55,8 @@ def of_reconstruction(job: Reconstruction, summary: Mapping[str, Any], kept: Jou
         if learnt := job.passes.run.bias:
             add_bias(page, learnt, job.data.sensors.names, job.biases.units, job.passes.when)
         sections.agreement(page, frame.held_out)
-        sections.residuals(page, check, frame.held_out)
+        if not job.is_spectrum:
+            sections.residuals(page, check, frame.held_out)
         if check and frame.held_out:
             add_held_out(page, check, frame.held_out, summary)
         if compared:

@@ -32,7 +32,7 @@ def agreement_of(estimate: Estimate) -> tuple[Groups, np.ndarray | None]:
     predictions, scores = estimate.predict(fitted.pipeline.sensors), None
     with suppress(FemdaError):  # there may be no error bars
         scores = estimate.leave_one_out(standardised=True)
-    outliers = np.where(estimate.outliers, fitted.given[0], np.nan)
+    outliers = np.where(estimate.outliers, fitted.joined_parts(fitted.given[0]), np.nan)
     return {"fitted": (fitted.corrected()[0], predictions), "outliers, left out": (outliers, predictions)}, scores
 
 
@@ -50,7 +50,7 @@ class Sections:
         self._components, units = np.array(components_of(model, self._sensors)), set(units_of(model, self._sensors))
         self._unit = units.pop() if len(units) == 1 else ""
         self._modes, self._betas = (
-            len(pipeline.fitter.background),
+            len(model.background),
             {} if estimate.internal.solution.solved[0] else pipeline.betas(),
         )
         self._parameters: list[tuple[str, Painter, list[Panel]]] = []
@@ -163,6 +163,8 @@ def add_held_out(page: Page, check: Check, found: Comparison, summary: Mapping[s
         "which uses no reading, and interpolation between the readings, which uses no PDE."
     )
     add_tables(page, summary, "check")
+    if np.iscomplexobj(found.readings):  # the curves over frequency show them
+        return
     units = {name: entry["unit"] for name, entry in summary["check"]["components"].items()}
     caption = "About 95 % of the readings should lie in the band, which holds the estimate's error and their noise."
     page.figure(held_out_bands(found, check.components, units), caption)

@@ -101,7 +101,10 @@ def _quantity_rows(found: Mapping[str, Any], title: str = "quantity") -> list[li
     for name, entry in found.items():
         if len(found) > 8 and not entry.get("identified", True):  # the warning names them
             continue
-        note = ", ".join(filter(None, [entry.get("unit"), "not identified" * (not entry.get("identified", True))]))
+        phase = f"at a phase of {entry['phase']:.1f}°" if "phase" in entry else ""
+        note = ", ".join(
+            filter(None, [entry.get("unit"), phase, "not identified" * (not entry.get("identified", True))])
+        )
         rows.append([name, f"{entry['value']:.5g}", "" if entry["std"] is None else f"± {entry['std']:.2g}", note])
     return rows if len(rows) > 1 else []
 

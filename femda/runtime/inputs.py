@@ -27,6 +27,16 @@ def real_array(name: str, values: Any, missing: bool = False) -> np.ndarray:
     return array
 
 
+def complex_array(name: str, values: Any) -> np.ndarray:
+    """A complex copy, with NaN for masked entries."""
+    try:
+        if _holds_fields(values):
+            raise TypeError("these are fields. Read them with sensors(u) first")
+        return np.ma.filled(np.ma.array(values, dtype=complex, copy=True), np.nan)
+    except (TypeError, ValueError) as error:
+        raise FemdaError(f"`{name}` must be complex numbers in a regular array: {error}.") from None
+
+
 def _holds_fields(values: Any) -> bool:
     """NumPy would index into a Function for ever."""
     if isinstance(values, list | tuple):

@@ -50,8 +50,9 @@ def start() -> str | None:
         return f"{_HOW_TO_GET}\nThe import failed with: {error}"
     if tuple(int(number) for number in re.findall(r"\d+", version)[:2]) < (0, 9):
         return f"DOLFINx {version} is too old. {_HOW_TO_GET}"
-    if petsc.ScalarType(0).dtype != "float64":
-        return f"This PETSc computes in {petsc.ScalarType(0).dtype}, not in float64. {_HOW_TO_GET}"
+    if (kind := petsc.ScalarType(0).dtype) != "float64":
+        why = " Even complex fields are held as pairs of real numbers, by femda.HarmonicSolver." * (kind.kind == "c")
+        return f"This PETSc computes in {kind}, not in float64.{why} {_HOW_TO_GET}"
     for name, value in options.items():  # PETSc ignores its arguments if it was running already
         petsc.Options().setValue(name, value)
     _share_cores(world.size)

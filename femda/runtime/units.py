@@ -99,11 +99,21 @@ def _registry() -> Any:
     return pint.UnitRegistry()
 
 
+def without_brackets(unit: str) -> str:
+    """Such as those of (m/s²)/N, W/(m K) or Pa/(m³/s)."""
+
+    def divisor(match: re.Match[str]) -> str:
+        first, *others = (re.split(r"[\s*·.]+", part.strip()) for part in match[1].split("/"))
+        return "".join(["/" + "/".join(first), *("*" + "*".join(words) for words in others)])
+
+    return re.sub(r"/\s*\(([^()]+)\)$", divisor, re.sub(r"^\(([^()]+)\)", r"\1", unit))
+
+
 @cache
 def _parse(text: str) -> Any:
     """Factor by factor, so that no arithmetic from a file is ever evaluated."""
     text = _ALIASES.get(text, text).translate(_SUPERSCRIPTS)
-    text = re.sub(r"/\s*\(([^()/]+)\)$", lambda match: "/" + "/".join(re.split(r"[\s*·.]+", match[1].strip())), text)
+    text = without_brackets(text)
     text = _TEMPERATURE.sub(lambda match: {"c": "degC", "f": "degF", "k": "K"}[match[1].lower()], text)
     factors = list(_FACTOR.finditer(text := text.removeprefix("1")))
     if len(text) > 40 or not factors or "".join(factor[0] for factor in factors) != text:

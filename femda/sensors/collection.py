@@ -1,8 +1,8 @@
 """A set of sensors: linear functionals, as the rows of one distributed sparse matrix; or functions of those."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial, wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import scipy.sparse
@@ -11,12 +11,16 @@ from petsc4py import PETSc
 
 from ..algebra import spaces, sparse
 from ..algebra.basis import Basis
+from ..algebra.complex_spaces import as_real_part, is_complex, with_quadrature
 from ..manifold.snapshots import Snapshots
 from ..runtime import inputs
 from ..runtime.errors import FemdaError
+from ..runtime.pairs import as_complex
 from ..runtime.parallel import require_same, total, users_code
 from . import recipes
 from .transfer import Piece, Transfer
+
+Maker = TypeVar("Maker", bound=Callable[..., Any])
 
 STRAIN, MICROSTRAIN, HEAT_FLUX = "strain", "microstrain", "heat flux"  # kinds of sensor that read no value of the field
 NONLINEAR = "nonlinear"  # a unit may follow, in brackets
@@ -68,6 +72,16 @@ class Functionals:
         self.nonlinear: Nonlinear | None = None  # then the weights only say which unknowns each hangs on
         self.origin: Sensors | None = None  # nonlinear sensors that these are a linearisation of
         self.intercept: np.ndarray | float = 0.0  # what those add to the readings
+        self.is_complex, self._space = is_complex(space), space  # then the weights read the real part
+
+    @cached_property
+    def pairs(self) -> "Sensors":
+        """Real sensors for complex ones: the real part of each, and then its imaginary part."""
+        names = [f"{name or f's{i}'} {part}" for i, name in enumerate(self.names) for part in ("re", "im")]
+        positions, kinds = np.repeat(self._positions, 2, axis=0), np.repeat(self.kinds, 2).tolist()
+        pairs = Sensors(self._space, with_quadrature(self.weights), positions, names, kinds)
+        pairs.internal.is_complex = False
+        return pairs
 
     @property
     def columns(self) -> scipy.sparse.csr_matrix:
@@ -162,8 +176,11 @@ class Sensors:
             state: A Function on the sensors' space, its PETSc vector, or `Snapshots`.
 
         Returns:
-            The ideal readings, the same on every rank: (m,) for one state, and (states, m) for `Snapshots`.
+            The ideal readings, the same on every rank: (m,) for one state, and (states, m) for `Snapshots`. They are
+            complex on a `HarmonicSolver`'s space.
         """
+        if self.internal.is_complex:
+            return as_complex(self.internal.pairs(state))
         if own := self.internal.nonlinear:
             ideal = own.sensors(state)
             return own.read(ideal) if ideal.ndim == 2 else own.read(ideal[None])[0]
@@ -222,6 +239,7 @@ class Sensors:
         )
         if (own := self.internal.nonlinear) and any(kind.startswith(NONLINEAR) for kind in some.internal.kinds):
             some.internal.nonlinear = Nonlinear(own.sensors, own.transfer[chosen])
+        some.internal.is_complex = self.internal.is_complex
         some.internal.shares = {key: row[chosen] for key, row in self.internal.shares.items() if row[chosen].any()}
         return with_recipes(some, lambda: whole()[chosen])
 
@@ -237,6 +255,20 @@ class Sensors:
         one = Sensors(self.space, self.internal.columns @ column, np.full_like(self.positions[:1], np.nan), [name])
         one.internal.shares = {key: own[None] @ weights for key, own in self.internal.shares.items()}
         return one
+
+
+def also_complex(make: Maker) -> Maker:
+    """Lets a function that makes sensors on a real space take a complex one."""
+
+    @wraps(make)
+    def made(space: fem.FunctionSpace, *arguments: Any, **keywords: Any) -> Sensors:
+        if not is_complex(space):
+            return make(space, *arguments, **keywords)
+        real = make(space.real, *arguments, **keywords)
+        own = real.internal
+        return Sensors(space, as_real_part(own.columns), real.positions, own.names, own.kinds)
+
+    return cast(Maker, made)
 
 
 def as_nonlinear(sensors: Sensors) -> Nonlinear:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..algebra.complex_spaces import require_real
 from ..runtime.errors import FemdaError
 from ..runtime.parallel import users_code
 from .collection import NONLINEAR, Nonlinear, Sensors
@@ -31,6 +32,7 @@ def nonlinear(
     """
     if not isinstance(sensors, Sensors) or not callable(function):
         raise FemdaError("nonlinear takes sensors, and a function of the array that they read, such as np.abs.")
+    require_real(sensors.space, "Nonlinear sensors", "A line needs each reading's magnitude and its phase.")
     with users_code(sensors.internal.comm, f"The sensors' function, tried on an array of length {len(sensors)},"):
         outer, probe = _tried(function, len(sensors))
         uses = outer.jacobian(probe)

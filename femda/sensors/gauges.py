@@ -13,7 +13,7 @@ from ..runtime import inputs
 from ..runtime.errors import FemdaError, listing
 from ..runtime.parallel import require_same, together, total
 from .cells import Cells, require_pointwise
-from .collection import HEAT_FLUX, MICROSTRAIN, STRAIN, Sensors
+from .collection import HEAT_FLUX, MICROSTRAIN, STRAIN, Sensors, also_complex
 from .positioned import as_positions, checked_tolerance, outside_error
 from .surface import Surface
 
@@ -21,6 +21,7 @@ _SEGMENTS = 4  # of a gauge, so that it follows a curved surface
 _OVERHANG = 0.15  # of a sensor's size: how far its rim may stand off the mesh
 
 
+@also_complex
 def strain_gauges(
     space: fem.FunctionSpace,
     positions: Any,
@@ -89,6 +90,7 @@ def strain_gauges(
     return Sensors(space, columns, np.repeat(site.given, repeats, axis=0), names, [kind] * len(places))
 
 
+@also_complex
 def heat_flux(
     space: fem.FunctionSpace,
     positions: Any,

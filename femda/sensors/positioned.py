@@ -16,7 +16,7 @@ from ..runtime.parallel import require_same, together, total
 from . import directions, recipes
 from .cells import Cells, require_pointwise
 from .clipping import box_quadrature
-from .collection import Sensors, format_point, with_recipes
+from .collection import Sensors, also_complex, format_point, with_recipes
 from .surface import snapped
 
 # Sensor, cell, reference points and their weights, for each of a batch of pieces.
@@ -26,6 +26,7 @@ _CUT_OFF = 5.0  # widths at which a Gaussian ends
 _TILES = 4  # along each axis of a Gaussian that is narrow for the cells
 
 
+@also_complex
 def points(
     space: fem.FunctionSpace,
     positions: Any,
@@ -78,6 +79,7 @@ def point_pieces(cells: Cells, positions: np.ndarray) -> Iterator[Pieces]:
         yield which, found, reference[:, None], np.ones((len(which), 1))
 
 
+@also_complex
 def boxes(
     space: fem.FunctionSpace,
     centres: Any,
@@ -113,6 +115,7 @@ def boxes(
     )
 
 
+@also_complex
 def gaussians(
     space: fem.FunctionSpace,
     centres: Any,

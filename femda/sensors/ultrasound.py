@@ -8,12 +8,13 @@ from dolfinx import fem
 from ..runtime import inputs
 from ..runtime.errors import FemdaError, OutsideMeshError
 from .cells import require_pointwise
-from .collection import Sensors, with_recipes
+from .collection import Sensors, also_complex, with_recipes
 from .positioned import as_positions, boxes
 from .recipes import GATE
 from .replacing import inside
 
 
+@also_complex
 def doppler(
     space: fem.FunctionSpace, origins: Any, beam: Any, depths: Any, size: Any, *, part: int | None = None
 ) -> tuple[Sensors, np.ndarray]:

@@ -11,6 +11,7 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_constants
 
 from ..algebra import spaces
+from ..algebra.complex_spaces import is_complex
 from ..runtime.errors import FemdaError, listing
 from ..runtime.parallel import together, total, users_code
 from . import directions
@@ -81,6 +82,8 @@ def of_forms(
             form = form(field) if callable(form) and not isinstance(form, ufl.Form) else form
             if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
                 raise FemdaError(f"Sensor {index} is not a linear form. Write it in one test function, as in v * ds.")
+            if is_complex(space) and (test := form.arguments()[0]).ufl_function_space() == space.real:
+                form = ufl.replace(form, {test: _real_part(space)})
             spaces.require_same_space(space, form.arguments()[0].ufl_function_space(), "The form and the sensors")
             assembled = Assembled(space, form, extract_constants(field))
         vector = assembled.vector()
@@ -111,8 +114,13 @@ def require_readings(sensors: Sensors, what: str = "") -> None:
         raise FemdaError(f"The form of {what} is zero for every state. Check that its tag marks anything.")
 
 
-def _fields(space: fem.FunctionSpace, count: int, direction: Any, part: int | None) -> list[Any]:
+def _real_part(space: fem.FunctionSpace) -> Any:
     test = ufl.TestFunction(space)
+    return test[:, 0] if space.real.value_shape else test[0]
+
+
+def _fields(space: fem.FunctionSpace, count: int, direction: Any, part: int | None) -> list[Any]:
+    test, space = (_real_part(space), space.real) if is_complex(space) else (ufl.TestFunction(space), space)
     if direction is None:
         if part is not None:
             directions.resolve(space, count, None, part)

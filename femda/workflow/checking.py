@@ -7,10 +7,11 @@ import numpy as np
 
 from ..estimators.error_bars import BAND
 from ..estimators.estimate import Estimate
-from ..estimators.fitter import Fitter
 from ..estimators.model import Model, components_of, units_of
+from ..estimators.pipeline import Pipeline
 from ..estimators.solution import patterns
 from ..files.readings import Feed
+from ..files.results import FREQUENCY_COLUMN
 from ..inference.interpolation import interpolation_weights
 from ..inference.noise.structure import Structure
 from ..runtime.errors import FemdaError
@@ -44,11 +45,12 @@ class Comparison:
 class Check:
     """Adds up the comparisons of any number of frames. Collective."""
 
-    def __init__(self, model: Model, fitter: Fitter, held_out: Feed) -> None:
-        self.held_out, self._fitter, sensors = held_out, fitter, held_out.sensors
+    def __init__(self, model: Model, pipeline: Pipeline, held_out: Feed) -> None:
+        self.held_out, self._pipeline, sensors, fitter = held_out, pipeline, held_out.sensors, pipeline.fitter
         self.components, self._units = np.array(components_of(model, sensors)), np.array(units_of(model, sensors))
-        self._channels, readout = fitter.channels(sensors), fitter.readout(sensors)
+        self._channels, readout = pipeline.channels(sensors), fitter.readout(sensors)
         self._mean = readout.offset + readout.modes @ fitter.prior.mean
+        self._mean = np.zeros(len(sensors), complex) if sensors.internal.is_complex else self._mean
         self._structure = Structure(self._channels)
         self._sums: dict[str, np.ndarray] = {}
 
@@ -63,10 +65,10 @@ class Check:
             "count": ~np.isnan(readings),
             "banded": ~np.isnan(readings + deviations),
             "inside": found.inside,
-            "size": readings**2,
-            "band": deviations**2 + 0 * readings,
-            "error": (found.predictions - readings) ** 2,
-            **{name: (getattr(found, name) - readings) ** 2 for name in _BASELINES},
+            "size": np.abs(readings) ** 2,
+            "band": deviations**2 + 0 * readings.real,
+            "error": np.abs(found.predictions - readings) ** 2,
+            **{name: np.abs(getattr(found, name) - readings) ** 2 for name in _BASELINES},
         }
         self._sums = {name: self._sums.get(name, 0) + np.nansum(term, axis=0) for name, term in terms.items()}
         self._structure.add(found.scores)
@@ -74,7 +76,7 @@ class Check:
 
     def _interpolated(self, estimate: Estimate) -> np.ndarray:
         """From the fitted readings, with any bias removed. Where none reads that component, the snapshots' mean."""
-        fitted, own = estimate.internal.corrected(), self._fitter.channels(self._fitter.sensors)
+        fitted, own = estimate.internal.corrected(), self._pipeline.channels(self._pipeline.sensors)
         values = np.tile(self._mean, (len(fitted), 1))
         for present, frames in patterns(fitted, np.arange(len(fitted))):
             weights = interpolation_weights(own[present], self._channels)
@@ -86,17 +88,22 @@ class Check:
         """A row for each held-out reading."""
         frames, sensors = at = np.nonzero(~np.isnan(found.readings))
         predictions, half = found.predictions[at], BAND * found.deviations[at]
+        is_complex = self.held_out.sensors.internal.is_complex
+        band = (
+            {"radius of the band": half}
+            if is_complex
+            else {"band low": predictions - half, "band high": predictions + half}
+        )
         return {
             "frame": first_frame + frames,
-            "time": np.array(times)[frames],
+            FREQUENCY_COLUMN if is_complex else "time": np.array(times)[frames],
             "name": np.array(self.held_out.sensors.names)[sensors],
             **dict(zip("xyz", self.held_out.sensors.positions[sensors].T, strict=False)),
             "component": self.components[sensors],
             "unit": self._units[sensors],
             "reading": found.readings[at],
             "prediction": predictions,
-            "band low": predictions - half,
-            "band high": predictions + half,
+            **band,
             "inside": found.inside[at].astype(int),
             "snapshots' mean": found.mean[at],
             "interpolation": found.interpolation[at],

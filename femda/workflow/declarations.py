@@ -14,6 +14,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_arguments, extract_coefficients
 
 from ..algebra import spaces
+from ..algebra.complex_spaces import is_complex
 from ..derived import regions
 from ..derived.expressions import Expression
 from ..derived.formulas import Declared, Derivations, plain
@@ -160,6 +161,11 @@ class Declarations:
         if not self._expressions:
             return self._declared, {}
         materials = Materials(self._problem, self._constants, list(self._expressions), snapshots)
+        if is_complex(self._problem.space) and materials.dependent:
+            raise FemdaError(
+                f"The derived field '{materials.dependent[0].name}' changes with the parameters, which a line's "
+                "estimate does not know. Write it with fixed values."
+            )
         fields, varying = linear_fields(materials, snapshots, background, shaping)
         linear = {e.name: replace(fields[e], unit=unit) for e, unit in self._expressions.items()}
         return replace(self._declared, linear=linear), {e.name: weights for e, weights in varying.items()}

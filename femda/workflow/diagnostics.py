@@ -8,7 +8,7 @@ import numpy as np
 
 from ..estimators.checks import UNDERSTATED, doubt_message, noise_message, outlier_message
 from ..estimators.estimate import Estimate
-from ..estimators.fitter import Fitter
+from ..estimators.pipeline import Pipeline
 from ..inference.noise.structure import Structure
 from ..runtime.errors import FemdaError, FemdaWarning
 
@@ -20,9 +20,11 @@ def doubts_of(estimate: Estimate) -> np.ndarray:
 
 
 class Diagnostics:
-    def __init__(self, fitter: Fitter) -> None:
-        self._sensors, self._structure = fitter.sensors, Structure(fitter.channels(fitter.sensors))
-        self._by_sensor = np.zeros((5, len(fitter.sensors)))  # missing, outliers, checked, squared residuals and noise
+    def __init__(self, pipeline: Pipeline) -> None:
+        fitter = pipeline.fitter
+        self._sensors = sensors = pipeline.sensors if pipeline.sensors.internal.is_complex else fitter.sensors
+        self._structure = Structure(pipeline.channels(sensors))
+        self._by_sensor = np.zeros((5, len(sensors)))  # missing, outliers, checked, squared residuals and noise
         self._has_groups = fitter.setting.groups.max() >= 0
         self._doubts: Counter[str] = Counter()
         self._first_doubted: dict[str, int] = {}
@@ -30,21 +32,21 @@ class Diagnostics:
         self.has_error_bars, self._excess = True, 0.0
 
     def add(self, estimate: Estimate) -> None:
-        given = estimate.internal.given
+        given = estimate.internal.joined_parts(estimate.internal.given)
         residuals = sigma = np.full(given.shape, np.nan)
         try:
             residuals, sigma = estimate.leave_one_out(), estimate.sigma
         except FemdaError as error:
             self.has_error_bars = False
             warnings.warn(f"There are no error bars. {error}", FemdaWarning, 1)
-        misfit = estimate.internal.solution.readings - estimate.predict(self._sensors)
+        misfit = estimate.internal.joined_parts(estimate.internal.solution.readings) - estimate.predict(self._sensors)
         # A group's residuals are alike by its declared errors, which a prediction from the others allows for.
         self._structure.add((residuals if self._has_groups else misfit) / np.where(sigma > 0, sigma, np.nan))
         counts = (
             np.isnan(given),
             estimate.internal.rejected,
             ~np.isnan(residuals),
-            np.nan_to_num(residuals) ** 2,
+            np.nan_to_num(np.abs(residuals)) ** 2,
             sigma**2,
         )
         self._by_sensor += [column.sum(axis=0) for column in counts]

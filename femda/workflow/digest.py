@@ -14,7 +14,7 @@ from .checking import Comparison
 
 T = TypeVar("T")
 
-_POINTS, _PICTURES, _CURVES = 1000, 16, 8
+_POINTS, _LINES, _PICTURES, _CURVES = 1000, 8192, 16, 8
 
 
 class Thinned(Generic[T]):
@@ -55,7 +55,8 @@ class Digest:
         for group, feed, chosen in (("readings", data, self._fitted), ("held-out readings", held_out, self._held)):
             labels = list(map(with_unit, feed.sensors.names, units_of(model, feed.sensors))) if feed else []
             self.titles[group] = [labels[i] for i in chosen]
-        self.points, self.pictures = Thinned[Point](_POINTS), Thinned[tuple[str, Estimate]](_PICTURES)
+        self.points = Thinned[Point](_LINES if data.sensors.internal.is_complex else _POINTS)
+        self.pictures = Thinned[tuple[str, Estimate]](_PICTURES)
         self.forecast: list[Point] = []
 
     def curves(self, estimate: Estimate, compared: Comparison | None, has_error_bars: bool) -> np.ndarray:
@@ -74,12 +75,19 @@ class Digest:
         return np.hstack(groups)
 
     def add(
-        self, first: int, stamps: list[str], estimate: Estimate, compared: Comparison | None, has_error_bars: bool
+        self,
+        first: int,
+        stamps: list[str],
+        estimate: Estimate,
+        compared: Comparison | None,
+        has_error_bars: bool,
+        peaks: list[int] | None = None,
     ) -> None:
+        """Of a spectrum, the pictures are those of its `peaks`."""
         if len(chosen := self.points.wanted(first, len(stamps))):
             some = type(estimate)(estimate.internal.some(chosen))
             curves = self.curves(some, compared and compared[chosen], has_error_bars)
             for k, rows, given in zip(chosen.tolist(), curves, some.internal.given, strict=True):
                 self.points.kept[first + k] = Point(stamps[k], rows, given[:MOST_UNASKED].copy())
-        for k in self.pictures.wanted(first, len(stamps)).tolist():
+        for k in self.pictures.wanted(first, len(stamps)).tolist() if peaks is None else peaks:
             self.pictures.kept[first + k] = stamps[k], single_frame(estimate, k)

@@ -49,6 +49,12 @@ class _Limit:
         return f"{self.name} {'>' if self.above else '<'} {self.value:.12g}"
 
 
+def _entry(value: Any) -> dict[str, float]:
+    if not np.iscomplexobj(value):
+        return {"value": float(value)}
+    return {"value": float(abs(value)), "phase": float(np.angle(value, deg=True))}
+
+
 class Findings:
     """All calls are collective."""
 
@@ -58,6 +64,10 @@ class Findings:
         self.has_error_bars = True
         names = [] if "none" in requests.derived else model.derived
         self.fields = {name: derivations.field(name) for name in (*names, *requests.derived) if name != "none"}
+        if whole := [name for name, field in self.fields.items() if field.is_complex]:
+            raise FemdaError(
+                f"'{whole[0]}' is complex. Ask for magnitude({whole[0]}), real({whole[0]}) or imaginary({whole[0]})."
+            )
         loads = responses.loads if responses and pipeline.fitter.xi is None else []
         self.sources = SourceFields(model, loads, [*model.fields, *self.fields])
         self.unknown_fields = pipeline.unknown_fields if isinstance(pipeline, SolvedPipeline) else {}
@@ -185,7 +195,7 @@ class Findings:
         quantities, maxima = self._quantities(estimate), self._maxima(estimate, 0)
         found: dict[str, Any] = {
             "quantities": {
-                name: {"value": float(value), "std": float(std) if self.has_error_bars else None, "unit": unit}
+                name: _entry(value) | {"std": float(std) if self.has_error_bars else None, "unit": unit}
                 for name, ((value,), (std,), unit) in quantities.items()
             },
             "peaks": {

@@ -11,16 +11,18 @@ import numpy as np
 
 from ..estimators.assimilation import WAYS, Frames, assimilation_of
 from ..estimators.estimate import Estimate
-from ..estimators.pipeline import Pipeline
-from ..estimators.solved import JOINT, SolvedPipeline
+from ..estimators.pipeline import JOINT, Pipeline
+from ..estimators.solved import SolvedPipeline
 from ..estimators.split import SplitEstimate
 from ..files.atomic import writing
 from ..files.readings import Feed
 from ..files.tables.stamps import as_moment, has_zone, is_dated
 from ..files.tables.stamps import seconds as spelt_seconds
 from ..inference.forecast.dynamics import Transients
+from ..runtime import limits
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..runtime.inputs import seconds_of
+from ..runtime.pairs import as_pairs
 from ..runtime.units import convert
 
 _FORECASTS = 200  # frames, at most
@@ -38,10 +40,12 @@ class Passed:
 
 def way_for(pipeline: Pipeline, data: Feed, wanted: str | None, usual: str = "smoother") -> str:
     """One of `WAYS`. Unasked, frames are a series if the model has dynamics and the table has times."""
-    if isinstance(pipeline, SolvedPipeline):
-        if wanted not in (None, *pipeline.ways):
+    if pipeline.ways:
+        if pipeline.sensors.internal.is_complex and wanted not in (None, "none"):
+            raise FemdaError(f"There can be no {wanted} and no forecast. {pipeline.untimed()}")
+        if wanted not in (None, *pipeline.ways) and not pipeline.sensors.internal.is_complex:
             raise FemdaError(f"{pipeline.method} does not go with --history {wanted}.")
-        return wanted or (usual if usual in pipeline.ways else pipeline.ways[0])
+        return next(way for way in (wanted or "", usual, pipeline.ways[0]) if way in pipeline.ways)
     if wanted not in (None, *WAYS):
         raise FemdaError(f'`history` is "smoother", "filter" or "none", not {wanted!r}.')
     if wanted is None and (
@@ -70,6 +74,7 @@ class Passes:
     def _blocks(self) -> Iterator[tuple[list[str], np.ndarray, np.ndarray | None]]:
         other_frames = FemdaError("The table of --check must have the same frames, at the same times, as the readings.")
         size = self._data.frames_at_once if self.way == "none" else self.run.window
+        size = limits.CELLS_AT_ONCE if self._data.sensors.internal.is_complex else size  # a peak needs its flanks
         checks = self._check.blocks(size) if self._check else iter(())
         for stamps, values in self._data.blocks(size):
             times, held_out = next(checks, ([], None))
@@ -122,6 +127,7 @@ class Passes:
     def _frames(self, stamps: list[str], values: np.ndarray) -> Frames:
         rows, inputs = self._data.split(values)
         known = self.run.pipeline.known(self._from_table(values) | self._data.given, len(rows))
+        rows = as_pairs(rows) if self._data.sensors.internal.is_complex else rows
         return Frames(rows, self._next_moments(stamps), inputs, known, is_dated(stamps[0]))
 
     def block(self, stamps: list[str], values: np.ndarray) -> Estimate:

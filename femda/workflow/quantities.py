@@ -80,8 +80,8 @@ class Forms:
         return self._settled(sensors)
 
     def quantities(self, sensors: Sensors | None) -> tuple[Sensors | None, Rests | None]:
-        if sensors is None:
-            return None, None
+        if sensors is None or sensors.internal.is_complex:  # what a parameter adds would not turn with the phase
+            return self.sensors(sensors), None
         settled, changing = self._settled(sensors), self._which(sensors)
         for k in np.flatnonzero(np.any([sensors.internal.shares[form] for form in _forms_in(sensors)], axis=0)):
             require_readings(settled[k], f"the quantity '{sensors.names[k]}'")

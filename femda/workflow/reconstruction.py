@@ -13,17 +13,19 @@ from dolfinx import fem
 from ..algebra import spaces
 from ..estimators.estimate import Estimate, single_frame
 from ..estimators.model import Model, estimator_of, units_of
-from ..estimators.pipeline import Options, Pipeline, mode_counts
-from ..estimators.solved import JOINT, SolvedPipeline
+from ..estimators.pipeline import JOINT, Options, Pipeline, mode_counts
+from ..estimators.solved import SolvedPipeline
 from ..estimators.split import SplitEstimate
 from ..files.readings import Feed
-from ..files.results import append_table, with_unit
+from ..files.results import FREQUENCY_COLUMN, append_table, with_unit
 from ..files.states.fields import FrameWriter
+from ..files.tables.spectra import CONVENTIONS
 from ..inference.noise.unknown import Unknown
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..runtime.parallel import on_root
 from ..sensors import Sensors
 from ..sensors.observation import ObservationSpace
+from . import resonances
 from .biases import MOST_UNASKED, Biases
 from .checking import Check, Comparison
 from .diagnostics import Diagnostics, doubts_of
@@ -81,7 +83,8 @@ class Reconstruction:
         else:
             pipeline = estimator_of(model, ObservationSpace(data.sensors, model.product), method, options).internal
         self.pipeline, self._comm, self._written = pipeline, spaces.comm_of(model.space), 0
-        self.has_solver = isinstance(pipeline, SolvedPipeline)
+        self.has_solver, self.is_spectrum = isinstance(pipeline, SolvedPipeline), data.sensors.internal.is_complex
+        self._peaks: list[float] = []  # their frequencies
         self.method = pipeline.method if self.has_solver else pipeline.method.lower()
         self.findings = Findings(model, pipeline, requests)
         self._ahead = None if timing.forecast is None else span_of(timing.forecast, "The forecast")
@@ -89,9 +92,9 @@ class Reconstruction:
             raise FemdaError("A forecast needs the frames as one series, so it does not go with --history none.")
         wanted = timing.history or (timing.usual if self._ahead else None)
         self.passes = Passes(pipeline, data, check, way_for(pipeline, data, wanted, timing.usual))
-        self.check = Check(model, pipeline.fitter, check) if check else None
+        self.check = Check(model, pipeline, check) if check else None
         self.diagnostics, self.digest, self._forecast = (
-            Diagnostics(pipeline.fitter),
+            Diagnostics(pipeline),
             Digest(model, data, check),
             dict[str, Any](),
         )
@@ -112,12 +115,16 @@ class Reconstruction:
             for block in self.passes:
                 first, stamps, estimate, compared = self.diagnostics.frames, block.stamps, block.estimate, None
                 self.diagnose(estimate)
+                peaks = resonances.peaks_of(estimate) if self.is_spectrum else None
+                if peaks:
+                    self._peaks = estimate.internal.solution.moment[peaks].tolist()
+                    frames = peaks if wanted is None and len(stamps) > len(_DEFAULT_FIELDS) else frames
                 if self.check and block.held_out is not None:
                     compared = self.check.compare(estimate, block.held_out, self.has_error_bars)
                     self._append(folder / "check.csv", self.check.table(compared, first, stamps))
                 self._append(folder / "frames.csv", self.columns(stamps, estimate, first, frames))
-                if first or len(stamps) > 1:
-                    self.digest.add(first, stamps, estimate, compared, self.has_error_bars)
+                if (first or len(stamps) > 1) and (stamps[0] or not self.is_spectrum):
+                    self.digest.add(first, stamps, estimate, compared, self.has_error_bars, peaks)
                 chosen = [k for k in range(len(stamps)) if first + k in frames]
                 for k in chosen or [0] * (first == 0):
                     frame = self._frame(first, k, block, compared)
@@ -131,7 +138,9 @@ class Reconstruction:
         self._tell_of_bias(folder)
         if self._ahead:
             self._look_ahead(folder, self.passes.forecast(self._ahead))
-        messages = self.diagnostics.concerns() + (self.check.doubts() if self.check else [])
+        messages = [*self.passes.run.pipeline.concerns, *self.diagnostics.concerns()] + (
+            self.check.doubts() if self.check else []
+        )
         if wanted and not self._written:
             messages.append(f"No field is written: the frames are 0 to {self.diagnostics.frames - 1}.")
         for message in messages:
@@ -139,7 +148,11 @@ class Reconstruction:
 
     def _tell_of_bias(self, folder: Path) -> None:
         run, kept = self.passes.run, self.digest.points.kept
-        if run.bias and run.pipeline.learner:
+        if self.is_spectrum:
+            if gains := self.shown.estimate.internal.solution.bias[0]:
+                self._bias = resonances.summary_of(gains, self.data.sensors.names)
+                self._append(folder / "gains.csv", resonances.table_of(gains, self.data.sensors.names))
+        elif run.bias and run.pipeline.learner:
             self._bias = self.biases.summary(run.bias, run.pipeline.learner.has_trusted)
             self._append(
                 folder / "bias.csv", self.biases.table(run.bias, run.pipeline, self.diagnostics.table()["rms sigma"])
@@ -162,10 +175,16 @@ class Reconstruction:
         """Of `frames.csv`."""
         frames, names = range(first, first + len(stamps)), np.array(self.data.sensors.names)
         banded = {frame - first for frame in frames if frame < _BANDED or frame in written}
-        columns: dict[str, Any] = {"frame": frames, "time": stamps, **self.findings.columns(estimate, first, banded)}
+        columns: dict[str, Any] = {
+            "frame": frames,
+            FREQUENCY_COLUMN if self.is_spectrum else "time": stamps,
+            **self.findings.columns(estimate, first, banded),
+        }
         columns |= {"wild": ["; ".join(names[row]) for row in estimate.outliers], "doubt": doubts_of(estimate)}
         columns |= {f"a{i + 1}": values for i, values in enumerate(() if self.has_solver else estimate.coefficients.T)}
-        if self.passes.way != "none":  # the last digits hang on how the frames were cut into blocks
+        if (
+            self.passes.way != "none" and not self.is_spectrum
+        ):  # the last digits hang on how the frames were cut into blocks
             columns = {
                 name: [float(f"{v:.7g}") if isinstance(v, float) else v for v in values]
                 for name, values in columns.items()
@@ -248,7 +267,9 @@ class Reconstruction:
         }
         if self.has_solver:
             summary = {name: value for name, value in summary.items() if name not in ("modes", "beta")}
-        if self.passes.way == JOINT:
+        if self.is_spectrum:
+            summary |= {"history": "none", "convention": CONVENTIONS["plus"], "peak_frequencies": self._peaks}
+        elif self.passes.way == JOINT:
             summary |= {"iterations": self.diagnostics.iterations, "converged": bool(estimate.converged)}
         if shape := self.model.training.get("shape"):
             summary["shape"] = shape

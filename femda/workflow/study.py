@@ -19,6 +19,7 @@ from ..estimators.model import Model, estimator_of
 from ..estimators.pbdw import PBDW
 from ..estimators.pipeline import Options, mode_counts
 from ..manifold.background import Background
+from ..manifold.harmonic import FREQUENCY
 from ..manifold.snapshots import Snapshots
 from ..runtime.errors import FemdaError, FemdaWarning
 from ..runtime.parallel import total
@@ -76,7 +77,8 @@ class Study:
         with warnings.catch_warnings():
             if method != self.model.methods[-1] or modes or options:
                 warnings.simplefilter("ignore", FemdaWarning)  # these are there to show what goes wrong
-            estimate = estimator(self.readings)
+            known = self.truths.parameters.get(FREQUENCY) if self.observation.sensors.internal.is_complex else None
+            estimate = estimator(self.readings, given=None if known is None else {FREQUENCY: known})
         return Result(estimator, estimate, *relative_errors(estimate, self.truths, self.norm))
 
     def follow(self, truths: Snapshots, readings: np.ndarray, every: np.ndarray) -> None:

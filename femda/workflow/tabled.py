@@ -19,6 +19,7 @@ from ..files.known_columns import constants
 from ..files.readings import Feed, Interpretation, open_feed, read_calibration
 from ..files.tables import Source, TableOptions
 from ..files.tables.growing import Growing
+from ..files.tables.spectra import CONVENTIONS
 from ..files.tables.stamps import ORDERS, zone_named
 from ..runtime import inputs
 from ..runtime.errors import FemdaError, listing
@@ -115,8 +116,8 @@ def read_readings(
         voxel: The readings are means over boxes with these edges, in the mesh's unit: one number, or (gdim,).
         snap: Read sensors that miss the mesh by at most this, in its unit, at the nearest place of its surface.
         **options: As the command's options: `columns` and `units` are dicts; `names`, `ignore` and `missing` are
-            lists; `encoding`, `delimiter`, `decimal`, `dates`, `zone` and `sheet` are strings; `pixel`, `origin`,
-            `shift` and `rotate` are numbers.
+            lists; `encoding`, `delimiter`, `decimal`, `dates`, `zone`, `sheet` and `convention` are strings;
+            `pixel`, `origin`, `shift` and `rotate` are numbers.
 
     Examples:
         >>> import pandas
@@ -163,7 +164,11 @@ def account_of(readings: Readings) -> dict[str, Any]:
     feed, ends, frames, missing = readings.internal, list[str](), 0, 0
     low, high = np.inf, -np.inf
     for stamps, values in feed.blocks():
-        rows, ends, frames = feed.split(values)[0], [(ends or stamps)[0], stamps[-1]], frames + len(stamps)
+        rows, ends, frames = (
+            feed.split(abs(values) if np.iscomplexobj(values) else values)[0],
+            [(ends or stamps)[0], stamps[-1]],
+            frames + len(stamps),
+        )
         missing, low, high = (
             missing + int(np.isnan(rows).sum()),
             np.nanmin(rows, initial=low),
@@ -173,7 +178,7 @@ def account_of(readings: Readings) -> dict[str, Any]:
     return {
         **feed.account,
         "frames": frames,
-        "times": " to ".join(ends) if ends[0] else "none",
+        "frequencies" if feed.sensors.internal.is_complex else "times": " to ".join(ends) if ends[0] else "none",
         "sensors": len(feed.sensors),
         "sensors_outside_the_mesh": feed.dropped,
         "places": " to ".join(map(format_point, (places.min(axis=0), places.max(axis=0)))) if len(places) else "none",
@@ -199,6 +204,8 @@ def table_options(given: Mapping[str, Any]) -> TableOptions:
     lists |= {name: tuple(inputs.real_array(name, given[name]).ravel().tolist()) for name in _NUMBERS if name in given}
     if given.get("dates") not in (None, *ORDERS):
         raise FemdaError(f"`dates` is one of {listing(ORDERS)}, not {given['dates']!r}.")
+    if given.get("convention") not in (None, *CONVENTIONS):
+        raise FemdaError(f'`convention` is "plus", for exp(+iωt), or "minus"; not {given["convention"]!r}.')
     if given.get("zone") is not None:
         zone_named(str(given["zone"]))
     columns = {name: str(theirs) for name, theirs in given.get("columns", {}).items()}

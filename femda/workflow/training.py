@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..algebra import spaces
+from ..algebra.complex_spaces import is_complex
 from ..algebra.products import InnerProduct, h1, l2
 from ..derived.formulas import Declared
 from ..estimators.families import Family
@@ -41,6 +42,7 @@ from .resuming import checkpoint_beside
 from .sampling import Sampler
 from .shaping import Shaping
 from .sufficiency import sufficiency, with_enough_modes
+from .sweeping import require_harmonic, sweeps_for
 from .timing import time_step_of, transients_of
 
 
@@ -132,6 +134,7 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
     modes, tolerance, centre = reduction.modes, reduction.tolerance, reduction.centre
     # Everything that can be wrong with the declaration comes before the solves.
     space = problem.space
+    require_harmonic(problem, reduction.until)
     mass = pod_product(problem)
     product = member(problem, "ambient_product", InnerProduct) or h1(space, spaces.extent(space) / 10)
     equation, sensors = equation_of(problem), member(problem, "sensors", Sensors)
@@ -173,7 +176,8 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
             most = inputs.count("snapshots", MOST_SOLVES if snapshots is None else snapshots)
             guide = Guide(problem.parameters, mass, until, most, sampler.seed)
             tolerance = until / 100 if tolerance is None else tolerance
-        snapshots = sampler.snapshots(snapshots, stream_for(mass, modes, tolerance, sampler.memory), guide)
+        store = None if is_complex(space) else stream_for(mass, modes, tolerance, sampler.memory)
+        snapshots = sampler.snapshots(snapshots, store, guide)
     background = _reduced(snapshots, mass, modes, tolerance, centre)
     if guide and reduction.modes is None and reduction.tolerance is None:
         background = with_enough_modes(background, guide)
@@ -192,6 +196,8 @@ def trained(sampler: Sampler, reduction: Reduction) -> tuple[Model, Snapshots]:
     equation = equation if reduction.stands_in else None
     if equation and (responses := responses_for(problem, equation, snapshots, background, product)):
         background = replace(background, internal=replace(background.internal, responses=responses))
+    if sweeps := sweeps_for(problem, snapshots, background, mass):
+        background = replace(background, internal=replace(background.internal, sweeps=sweeps))
     if problem.slow_parameters:
         declared["slow"] = sampler.atoms()
     record = {

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from ..algebra.complex_spaces import is_complex
 from ..estimators.criteria import DEFAULT_NOISE
 from ..estimators.families import Family, Shape
 from ..estimators.model import Model, options_of
+from ..inference.noise.bias import standard_normal
 from ..manifold import parameters
 from ..manifold.decomposition import pod
 from ..manifold.motion import Motion
@@ -81,7 +83,8 @@ def _unseen(sampler: Sampler, model: Model, snapshots: Snapshots, count: int | N
         truths = _with_jumps(
             problem, truths, jumps, np.arange(len(truths)) % len(jumps), np.random.default_rng([seed, UNSEEN_SLOW])
         )
-    readings = np.vstack([inputs.real_array("trials", rows, missing=True) for _, rows in given]) if given else None
+    as_array = inputs.complex_array if is_complex(problem.space) else partial(inputs.real_array, missing=True)
+    readings = np.vstack([as_array("trials", rows) for _, rows in given]) if given else None
     if readings is not None and len(readings) != len(truths):
         raise FemdaError(f"The trials have {len(readings)} frames of readings for {len(truths)} states.")
     return _Unseen(solved, truths, readings)
@@ -168,5 +171,7 @@ def _simulated(model: Model, ideal: np.ndarray, generator: np.random.Generator) 
     apart = np.char.startswith(model.sensors.internal.kinds, NONLINEAR)  # those have units of their own
     others = ideal if apart.all() else ideal[:, ~apart]
     spreads = np.where(apart, np.std(ideal, axis=0), np.std(others) or np.abs(others).max())
+    if np.iscomplexobj(ideal):  # a resonance would set a noise that drowns all other lines
+        spreads = np.median(np.sqrt(np.mean(np.abs(ideal) ** 2, axis=1)))
     sigma = DEFAULT_NOISE * spreads if model.sigma is None else model.sigma
-    return readings + sigma * generator.standard_normal(ideal.shape)
+    return readings + sigma * standard_normal(generator, ideal)

@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from ...algebra import spaces, sparse
 from ...algebra.basis import Basis
+from ...algebra.complex_spaces import complex_space, is_complex
 from ...algebra.numbering import Numbering
 from ...algebra.products import Operator, product_of
 from ...derived.formulas import Declared
@@ -25,10 +26,11 @@ from ...manifold.background import Background, Modes
 from ...manifold.snapshots import Snapshots, Store, snapshots_of
 from ...runtime import compat
 from ...runtime.errors import FemdaError, FemdaWarning, listing
+from ...runtime.pairs import as_complex
 from ...runtime.parallel import private
 from ...sensors import Sensors, recipes
 from ...sensors.collection import NONLINEAR, with_recipes
-from . import container, derived_fields, elements, responses, shapes
+from . import container, derived_fields, elements, responses, shapes, sweeps
 
 KIND, VERSION = "femda model", 3
 _NOISE: dict[str, type[bias.NoiseModel]] = {
@@ -61,7 +63,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "boundaries": list(model.boundaries),
         "noise": _noise_kinds(model.noise),
         **({"unknown_bias": arguments_of(model.noise)} if isinstance(model.noise, Unknown) else {}),
-        "element": elements.describe(space.ufl_element()),
+        "element": elements.describe((space.real if is_complex(space) else space).ufl_element()),
+        **({"complex": True} if is_complex(space) else {}),
         "coordinate_element": elements.describe(space.mesh.ufl_domain().ufl_coordinate_element()),
     }
     numbering = Numbering(space)
@@ -75,7 +78,9 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         if background.internal.responses:
             responses.write(file, numbering, background.internal.responses, out.vectors)
         file.small("background/spectrum", background.spectrum)
-        file.small("background/coefficients", background.coefficients)
+        file.small("background/coefficients", np.ascontiguousarray(background.coefficients).view(float))
+        if background.internal.sweeps:
+            sweeps.write(file, background.internal.sweeps)
         out.parameters("background", background.parameters)
         out.matrix("product", sparse.owned_rows(model.product.matrix), square=True)
         file.rows("product/fixed", numbering.dofs.put(model.product.internal.fixed.astype(np.uint8)))
@@ -156,10 +161,10 @@ def _noise_layers(model: bias.NoiseModel | None) -> list[bias.NoiseModel]:
 
 def _noise_kinds(model: bias.NoiseModel | None) -> list[str]:
     kinds = {kind: name for name, kind in _NOISE.items()}
-    if all(type(layer) in kinds for layer in _noise_layers(model)):
+    if all(type(layer) in kinds and bias.is_real(layer) for layer in _noise_layers(model)):
         return [kinds[type(layer)] for layer in _noise_layers(model)]
     warnings.warn(
-        "The noise model is code, which a model file cannot hold. To store it, calibrate on it: "
+        "The noise model is code, or complex, which a model file cannot hold. To store it, calibrate on it: "
         "femda.noise.Calibrated(ideal, bias.sample(ideal, seed=0)).",
         FemdaWarning,
         stacklevel=3,
@@ -200,10 +205,12 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model
         source = _Input(file, description)
         space = source.space
         modes = source.vectors("background/modes")
-        coefficients = file.small("background/coefficients", (None, len(modes)))
+        coefficients = file.small("background/coefficients", (None, len(modes) * (1 + is_complex(space))))
+        coefficients = as_complex(coefficients) if is_complex(space) else coefficients
+        swept = sweeps.read(file, *coefficients.shape) if "sweeps" in file else None
         stored = responses.read(file, source.numbering, source.vectors) if "responses" in file else None
         background = Background(
-            Modes(modes, source.vectors("mean") if "mean" in file else None, responses=stored),
+            Modes(modes, source.vectors("mean") if "mean" in file else None, responses=stored, sweeps=swept),
             file.small("background/spectrum", (None,)),
             coefficients,
             source.parameters("background", len(coefficients)),
@@ -301,6 +308,7 @@ class _Input:
         cells = file.rows("mesh/cells", (None, geometry.sub_elements[0].dim), below=file.shape("mesh/points")[0])
         with file.guard():
             self.space = fem.functionspace(compat.create_mesh(file.comm, cells, points, geometry), element)
+        self.space = complex_space(self.space) if description.get("complex") else self.space
         self.numbering = Numbering(self.space)
         if not self.numbering.matches(file.rows("mesh/probe", (self.numbering.size,))):
             raise FemdaError(

@@ -17,16 +17,26 @@ import numpy as np
 from dolfinx import fem
 
 from ...algebra import spaces
+from ...algebra.complex_spaces import is_complex, real_function
 from ...estimators.model import Model
 from ...runtime.errors import FemdaError, listing
 from ...runtime.parallel import on_root
 from ..atomic import staging
 
+_OF_COMPLEX: dict[str, Any] = {
+    "magnitude": np.abs,
+    "phase": partial(np.angle, deg=True),
+    "real": np.real,
+    "imaginary": np.imag,
+}
+
 
 class FieldWriter:
-    """One `NAME.pvd` for each part of the states, in cells of the element's own degree. All calls are collective."""
+    """One `NAME.pvd` for each part of the states, in cells of the element's own degree; or four for a complex one. All
+    calls are collective."""
 
     def __init__(self, folder: Path, space: fem.FunctionSpace, names: Sequence[str]) -> None:
+        names = [f"{names[0]}_{part}" for part in _OF_COMPLEX] if is_complex(space) else names
         self._space, self._names = space, names
         self.paths = [folder / f"{file_name(name)}.pvd" for name in names]
         if len(set(self.paths)) < len(names):
@@ -45,11 +55,16 @@ class FieldWriter:
                 on_root(comm, partial(_require_whole, path))
 
     def write(self, state: fem.Function, time: float) -> None:
+        if is_complex(space := self._space):
+            parts = [real_function(state, of) for of in _OF_COMPLEX.values()]
+        else:
+            parts = list(map(state.sub, range(len(self._names)))) if space.ufl_element().is_mixed else [state]
         if not self._files:
-            for part, name, path in zip(spaces.parts(self._space), self._names, self.paths, strict=True):
-                self._files.append((_ForVTK(part, name), dolfinx.io.VTKFile(self._space.mesh.comm, path, "w")))
-        for index, (target, file) in enumerate(self._files):
-            file.write_function(target(state.sub(index) if self._space.ufl_element().is_mixed else state), float(time))
+            each = [space.real] * len(parts) if is_complex(space) else spaces.parts(space)
+            for own, name, path in zip(each, self._names, self.paths, strict=True):
+                self._files.append((_ForVTK(own, name), dolfinx.io.VTKFile(space.mesh.comm, path, "w")))
+        for part, (target, file) in zip(parts, self._files, strict=True):
+            file.write_function(target(part), float(time))
 
 
 def _require_whole(path: Path) -> None:
@@ -73,7 +88,9 @@ class FrameWriter:
             *((space, [name.replace(")", "")]) for name, space in others.items()),
         ]
         self._writers = [
-            FieldWriter(folder, space, [prefix + name + end for name in names])
+            FieldWriter(
+                folder, space.real if end and is_complex(space) else space, [prefix + name + end for name in names]
+            )
             for space, names in groups
             for end in ("", "_std")
         ]
@@ -92,6 +109,8 @@ class FrameWriter:
     def write(
         self, state: fem.Function, std: fem.Function | None, derived: Mapping[str, Sequence[Any]], time: float
     ) -> None:
+        if std is not None and is_complex(std.function_space):
+            std = real_function(std, np.abs)  # that of the complex error
         for writer, function in zip(self._writers, itertools.chain((state, std), *derived.values()), strict=True):
             if function is not None:
                 writer.write(function, time)
@@ -106,7 +125,8 @@ def write_fields(
     """Write states for ParaView, without losing higher-order detail. Collective.
 
     Args:
-        folder: It gets one `NAME.pvd` for each part of the space.
+        folder: It gets one `NAME.pvd` for each part of the space. A complex field has `NAME_magnitude.pvd`,
+            `NAME_phase.pvd` in degrees, `NAME_real.pvd` and `NAME_imaginary.pvd`.
         states: One Function, or any iterable of them.
         names: One for each part.
         times: One for each state; by default 0, 1 and so on.

@@ -42,7 +42,7 @@ def matlab_arrays(path: Path) -> dict[str, Any]:
             limits.require(
                 sum(item.size for item in items.values()), limits.CELLS_AT_ONCE, f"The numbers in {path}", _TOO_LARGE
             )
-            found = {name: item[...].T for name, item in items.items() if not item.external}
+            found = {name: _plain(item[...].T) for name, item in items.items() if not item.external}
     else:
         size = sum(np.prod(shape, dtype=float) for _, shape, _ in scipy.io.whosmat(path))
         limits.require(size, limits.CELLS_AT_ONCE, f"The numbers in {path}", _TOO_LARGE)
@@ -52,6 +52,10 @@ def matlab_arrays(path: Path) -> dict[str, Any]:
         alike.setdefault(name.rpartition(".")[2], []).append(array)
     own = {name for name, arrays in alike.items() if all(np.array_equal(other, arrays[0]) for other in arrays[1:])}
     return {short if (short := name.rpartition(".")[2]) in own else name: array for name, array in found.items()}
+
+
+def _plain(array: np.ndarray) -> np.ndarray:
+    return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
 
 
 def _leaves(variables: Mapping[str, Any], above: str = "") -> Iterator[tuple[str, Any]]:
@@ -66,7 +70,8 @@ def _table(path: Path, options: TableOptions, variables: Mapping[str, Any]) -> T
     arrays = {
         name: np.squeeze(value) for name, value in variables.items() if name not in options.ignore and np.size(value)
     }
-    numeric = {name: array for name, array in arrays.items() if array.dtype.kind in "fiub"}
+    kinds = "fiubc" if options.convention else "fiub"
+    numeric = {name: array for name, array in arrays.items() if array.dtype.kind in kinds}
     if not numeric:
         raise FemdaError(f"{path} holds no arrays of real numbers, only: {listing(variables) or 'nothing'}.")
     shape = max((array.shape for array in numeric.values()), key=lambda shape: np.prod(shape, dtype=float))
@@ -83,7 +88,9 @@ def _table(path: Path, options: TableOptions, variables: Mapping[str, Any]) -> T
         plain = [Column(str(i + 1), values) for i, values in enumerate(numeric[whole[0]].T)]
         return Table.of(path, options, named + plain, has_header=False)
     columns = [
-        column(name, array) for name, array in arrays.items() if array.shape == shape and array.dtype.kind in "fiubUSM"
+        column(name, array)
+        for name, array in arrays.items()
+        if array.shape == shape and array.dtype.kind in f"{kinds}USM"
     ]
     for name, array in vectors.items():
         if shape.count(len(array)) > 1:

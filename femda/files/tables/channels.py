@@ -33,8 +33,10 @@ def common_times(each: Sequence[np.ndarray]) -> tuple[np.ndarray, list[np.ndarra
     return distinct, [np.searchsorted(distinct, times, side="right") - 1 for times in each]
 
 
-def by_time(path: Path, options: TableOptions, channels: Sequence[Channel], unit: str = "s", **facts: Any) -> Table:
-    """A row for each time that any has. Channels of one name are pieces of one."""
+def by_time(
+    path: Path, options: TableOptions, channels: Sequence[Channel], unit: str = "s", axis: str = "time", **facts: Any
+) -> Table:
+    """A row for each time that any has, or for each value on another `axis`. Channels of one name are pieces of one."""
     if not all(np.isfinite(channel.times).all() for channel in channels):
         raise FemdaError(f"{path}: some readings have no time, so they cannot be joined with the other channels'.")
     times, places = common_times([channel.times for channel in channels])
@@ -43,14 +45,16 @@ def by_time(path: Path, options: TableOptions, channels: Sequence[Channel], unit
     for channel, rows in zip(channels, places, strict=True):
         own, given = channel.column, ~np.isnan(channel.column.cells)
         if own.label not in columns:
-            columns[own.label] = replace(own, cells=np.full(len(times), np.nan))
+            columns[own.label] = replace(own, cells=np.full(len(times), np.nan, np.result_type(own.cells, float)))
         whole, rows, values = columns[own.label], rows[given], own.cells[given]
         if whole.unit != own.unit:
             raise FemdaError(f"{path}: '{own.label}' comes in '{whole.unit}' and in '{own.unit}'. Convert it to one.")
         before, whole.cells[rows] = whole.cells[rows], values
         if ((whole.cells[rows] != values) | (~np.isnan(before) & (before != values))).any():
             raise FemdaError(
-                f"{path}: '{own.label}' has two different readings for one time. If they are of two runs, give each "
-                "run by itself; if the clocks went back, name their zone, as in --zone Europe/Berlin."
+                f"{path}: '{own.label}' has two different readings for one {axis}. If they are of two runs, give each "
+                "run by itself"
+                + "; if the clocks went back, name their zone, as in --zone Europe/Berlin" * (axis == "time")
+                + "."
             )
-    return Table.of(path, options, [Column("time", times, unit), *columns.values()], **facts)
+    return Table.of(path, options, [Column(axis, times, unit), *columns.values()], **facts)

@@ -80,8 +80,9 @@ def widened(table: Table, joins_sweeps: bool) -> Table:
             "Remove one, or name the column of times with --column time=NAME. If the clocks went back, name their "
             "zone, as in --zone Europe/Berlin."
         )
-    grid, rows = np.full((len(names), frames.max() + 1), np.nan), np.unique(frames, return_index=True)[1]
-    grid[sensors, frames] = table.numbers(value)
+    values, rows = table.numbers(value), np.unique(frames, return_index=True)[1]
+    grid = np.full((len(names), frames.max() + 1), np.nan, values.dtype)
+    grid[sensors, frames] = values
     stated = np.array(table.units_by_row(value))
     if (stated != stated[first][sensors]).any():
         raise FemdaError(f"{table.path}: a sensor's unit changes from row to row. Convert its readings to one.")

@@ -54,6 +54,7 @@ class TableOptions:
     dates: str | None = None
     zone: str | None = None
     sheet: str | None = None
+    convention: str | None = None  # the sign of time in complex readings. A complex model's tables always have one
     pixel: Sequence[float] = ()  # the steps along a row, and from row to row
     origin: Sequence[float] = ()  # of the first pixel's centre
     shift: Sequence[float] = ()
@@ -86,6 +87,8 @@ def cells_of(values: np.ndarray) -> Any:
     """Numbers as floats; but as text where those would lose digits, as of nanoseconds."""
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "s")
+    if values.dtype.kind == "c":
+        return values.astype(complex)
     if values.dtype.kind in "fb" or (values.dtype.kind in "iu" and np.abs(values).max(initial=0) < 2**53):
         return values.astype(float)
     if values.dtype.kind == "M":
@@ -111,6 +114,7 @@ class Table:
     quantity: str = ""  # the field that a column `value` reads, if the file names it
     lines_in_file: Callable[[], int] = int  # quickly counted; 0 if that cannot be
     is_image: bool = False  # placed by `TableOptions.pixel`
+    is_spectrum: bool = False  # then readings are complex
     _units: dict[str, str] = field(default_factory=dict)  # of labels, as `find` has understood them
 
     @classmethod
@@ -276,6 +280,18 @@ class Table:
             values if unit is None else self._converted(label, values, self.source(label, unit, like), unit, difference)
         )
 
+    def readings(self, label: str, unit: str) -> np.ndarray:
+        if np.iscomplexobj(values := self.numbers(label, unit)) and not self.is_spectrum:
+            raise FemdaError(
+                f"{self.path}: '{label}' is complex, but the model is real. Train one on a HarmonicSolver."
+            )
+        if self.is_spectrum and not np.iscomplexobj(values):
+            raise FemdaError(
+                f"{self.path}: '{label}' is one real column, but the model is complex. Give a real and an imaginary "
+                "part, or a magnitude and a phase."
+            )
+        return values
+
     @property
     def _by_row(self) -> str:
         """The label of the values, if a column gives each row's unit; else one that no column has."""
@@ -359,7 +375,7 @@ class Table:
 
     def parsed(self, column: Column) -> np.ndarray:
         if isinstance(column.cells, np.ndarray):
-            return column.cells.astype(float)
+            return column.cells.astype(complex if np.iscomplexobj(column.cells) else float)
         joined = "".join(column.cells)
         only_points = self.decimal == "," and not self.options.decimal and "." in joined and "," not in joined
         if only_points or (self.decimal is None and "," in joined):

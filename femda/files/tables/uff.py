@@ -1,4 +1,4 @@
-"""Time responses in the Universal File Format's dataset 58, through pyuff."""
+"""Time responses and spectra in the Universal File Format's dataset 58, through pyuff."""
 
 import re
 import tempfile
@@ -17,6 +17,8 @@ from .table import Column, Table, TableOptions
 
 _DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
 _OVER_TIME = (0, 1, 17)  # an abscissa's types: unknown, general, time
+_OVER_FREQUENCY = (0, 1, 18)
+_SPECTRA = (0, 3, 4, 5, 12)  # functions: general, cross spectrum, frequency response, transmissibility, spectrum
 # An ordinate's types: its SI unit, and that unit's powers of length and force.
 _KINDS = {2: ("Pa", -2, 1), 8: ("m", 1, 0), 9: ("N", 0, 1), 11: ("m/s", 1, 0), 12: ("m/s^2", 1, 0)}
 _KINDS |= {13: ("N", 0, 1), 15: ("Pa", -2, 1)}
@@ -29,13 +31,25 @@ def read_uff(path: Path, options: TableOptions) -> Iterator[Table]:
     for dataset in _datasets(path):
         if dataset["type"] == 164:
             system = dataset
-        elif dataset["func_type"] in (0, 1) and dataset["abscissa_spec_data_type"] in _OVER_TIME:
+        elif (_is_spectrum if options.convention else _is_timed)(dataset):
             functions.append((dataset, system))
+    if not functions and options.convention:
+        raise FemdaError(f"{path} holds no complex spectra or frequency responses in dataset 58. Export those.")
     if not functions:
         raise FemdaError(f"{path} holds no time responses in dataset 58. Export those, rather than spectra.")
     names = _names([dataset for dataset, _ in functions])
-    channels = [_channel(path, *function, *name) for function, name in zip(functions, names, strict=True)]
-    return by_time(path, options, channels).blocks()
+    axis, unit = ("frequency", "Hz") if options.convention else ("time", "s")
+    channels = [_channel(path, *function, *name, axis, unit) for function, name in zip(functions, names, strict=True)]
+    return by_time(path, options, channels, unit, axis).blocks()
+
+
+def _is_timed(dataset: Dataset) -> bool:
+    return dataset["func_type"] in (0, 1) and dataset["abscissa_spec_data_type"] in _OVER_TIME
+
+
+def _is_spectrum(dataset: Dataset) -> bool:
+    is_spectral = dataset["func_type"] in _SPECTRA and dataset["abscissa_spec_data_type"] in _OVER_FREQUENCY
+    return is_spectral and np.iscomplexobj(dataset["data"])
 
 
 def _datasets(path: Path) -> list[Dataset]:
@@ -75,16 +89,28 @@ def _names(datasets: list[Dataset]) -> list[tuple[str, str]]:
     return list(zip(telling[0], telling[:2][-1], strict=True))
 
 
-def _channel(path: Path, dataset: Dataset, system: Dataset | None, label: str, other: str) -> Channel:
-    values, unit = dataset["data"], _stated(dataset["ordinate_axis_units_lab"])
-    if np.iscomplexobj(values):
+def _unit(dataset: Dataset, system: Dataset | None, which: str) -> tuple[str, float]:
+    """Of the ordinate or of its denominator, and what to divide by to be in it. Dataset 164 has the factors to SI."""
+    unit, kind = _stated(dataset[f"{which}_axis_units_lab"]), dataset[f"{which}_spec_data_type"]
+    if unit or kind not in _KINDS or not (system or np.iscomplexobj(dataset["data"])):
+        return unit, 1.0
+    unit, length, force = _KINDS[kind]
+    return unit, system["length"] ** length * system["force"] ** force if system else 1.0
+
+
+def _channel(
+    path: Path, dataset: Dataset, system: Dataset | None, label: str, other: str, axis: str, step: str
+) -> Channel:
+    values, (unit, factor) = dataset["data"], _unit(dataset, system, "ordinate")
+    if np.iscomplexobj(values) and axis == "time":
         raise FemdaError(f"{path}: '{label}' is complex. Export the real time responses.")
     if len(values) < (count := dataset["num_pts"]):
         raise FemdaError(f"{path} is damaged: '{label}' has {len(values)} of its {count} values.")
-    if not unit and system and dataset["ordinate_spec_data_type"] in _KINDS:  # dataset 164 has the factors to SI
-        unit, length, force = _KINDS[dataset["ordinate_spec_data_type"]]
-        values = values / (system["length"] ** length * system["force"] ** force)
-    if not units.is_convertible(over := _stated(dataset["abscissa_axis_units_lab"]), "s"):
-        raise FemdaError(f"{path}: '{label}' runs over {over}, not over time. Export the time responses.")
-    column = Column(label, values[:count].astype(float), unit, short=other)
-    return Channel(column, units.convert(dataset["x"][:count], over, "s", True))
+    if dataset["func_type"] in (4, 5) and unit:
+        below, of_below = _unit(dataset, system, "orddenom")
+        if below and not unit.replace(" ", "").rstrip(")").endswith((f"/{below}", f"/({below}")):
+            unit, factor = f"({unit})/({below})", factor / of_below
+    if not units.is_convertible(over := _stated(dataset["abscissa_axis_units_lab"]), step):
+        raise FemdaError(f"{path}: '{label}' runs over {over}, not over {axis}. Export the {axis} responses.")
+    column = Column(label, values[:count].astype(np.result_type(values, float)) / factor, unit, short=other)
+    return Channel(column, units.convert(dataset["x"][:count], over, step, True))

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..hyperprior import ADDITIVE
+from ..hyperprior import ADDITIVE, Stated
 from ..posterior import Frame, Mixture
 from ..roots import root
 from .candidate import Candidate
@@ -28,7 +28,7 @@ class Average:
         readings: np.ndarray,
         split: tuple[np.ndarray, np.ndarray],
         imputed: np.ndarray | None,
-        stated: float | None,
+        stated: Stated,
         candidate: Callable[[Grid, int], Candidate],
     ) -> None:
         """`readings` are columns, and `split` is theirs by the operator. Those that are `imputed` do not count; such a
@@ -39,7 +39,7 @@ class Average:
         self._counts = counts = len(readings) - (
             np.zeros(readings.shape[1]) if imputed is None else imputed.sum(axis=0)
         )
-        squares = projection.along**2 @ inverses.swapaxes(1, 2) + projection.rest[..., None] / scales.totals[:, None]
+        squares = grid.squares(projection, stated)
         logs = scales.log_likelihoods(squares, counts) + (scales.log_prior - determinants / 2)[:, None]
         variances = np.array([compression.log_variances for compression in grid.compressions])
         if imputed is None:
@@ -135,7 +135,7 @@ class Average:
     def _modes(self, projection: Projection) -> np.ndarray:
         """(candidates, frames, columns): what the readings add to each one's mean of a."""
         steps = self._filters[0] * projection.along
-        return steps @ self.grid.directions[self._active, :, : steps.shape[2]].swapaxes(1, 2)
+        return steps @ self.grid.directions[self._active].swapaxes(1, 2)
 
     def _misfits(self, projection: Projection) -> Iterator[tuple[int, slice, np.ndarray]]:
         """For each basis and its candidates: f Σ⁻¹ (z − G a) as (candidates, ρ, frames). Its lift is the mean of b."""
@@ -195,8 +195,14 @@ class Average:
         one = self._within @ self._inverses**2 * squares - gains**2
         other = (self._within * totals**2 @ self._inverses**2 - left**2) / np.maximum(squares, 1e-300)
         seen = scaled @ self._inverses + np.maximum(np.minimum(one, other), 0) * self._projection.along**2
-        unseen = np.repeat(self._inflated.sum(axis=2)[..., None], grid.directions.shape[2] - seen.shape[2], axis=2)
-        return np.concatenate([seen, unseen], axis=2), scaled.sum(axis=2)
+        return seen, scaled.sum(axis=2)
+
+    @cached_property
+    def _of_unseen(self) -> np.ndarray:
+        """(components, frames): the multiple of each one's prior covariance that the directions keep that no sensor
+        sees."""
+        each = np.arange(len(self.grid.unseen))[:, None] == self.grid.component[self._active]
+        return each @ (self.weights * self._inflated.sum(axis=2))
 
     @cached_property
     def _unread(self) -> np.ndarray:
@@ -215,7 +221,7 @@ class Average:
         for basis, some, misfits in self._misfits(self._projection):
             own, weights, reach = self._active[some], self.weights[some], lifted(basis)
             shares, slopes = grid.shares[own, None], modes @ grid.directions[own, :n]
-            slopes[..., : grid.singular.shape[1]] -= reach @ (grid.duals[own] * (shares * grid.singular[own])[:, None])
+            slopes -= reach @ (grid.duals[own] * (shares * grid.singular[own])[:, None])
             taken = (weights * sizes[some] * shares**2).T @ grid.inverse[own]
             means = self.centres[some] @ modes.T + (reach @ misfits).swapaxes(1, 2)
             spreads = np.hstack([*(weights[..., None] * variances[some]), -taken])
@@ -237,6 +243,7 @@ class Average:
             mean, own = self.mean[:, :n] @ modes[rows].T + self.mean[:, n:] @ error[rows].T, error[rows]
             found[:, rows] = variances @ own.T**2 + np.outer(local, ((own @ self.grid.factor) ** 2).sum(axis=1))
             found[:, rows] += ((modes[rows] @ self._unread[:n] + own @ self._unread[n:]) ** 2).sum(axis=1)
+            found[:, rows] += self._of_unseen.T @ ((modes[rows] @ self.grid.unseen[:, :n]) ** 2).sum(axis=2)
             for weights, means, slopes, spreads in self._parts(modes[rows], lambda b, own=own: own @ self.grid.lift(b)):  # type: ignore[misc]
                 found[:, rows] += spreads @ slopes.T**2 + np.einsum("lf,lfq->fq", weights, (means - mean) ** 2)
         return np.maximum(found, 0)
@@ -245,6 +252,8 @@ class Average:
         n, mean = len(self.grid.model.prior.mean), self.mean[k]
         (variances, local), covariance = self._error_prior, self._unread @ self._unread.T
         covariance[n:, n:] += np.diag(variances[k]) + local[k] * self.grid.factor @ self.grid.factor.T
+        unseen = np.hstack(self.grid.unseen[:, :n] * np.sqrt(self._of_unseen[:, k, None, None]))
+        covariance[:n, :n] += unseen @ unseen.T
         parts = self._parts(np.eye(len(mean), n), lambda basis: np.pad(self.grid.lift(basis), ((n, 0), (0, 0))))
         for weights, means, slopes, spreads in parts:
             factors = np.hstack([slopes, (means[:, k] - mean).T])
@@ -257,7 +266,10 @@ class Average:
         single, kept = np.flatnonzero(~local & (weights > 0)), np.flatnonzero(local & (weights > 1e-7))
 
         def roots(own: np.ndarray) -> np.ndarray:
-            return grid.directions[self._active[own], : means.shape[1]] * np.sqrt(self._variances[0][own, k, None])
+            seen = grid.directions[self._active[own]] * np.sqrt(self._variances[0][own, k, None])
+            unseen = grid.unseen[grid.component[self._active[own]]]
+            unseen = unseen * np.sqrt(self._inflated[own, k].sum(axis=1))[:, None, None]
+            return np.concatenate([seen, unseen], axis=2)[:, : means.shape[1]]
 
         shares = weights[single] / weights[single].sum()
         arms = means[single] - (middle := shares @ means[single])
@@ -292,7 +304,9 @@ class Average:
             totals, inflations = self._scales.totals[index, sizes], self._inflations[index, frames, sizes]
             misses, variances = candidate.leave_one_out(self._readings[:, frames], totals)
             variances *= inflations
-            logs = self._logs[index, frames] + (np.log(variances) + misses**2 / variances) / 2
+            logs = (np.log(variances) + misses**2 / variances) / 2
+            logs = np.repeat(logs[::2] + logs[1::2], 2, axis=0) if self.grid.model.is_complex else logs
+            logs += self._logs[index, frames]
             top = np.maximum(tops[:, frames], logs)
             terms = np.exp(logs - top) * [np.ones(misses.shape), misses, variances + misses**2]
             sums[..., frames], tops[:, frames] = sums[..., frames] * np.exp(tops[:, frames] - top) + terms, top
@@ -303,9 +317,10 @@ class Average:
         """Each frame's largest miss, in deviations. Among many sensors, the plain residuals show it."""
         if not self.grid.model.is_dense:
             misses, deviations = self.leave_one_out(quick=True)
-            return np.abs(misses / deviations).max(axis=1)
+            return self.grid.model.magnitudes(misses / deviations).max(axis=1)
         covariance, outside = self.grid.compressions[0].covariance, self._outside
         if covariance.shares != ADDITIVE:
             outside = outside / np.sqrt(covariance.variances(self.grid.model.channels))[:, None]
-        largest = np.maximum(outside.max(axis=0), -outside.min(axis=0))
+        signed = self.grid.model.magnitudes(outside.T).T if self.grid.model.is_complex else outside
+        largest = np.maximum(signed.max(axis=0), -signed.min(axis=0))
         return largest / np.sqrt(np.einsum("ij,ij->j", outside, outside) / self._counts + 1e-26)

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import hyperprior
-from ..hyperprior import ERROR_SHARES, Scales
+from ..hyperprior import ERROR_SHARES, Scales, Sizes, Stated
 from ..model import StateSpace
 from ..terms.loads import NOWHERE, Window
 from .compression import Compression
@@ -69,8 +69,13 @@ class Grid:
         self.inverse, self.root = 1 / shifted, shifted[..., None] ** -0.5  # Σ⁻¹ and Σ^(-1/2), in the basis
         self._log_determinants = np.log(shifted).sum(axis=1) + (m - shifted.shape[1]) * np.log1p(-self.shares)
         rotated = _flipped(self.rotations) @ np.repeat(design, self._lengths, axis=0)
-        whitened, spreads = self.root * rotated[self.basis], components.spreads[self.component]
-        left, self.singular, right = np.linalg.svd(whitened @ spreads, full_matrices=design.shape[1] < design.shape[2])
+        # With fewer rows than directions, those that no sensor sees are the same for all candidates.
+        seen, self.unseen = components.spreads, components.spreads[..., :0]
+        if design.shape[1] < seen.shape[2]:
+            turned = seen @ np.linalg.qr(_flipped(design[0] @ seen), mode="complete")[0]
+            seen, self.unseen = np.split(turned, [design.shape[1]], axis=2)
+        whitened, spreads = self.root * rotated[self.basis], seen[self.component]
+        left, self.singular, right = np.linalg.svd(whitened @ spreads, full_matrices=False)
         self.duals, self.directions = self.root * left, spreads @ _flipped(right)  # Σ^(-1/2) P, and S Q
         self.means = components.means[self.component]
         self._expected = (_flipped(whitened @ self.means[..., None]) @ left)[:, 0]
@@ -80,7 +85,7 @@ class Grid:
         self._spans = spans * (sizes > 1e-11 * sizes[:, :1])[:, None]
         turned = _flipped(self.rotations) @ np.repeat(self._spans, self._lengths, axis=0)
         self._within = _flipped(turned)[self.basis] @ self.duals
-        self._table: tuple[float | None, Scales, np.ndarray, np.ndarray] | None = None
+        self._table: tuple[Stated, Scales, np.ndarray, np.ndarray] | None = None
         self._lifts: dict[int, np.ndarray] = {}
 
     def _decompose(self, has_error: bool, like: "Grid | None") -> None:
@@ -129,14 +134,17 @@ class Grid:
         self.basis = self.covariance * self._lengths + np.maximum(self._row - 1, 0) // size
         self.is_load = self.local[self.basis] > 0
 
-    def table(self, stated: float | None) -> tuple[Scales, np.ndarray, np.ndarray]:
+    def table(self, stated: Stated) -> tuple[Scales, np.ndarray, np.ndarray]:
         """The sizes; 1 / (s² + t) as (candidates, sizes, r); and the covariances' log determinants, but for R's."""
         if self._table is None or self._table[0] != stated:
             model, values = self.model, self._values
             evenness = values.sum(axis=1) ** 2 / np.maximum(len(model) * (values**2).sum(axis=1), 1e-300)
             chances = np.array([model.covariances[compression.covariance] for compression in self.compressions])
             distinct = 1 - evenness.reshape(self._seen.shape)
-            own = hyperprior.scales(self._seen, distinct, self._chances, chances, model.truncation, stated)
+            if isinstance(stated, Sizes):
+                own = hyperprior.scales_of_lines(self._seen, distinct, self._chances, stated)
+            else:
+                own = hyperprior.scales(self._seen, distinct, self._chances, chances, model.truncation, stated)
             rows = self.covariance * (len(own.totals) // len(chances)) + self._row
             sure = np.where(self.is_local, np.exp(own.log_prior[0]).sum(), 1)  # they have only the first row
             scales = own.of(rows, np.log(self.components.chances[self.component] / sure))
@@ -144,6 +152,11 @@ class Grid:
             determinants = np.log(variances).sum(axis=2) + (len(model) - variances.shape[2]) * np.log(scales.totals)
             self._table = stated, scales, 1 / variances, determinants + self._log_determinants[:, None]
         return self._table[1:]
+
+    def squares(self, projection: Projection, stated: Stated) -> np.ndarray:
+        """(candidates, frames, sizes): the frames' Mahalanobis distances, for g = 1."""
+        scales, inverses, _ = self.table(stated)
+        return projection.along**2 @ inverses.swapaxes(1, 2) + projection.rest[..., None] / scales.totals[:, None]
 
     def by_basis(self, candidates: np.ndarray) -> Iterator[tuple[int, slice]]:
         """Each basis that some of these sorted candidates have, and their places among them."""

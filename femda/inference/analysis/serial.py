@@ -88,7 +88,9 @@ class KalmanFilter:
         if is_robust:
             state, system = self._as_state(step, values), self.system
             noise = state.hyper["noise"] * system.covariances[state.hyper["covariance"]].variances(system.channels)
-            values = values - outliers.excess(check(system, state, values), noise, self._prior)
+            values = values - np.nan_to_num((found := check(system, state, values)).misses) * outliers.excess(
+                found, noise, self._prior
+            )
             step = self._analysis(forecast, frame, values, inflate=True)
         self._state = step.posterior
         return step, values

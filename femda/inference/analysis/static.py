@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.sparse
 
 from .. import hyperprior
+from ..hyperprior import Stated
 from ..model import StateSpace
 from ..noise.covariance import Covariance
 from ..terms.loads import Window
@@ -58,8 +59,8 @@ class StaticAnalysis:
             chances = np.append((1 - hyperprior.LOCAL) * chances, hyperprior.LOCAL * local.chances)
             means = np.vstack([means, local.means @ model.prior.spread.T])
             spreads = np.concatenate([spreads, model.prior.spread @ local.spreads])
-        both = np.sqrt(self.group_sizes)[:, None, None] * np.eye(n + groups)
-        both[:, :n, :n], means = spreads, np.hstack([means, np.zeros((len(means), groups))])
+        both, means = np.pad(spreads, ((0, 0), (0, groups), (0, groups))), np.pad(means, ((0, 0), (0, groups)))
+        both[:, n:, spreads.shape[2] :] = np.sqrt(self.group_sizes)[:, None, None] * np.eye(groups)
         return Components(np.arange(n + groups), means, both, chances, len(local.means) if local else 0)
 
     def grid(self, covariances: tuple[Covariance, ...], window: Window = None) -> Grid:
@@ -85,7 +86,7 @@ class StaticAnalysis:
         return self._candidate(grid, int(misses.argmin()))
 
     def __call__(
-        self, readings: np.ndarray, stated: float | None, imputed: np.ndarray | None = None, only_white: bool = False
+        self, readings: np.ndarray, stated: Stated, imputed: np.ndarray | None = None, only_white: bool = False
     ) -> Iterator[tuple[np.ndarray, Average, np.ndarray]]:
         """Frames that have been weighed on one grid, their posterior, and whether each seems to have an offset."""
         scaled = np.divide(readings, self.model.channels.floor[:, None], order="C")
@@ -106,7 +107,7 @@ class StaticAnalysis:
             return [(some, weighed(self.grid(covariances, own), some)) for own, parts in each for some in parts]
 
         everyone, covariances = np.arange(readings.shape[1]), tuple(self.model.covariances)
-        if only_white:
+        if only_white or self.model.is_complex:
             yield from ((frames, average, frames < 0) for frames, average in by_window(WHITE, everyone))
             return
         sets: dict[tuple[Covariance, ...], np.ndarray]

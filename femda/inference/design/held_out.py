@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _FOLDS, _MOST_ROWS = 5, 2048
-_MATTERS, _GAP = 0.01, 2.0  # the error from which more snapshots are advised; and its ratio to the training's
+_GAP = 2.0  # the error over the training's, from which more snapshots would help
 
 
 @dataclass(frozen=True)
@@ -16,9 +16,8 @@ class HeldOut:
     worst: float
     trained: float  # the root mean square for snapshots that POD has seen
 
-    @property
-    def wants_more(self) -> bool:
-        return self.rms > max(_MATTERS, _GAP * self.trained)
+    def wants_more(self, matters: float) -> bool:
+        return self.rms > max(matters, _GAP * self.trained)
 
 
 def held_out(coordinates: np.ndarray, runs: np.ndarray, n: int, centre: bool) -> HeldOut | None:

@@ -35,7 +35,7 @@ class NoiseModel:
     def sample(self, ideal: Any, seed: Any) -> np.ndarray:
         """One draw of what the sensors report of the readings `ideal`. `seed` is a number or a NumPy generator."""
         mean = self.expected(ideal)
-        return mean + self._scatter(np.asarray(ideal)) * np.random.default_rng(seed).standard_normal(mean.shape)
+        return mean + self._scatter(np.asarray(ideal)) * standard_normal(np.random.default_rng(seed), mean)
 
     def _scatter(self, ideal: np.ndarray) -> Any:
         return 0.0 if self.sigma is None else self.sigma
@@ -54,7 +54,7 @@ class NoiseModel:
         return max(widths, default=1)
 
     def _checked(self, ideal: Any) -> np.ndarray:
-        values = inputs.real_array("ideal readings", ideal, missing=True)
+        values = np.array(ideal) if np.iscomplexobj(ideal) else inputs.real_array("ideal readings", ideal, missing=True)
         if self._width not in (1, *values.shape[-1:]):
             raise FemdaError(
                 f"The noise model is for {self._width} sensors, but the readings have shape {values.shape}."
@@ -71,7 +71,7 @@ class Gain(NoiseModel):
     """Sensors that report (1 + alpha) · ideal + offset, with Gaussian scatter.
 
     Args:
-        alpha: The error of the gain, as a fraction: one number, or (m,).
+        alpha: The error of the gain, as a fraction: one number, or (m,). For complex readings it may be complex.
         offset: In the readings' unit: one number, or (m,).
         sigma: The scatter's standard deviation, if it is known: one number, or (m,).
         relative: More scatter for `sample` alone, as a share of the frame's largest ideal reading.
@@ -84,7 +84,8 @@ class Gain(NoiseModel):
     _data = ("alpha", "offset", "relative")
 
     def __init__(self, alpha: Any = 0.0, offset: Any = 0.0, sigma: Any = None, *, relative: float = 0.0) -> None:
-        self.alpha, self.offset, self.relative = map(_per_sensor, self._data, (alpha, offset, relative))
+        self.alpha, self.offset = _maybe_complex("alpha", alpha), _maybe_complex("offset", offset)
+        self.relative = _per_sensor("relative", relative)
         self.sigma = _sigma(sigma)
         if (self.alpha == -1).any():
             raise FemdaError("With alpha = -1 a sensor reads nothing of the field. Leave that sensor out.")
@@ -238,6 +239,28 @@ class Aliased(NoiseModel):
 def _per_sensor(name: str, given: Any, positive: bool = False) -> np.ndarray:
     values = inputs.real_array(name, given)
     return np.array(inputs.broadcast(name, values, (max(values.size, 1),), positive))
+
+
+def _maybe_complex(name: str, given: Any) -> np.ndarray:
+    if not np.iscomplexobj(given):
+        return _per_sensor(name, given)
+    return _per_sensor(name, np.real(given)) + 1j * _per_sensor(name, np.imag(given))
+
+
+def standard_normal(generator: np.random.Generator, like: np.ndarray) -> np.ndarray:
+    """Noise with a mean square of 1, real or complex."""
+    if not np.iscomplexobj(like):
+        return generator.standard_normal(like.shape)
+    return generator.standard_normal((*like.shape, 2)) @ [1, 1j] / 2**0.5
+
+
+def is_real(model: NoiseModel) -> bool:
+    return not any(
+        np.iscomplexobj(array)
+        for own in (model, getattr(model, "inner", None))
+        if own
+        for array in own._arrays().values()
+    )
 
 
 def _sigma(given: Any) -> np.ndarray | None:

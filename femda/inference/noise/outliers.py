@@ -41,13 +41,15 @@ def room(count: int, prior: Outliers, fewest: int) -> int:
     return int(max(min(np.ceil(prior.most * count) + (count >= 10), 0.45 * count + 0.5, count - fewest), 0))
 
 
-def _log_cauchy(misses: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    return -np.log(np.pi * sizes) - 2 * np.log(np.hypot(1, misses / sizes))
+def _log_student(misses: np.ndarray, sizes: np.ndarray, nu: float, parts: int) -> np.ndarray:
+    """The density of misses of these magnitudes, which have so many real `parts`. For ν = 1, it is Cauchy's."""
+    constant = gammaln((nu + parts) / 2) - gammaln(nu / 2) - parts * np.log(np.sqrt(np.pi * nu) * sizes)
+    return constant - (nu + parts) * np.log(np.hypot(1, misses / sizes / np.sqrt(nu)))
 
 
-def log_density(misses: np.ndarray, sizes: np.ndarray, good: int, prior: Outliers) -> float:
+def log_density(misses: np.ndarray, sizes: np.ndarray, good: int, prior: Outliers, parts: int = 1) -> float:
     """Of one frame's outliers, with these misses, and of their number beside so many good readings."""
-    return float(betaln(len(misses) + 1, good + prior.good_for_each) + _log_cauchy(misses, sizes).sum())
+    return float(betaln(len(misses) + 1, good + prior.good_for_each) + _log_student(misses, sizes, 1, parts).sum())
 
 
 def trimmed(used: np.ndarray, spare: int, check: Callable[[np.ndarray], Check], share: float) -> np.ndarray:
@@ -72,16 +74,16 @@ def readmitted(
     sizes: np.ndarray,
     prior: Outliers,
     freedom: float = _FREEDOM,
+    parts: int = 1,
 ) -> np.ndarray:
     """With those readings again that are likelier good, until there are none."""
     nu = min(freedom, _FREEDOM)
     while (out := given & ~used).any():
         found = check(used)
         misses, deviations = found.misses[out], np.maximum(found.deviations[out], 1e-300)
-        good = gammaln((nu + 1) / 2) - gammaln(nu / 2) - np.log(np.sqrt(np.pi * nu) * deviations)
-        good -= (nu + 1) * np.log(np.hypot(1, misses / deviations / np.sqrt(nu)))
+        good = _log_student(misses, deviations, nu, parts)
         odds = np.log(out.sum() / (used.sum() + prior.good_for_each))
-        back = good >= odds + _log_cauchy(misses, np.broadcast_to(sizes, out.shape)[out])
+        back = good >= odds + _log_student(misses, np.broadcast_to(sizes, out.shape)[out], 1, parts)
         back |= np.abs(misses) < np.sqrt(2 * np.log(given.sum() / _FALSE_ALARM)) * deviations
         if not back.any():
             break
@@ -91,12 +93,12 @@ def readmitted(
 
 
 def excess(found: Check, noise: np.ndarray, prior: Outliers) -> np.ndarray:
-    """What to take off each reading that is used, so that it counts as little as Student's t would let it. That is one
-    step of reweighted least squares, without the new factors that new weights would need. `noise` are variances."""
+    """What share of its miss to take off each reading, so that it counts as little as Student's t would let it. That is
+    one step of reweighted least squares, without the new factors that new weights would need. `noise` are variances."""
     shares = np.minimum(noise / np.maximum(found.deviations**2, 1e-300), 1)  # of the noise in a miss's variance
     squares = shares**2 * found.misses**2 / np.maximum(noise, 1e-300) + 1 - shares
     more = shares * np.maximum(squares - 1, 0) / (prior.freedom + 1)
-    return np.nan_to_num(found.misses * more / (1 + more))
+    return np.nan_to_num(more / (1 + more))
 
 
 def spikes(values: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ class Structure:
 
     def add(self, scores: np.ndarray) -> None:
         """Rows are frames, with NaN where there is no residual."""
+        scores = 2**0.5 * np.vstack([scores.real, scores.imag]) if np.iscomplexobj(scores) else scores
         one, other = (np.clip(scores[:, side], -_CLIPPED, _CLIPPED) for side in self._pairs)
         self._products += np.nansum(one * other)
         self._squares += np.nansum(one**2 + other**2) / 2

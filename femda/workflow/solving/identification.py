@@ -18,8 +18,9 @@ from ...estimators.fitted import Fitted
 from ...estimators.intake import as_rows
 from ...estimators.parameters import Parameters
 from ...estimators.pbdw import delivered
+from ...estimators.pipeline import JOINT
 from ...estimators.solution import Solution
-from ...estimators.solved import JOINT, Solved, SolvedPipeline
+from ...estimators.solved import Solved, SolvedPipeline
 from ...estimators.tracking import are_dates, as_seconds
 from ...inference.analysis import gauss_newton
 from ...inference.analysis.gauss_newton import Fit

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...algebra.complex_spaces import require_real
 from ...estimators.assimilation import Assimilation
 from ...estimators.conditioning import Known
 from ...estimators.model import Model, introduce, options_of
@@ -44,6 +45,7 @@ class Loop(ABC):
     def __init__(self, sampler: Sampler, states: Snapshots | None = None) -> None:
         """`states` serve if the problem has no `solve`."""
         self.sampler, self.problem = sampler, (problem := sampler.problem)
+        require_real(problem.space, self.method, "Train a model, and estimate with that.")
         if Motion(problem).names or problem.slow_parameters:
             raise FemdaError(
                 f"{self.method} cannot move the mesh, nor add atoms, but {type(problem).__name__} has `moved_nodes` or "
