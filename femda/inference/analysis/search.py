@@ -134,6 +134,11 @@ def pattern_search(
         # One term can stand in for another, so none would shrink, or take over, alone.
         both = [moved(best, {axis: best[axis] - stride for axis in sizes}) for stride in (1, 2, 4)]
         both += [moved(best, {a: best[b], b: i}) for a, b in itertools.permutations(rivals, 2) for i in (best[a], 1)]
+        # A model error can also stand in for the forcing that a law lacks, and then keeps better laws from winning.
+        errors, law, forcing = [a for a in rivals if names[a] != "offsets"], names.index("law"), names.index("forcing")
+        if len(axes[forcing].values) > 1 and any(best[axis] > 1 for axis in errors):
+            without = dict.fromkeys(errors, 0) | {forcing: best[forcing] + 1}
+            both += [moved(best, without | {law: other}) for other in range(len(axes[law].values))]
         trials.best([*both, *(place for places in lines for place in places)])
         winners = sorted(enumerate(map(trials.best, lines)), key=lambda pair: -trials.known[pair[1]])
         together = (moved(best, {a: place[a] for a, place in winners[:count]}) for count in range(1, len(axes) + 1))
