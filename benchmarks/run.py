@@ -16,7 +16,7 @@ CASES += [
     "tables",
     "first_field",
 ]
-CASES += ["responses", "frames_with_loads", "lorenz", "gauss_newton_step", "large_ensemble"]
+CASES += ["responses", "frames_with_loads", "lorenz", "gauss_newton_step", "large_ensemble", "spectral_lines"]
 CASES += ["image", "cube", "growth", "beyond_memory", "series", "many_states", "ice"]
 # One BLAS thread, with the kernels that each library picks for itself.
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
@@ -55,13 +55,14 @@ def rows(case):
 def inside(case):
     import commands
     import frames
+    import lines
     import loads
     import scale
     import solving
     import speed
 
     work = next(
-        vars(module)[case] for module in (speed, scale, frames, commands, loads, solving) if case in vars(module)
+        vars(module)[case] for module in (speed, scale, frames, commands, loads, solving, lines) if case in vars(module)
     )
     found = [(*row, scale.peak()) for row in work()]
     if scale.WORLD.rank == 0:

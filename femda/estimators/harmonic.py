@@ -1,20 +1,18 @@
-"""An estimator for complex readings. It gives each spectral line its prior, and learns what the lines share; the
-analysis, the outliers and the error bars are those of any frame."""
+"""An estimator for complex readings. It gives each spectral line its prior. The analysis, the outliers and the error
+bars are those of any frame."""
 
 import copy
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from ..inference.analysis import gains as of_gains
 from ..inference.analysis.gains import Owners
-from ..inference.analysis.pooling import Lines, Pooled, pooled
+from ..inference.analysis.pooling import Pooled
 from ..inference.noise.bias import affine_form, width_of
-from ..inference.noise.causality import is_anticausal
 from ..inference.noise.unknown import Unknown, owners_of, split
 from ..inference.terms.gains import Gains
 from ..inference.terms.lines import Scale, line_prior
@@ -22,30 +20,20 @@ from ..manifold.background import Background
 from ..manifold.harmonic import FREQUENCY
 from ..manifold.snapshots import Snapshots
 from ..runtime import inputs
-from ..runtime.errors import FemdaError, listing
+from ..runtime.errors import FemdaError
 from ..runtime.pairs import as_complex, as_pairs
 from ..runtime.parallel import require_same
 from ..sensors.observation import ObservationSpace
-from .assimilation import Assimilation, Frames, joined
 from .bayesian_errors import BayesianErrors
 from .conditioning import Conditioner, Known, ranges_of
-from .fitted import Fitted
 from .fitter import Fitter, Setting
 from .intake import as_groups
 from .learning import MOST_OWNERS
 from .lines import LineChecks, LineErrors, LineFitter, in_pairs
 from .pipeline import JOINT, Options, Pipeline
-from .solution import patterns, require_finite
+from .solution import require_finite
 
-T = TypeVar("T")
-
-_SAMPLE, _FEW = (
-    1024,
-    192,
-)  # lines from which the hyperparameters are found; and if each takes factors or a pass of its own
-_ROUNDS = 12  # for the gains
 _NEAREST = 0.2  # the share of the snapshots that stand for parameters that are given
-_DECISIVE = 0.5, 20.0  # in log evidence: for each line, and for all
 
 
 class HarmonicPipeline(Pipeline):
@@ -85,9 +73,6 @@ class HarmonicPipeline(Pipeline):
         me, fitter = weakref.proxy(self), self.fitter
         assert isinstance(fitter, LineFitter)
         return LineErrors(fitter, lambda some: ((own.fitter, k) for own, k in me.by_prior(some.known)))
-
-    def assimilation(self, pipeline: Pipeline, way: str, driven: bool) -> Assimilation:
-        return Spectrum(self)
 
     def untimed(self) -> str:
         return "Complex readings are spectral lines, and no series in time. Give their frequencies instead."
@@ -129,7 +114,7 @@ class HarmonicPipeline(Pipeline):
         frames: dict[Known, list[int]] = {}
         for k, own in enumerate(known):
             frames.setdefault(self._key(own), []).append(k)
-        return {key: np.array(frames[key]) for key in sorted(frames, key=_place)}
+        return {key: np.array(frames[key]) for key in sorted(frames, key=place_of)}
 
     def prior(self, key: Known) -> tuple[LineFitter, float]:
         """A fitter that has it, and the simulated strength."""
@@ -141,7 +126,7 @@ class HarmonicPipeline(Pipeline):
                 coefficients, frequencies, owners = sweeps.coefficients, sweeps.frequencies, sweeps.snapshots
             distances = np.zeros(len(owners))
             if _has_place(key) and self.band and frequencies is not None:
-                distances = Scale(self.band[1])(frequencies) - _place(key)
+                distances = Scale(self.band[1])(frequencies) - place_of(key)
             if others:
                 apart = self.conditioner.distances(others)[owners]
                 distances[apart > np.quantile(apart, _NEAREST)] = np.inf
@@ -214,7 +199,8 @@ def _has_place(key: Known) -> bool:
     return bool(key) and key[0][0] == FREQUENCY
 
 
-def _place(key: Known) -> float:
+def place_of(key: Known) -> float:
+    """On the axis of frequency. Lines without one lie far from all others."""
     return key[0][1] if _has_place(key) else 1e4
 
 
@@ -231,107 +217,3 @@ def _owners(names: list[str], groups: np.ndarray, unknown: Unknown | None) -> Ow
         raise FemdaError(f"Gains are learnt for at most {MOST_OWNERS} sensors or groups. Group those that share one.")
     gain = unknown.gain if unknown else None
     return Owners(np.array(members, float).T, labels, int(groups.max()) + 1, has_all, gain) if labels else None
-
-
-class Spectrum(Assimilation):
-    """All lines at once. Rows hold pairs. All calls are collective."""
-
-    def __init__(self, pipeline: HarmonicPipeline) -> None:
-        super().__init__(pipeline, "none", False)
-        self._origin, self.way = pipeline, JOINT
-
-    def _lines(self, keys: dict[Known, np.ndarray], rows: np.ndarray, sample: np.ndarray) -> list[Lines]:
-        found = []
-        for key, frames in keys.items():
-            fitter, size = self._origin.prior(key)
-            some = patterns(rows, frames[sample[frames]])
-            parts = [(fitter.analysis(present), rows[own][:, present].T) for present, own in some if present.any()]
-            found.append(Lines(_place(key), size, fitter.model, rows[frames].T, parts))
-        return found
-
-    def _pooled(self, keys: dict[Known, np.ndarray], rows: np.ndarray, sample: np.ndarray) -> Pooled:
-        fitter = self._origin.fitter
-        assert isinstance(fitter, LineFitter)
-        return pooled(self._lines(keys, rows, sample), fitter.stated(1.0))
-
-    def _gains(self, keys: dict[Known, np.ndarray], rows: np.ndarray, frequencies: np.ndarray) -> Gains | None:
-        if (owners := self._origin.owners) is None:
-            return None
-        gains, sample = owners.none(frequencies.max() or 1.0), _sample(keys, rows, 2 * _FEW)
-
-        def weighed(corrected: np.ndarray, found: Pooled) -> Iterator[of_gains.Weighed]:
-            for (key, frames), sizes in zip(keys.items(), found.sizes, strict=True):
-                for present, own in patterns(corrected, frames[sample[frames]]):
-                    readings = corrected[own][:, present]
-                    analysis = self._origin.prior(key)[0].analysis(present) if present.sum() > 2 else None
-                    for some, average, _ in analysis(readings.T, sizes) if analysis else ():
-                        yield average, present, readings[some], frequencies[own[some]]
-
-        for _ in range(_ROUNDS):
-            found = self._pooled(keys, corrected := gains.corrected(rows, frequencies), sample)
-            gains, is_last = of_gains.improved(owners, gains, weighed(corrected, found))
-            if is_last:
-                break
-        return gains
-
-    def _solved_by(
-        self, pipeline: HarmonicPipeline, rows: np.ndarray, frames: Frames, frequencies: np.ndarray
-    ) -> Fitted:
-        self.pipeline = pipeline
-        fitted = self._static(replace(frames, rows=rows))
-        fitted.solution.bias[:], fitted.solution.moment[:] = pipeline.gains, frequencies
-        return replace(fitted, given=frames.rows)
-
-    def whole(self, frames: Frames, causal: bool = False) -> Fitted:
-        origin, count = self._origin, len(frames.rows)
-        frames = frames if frames.known is not None else replace(frames, known=np.full(count, None))
-        assert frames.known is not None
-        frequencies = np.array(
-            [next((v for name, v, _ in own or () if name == FREQUENCY), np.nan) for own in frames.known]
-        )
-        keys, rows, is_told = origin.keys(frames.known), origin.unbiased(frames.rows), ~np.isnan(frequencies)
-        gains = self._gains(keys, rows, frequencies := np.nan_to_num(frequencies))
-        used = rows = gains.corrected(rows, frequencies) if gains else rows
-        for _ in range(2):  # outliers swell the noise, so it is found once more without them
-            found = self._pooled(keys, used, _sample(keys, used, _SAMPLE))
-            fitted = self._solved_by(pipeline := origin.having_learnt(keys, found, gains), rows, frames, frequencies)
-            if (np.isnan(used := fitted.solution.readings) != np.isnan(rows)).any(axis=1).mean() < 0.1:
-                break
-        pipeline.concerns += self._concerns(keys, used, frequencies, is_told)
-        return fitted
-
-    def _concerns(
-        self, keys: dict[Known, np.ndarray], rows: np.ndarray, frequencies: np.ndarray, is_told: np.ndarray
-    ) -> list[str]:
-        pipeline, messages, sample = self.pipeline, [], _sample(keys, rows, _FEW)
-        assert isinstance(pipeline, HarmonicPipeline)
-        if pipeline.band and not is_told.all():
-            messages.append(
-                'Some lines have no frequency, so their prior is that of the whole band. Pass given={"frequency": f}.'
-            )
-        ours, other = (
-            self._pooled(keys, own, sample).log_evidence for own in (rows, as_pairs(as_complex(rows).conj()))
-        )
-        decisive = max(_DECISIVE[0] * sample.sum(), _DECISIVE[1])
-        if other > ours + decisive or (
-            other > ours - decisive and is_anticausal(frequencies[is_told], as_complex(rows[is_told]))
-        ):
-            messages.append(
-                "The readings fit far better with the other sign of time. femda takes the motion to be the real part "
-                "of u exp(+iωt). If yours is exp(−iωt), conjugate the readings, or switch a table's with --convention."
-            )
-        if pipeline.gains and (found := pipeline.gains.findings()):
-            messages.append(f"A bias was found and removed: {listing((words for _, words in found), 12)}.")
-        return messages
-
-    def smooth(self, blocks: Iterable[tuple[T, Frames]]) -> Iterator[tuple[T, Fitted]]:
-        return joined(blocks, self.whole)
-
-
-def _sample(keys: dict[Known, np.ndarray], rows: np.ndarray, most: int) -> np.ndarray:
-    """Which lines stand for all: some that are spread evenly over the band."""
-    order, gaps = np.concatenate(list(keys.values())), np.isnan(rows)
-    most = min(most, 2 * _FEW) if len(np.unique(np.packbits(gaps, axis=1), axis=0)) > _FEW else most
-    sample = np.zeros(len(rows), dtype=bool)
-    sample[order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(int)]] = True
-    return sample

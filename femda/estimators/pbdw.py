@@ -21,9 +21,9 @@ from .assimilation import Frames, assimilation_of
 from .estimate import Estimate
 from .families import Family
 from .fitted import Fitted, doubted_parameters
-from .harmonic import HarmonicPipeline
 from .intake import as_rows
 from .pipeline import Options, Pipeline
+from .spectrum import harmonic_pipeline
 from .split import SplitEstimate
 from .tracking import Tracker, as_seconds, assimilation_for
 
@@ -69,7 +69,7 @@ class PBDW:
     ) -> None:
         self.background, self.observation = background, observation
         is_harmonic = isinstance(observation, ObservationSpace) and observation.sensors.internal.is_complex
-        self.internal = (HarmonicPipeline if is_harmonic else Pipeline)(background, observation, options, slow)
+        self.internal = (harmonic_pipeline if is_harmonic else Pipeline)(background, observation, options, slow)
 
     @property
     def beta(self) -> float:

@@ -17,6 +17,7 @@ from .average import Average
 from .selection import SURE, Choice
 
 _SETTLED = 0.3  # deviations
+_BATCHES = 6
 
 
 @dataclass(frozen=True)
@@ -29,18 +30,22 @@ class Owners:
     has_all: bool
     gain: float | None  # the size of the others' errors, if it is stated
 
-    def none(self, highest: float) -> Gains:
+    def none(self, lowest: float, highest: float) -> Gains:
         zeros = np.zeros((3, len(self.labels)))
-        return Gains(self.members, self.labels, highest, zeros, zeros[..., None], zeros > 0, 0.0)
+        return Gains(self.members, self.labels, lowest, highest, zeros, zeros[..., None], zeros > 0, 0.0)
 
 
 Weighed = tuple[Average, np.ndarray, np.ndarray, np.ndarray]  # with its rows that are present, readings and frequencies
 
 
 def _regression(gains: Gains, parts: Iterable[Weighed]) -> tuple[np.ndarray, np.ndarray]:
-    """The information on changes of the terms, and their score."""
-    count = gains.mean.size
-    products = np.zeros((count + 1, count + 1))
+    """The information on changes of the terms, and their score.
+
+    Lines of one source share what the modes miss of its field, so they say less than independent ones. By how much
+    shows in how far parts of the band disagree (overdispersion, by batch means).
+    """
+    count, lowest = gains.mean.size, gains.lowest
+    products = np.zeros((_BATCHES, count + 1, count + 1))
     for average, present, readings, frequencies in parts:
         members, predictions = gains.members[present[::2]], as_complex(readings - average.leave_one_out(quick=True)[0])
         for k, (own, frequency) in enumerate(zip(predictions, frequencies, strict=True)):
@@ -51,8 +56,14 @@ def _regression(gains: Gains, parts: Iterable[Weighed]) -> tuple[np.ndarray, np.
             shared = rows[:, :2] / (np.linalg.norm(rows[:, 0]) or 1)
             rows = rows[:, 2:] - shared @ (shared.T @ rows[:, 2:])
             rows = np.c_[rows[:, :-1:2], rows[:, 1::2], rows[:, 1::2] * frequency / gains.highest, rows[:, -1]]
-            products += rows.T @ rows
-    return products[:-1, :-1], products[:-1, -1]
+            products[int(_BATCHES * (frequency - lowest) / ((gains.highest - lowest) * 1.001 or 1))] += rows.T @ rows
+    (informations, scores), own = (products[:, :-1, :-1], products[:, :-1, -1]), np.s_[: 2 * count // 3]
+    information, score = informations.sum(axis=0), scores.sum(axis=0)
+    step = np.linalg.solve(information + np.eye(count), score)
+    sizes = np.einsum("bii->bi", informations)[:, own]
+    squares, is_told = (scores - informations @ step)[:, own] ** 2 / (1 + sizes), sizes > 1
+    dispersion = max(squares.sum() / max(is_told.sum() - is_told.any(axis=0).sum(), 1), 1)
+    return information / dispersion, score / dispersion
 
 
 def _choice(owners: Owners, information: np.ndarray, score: np.ndarray) -> tuple[Choice, float]:

@@ -14,6 +14,7 @@ class Gains:
 
     members: np.ndarray  # (sensors, owners)
     labels: list[str]
+    lowest: float
     highest: float
     mean: np.ndarray  # (3, owners)
     spread: np.ndarray  # (3, owners, columns): a root of their covariance
