@@ -42,6 +42,7 @@ nav:
   - Derived fields: derived.md
   - time.md
   - solver.md
+  - vibration.md
   - Unknown bias: bias.md
   - Parameters and shapes: shapes.md
   - files.md

@@ -57,3 +57,15 @@ def test_from_a_folder_of_files_to_a_report(tmp_path):
     assert len(script.read_text().splitlines()) <= 24
     assert printed(script, tmp_path, "runs", "log.csv")["noise found"] == pytest.approx(0.02, rel=0.2)
     assert (tmp_path / "results/report.html").is_file()
+
+
+def test_the_page_on_vibration(tmp_path):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/vibration.md").read_text(), re.DOTALL)
+    start = "import femda, ufl, numpy as np\nfrom dolfinx import fem, mesh\nfrom mpi4py import MPI\n"
+    check = """
+truth = np.array([femda.sensors.points(rod.space, [0.5])(rod.solve(f, 0.37)) for f in lines])
+if MPI.COMM_WORLD.rank == 0:
+    print(f"error: {np.linalg.norm(middle - truth) / np.linalg.norm(truth):.5f}")
+"""
+    (tmp_path / "rod.py").write_text(start + code + check)
+    assert printed("rod.py", tmp_path)["error"] < 0.05

@@ -48,6 +48,8 @@ scripts = {
     "misfit.py": None,
     "loads.py": None,
     "solver.py": None,
+    "harmonic.py": None,
+    "beam.py": "beam_frf",
     "derived.py": None,
     "placement.py": None,
     "curved.py": None,

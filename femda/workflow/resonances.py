@@ -9,18 +9,21 @@ from ..inference.terms.gains import Gains
 
 _MOST = 12
 _PROMINENCE = np.log(1.5)
+_LINES = 31  # over which the noise is taken, since one noisy line is no peak
 _NOISE = 3.0  # deviations, below which a peak drowns
 
 
 def peaks_of(estimate: Estimate) -> list[int]:
     """The lines at which the whole field is largest, in the order of their frequencies."""
-    from scipy.signal import find_peaks  # slow to import
+    from scipy.ndimage import median_filter  # these are slow to import
+    from scipy.signal import find_peaks
 
     fitted = estimate.internal
     order, found = np.argsort(fitted.solution.moment, kind="stable"), fitted.solution.found
-    sizes = np.log(np.sum(fitted.solution.coefficients**2, axis=1) + _NOISE**2 * found["noise"][:, 0] + 1e-300) / 2
     order = order[~np.isnan(fitted.solution.readings[order]).all(axis=1)]
-    places, facts = find_peaks(sizes[order].round(9), prominence=_PROMINENCE)
+    noise = median_filter(found["noise"][order, 0], _LINES, mode="mirror") if len(order) > _LINES else 0
+    sizes = np.log(np.sum(fitted.solution.coefficients[order] ** 2, axis=1) + _NOISE**2 * noise + 1e-300) / 2
+    places, facts = find_peaks(sizes.round(9), prominence=_PROMINENCE)
     return order[np.sort(places[np.argsort(-facts["prominences"], kind="stable")[:_MOST]])].tolist()
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import femda
 
-from support import ROOT, WORLD
+from support import DATA, ROOT, WORLD, command, needs_data
 from vibrating import Rod, error, in_rod, noise
 
 LINES, PLACES = np.array([100.0, 250.0, 612.5]), [0.23, 0.52, 0.68, 0.93]
@@ -212,3 +212,20 @@ def test_the_stored_complex_model_opens():
     model = femda.load(ROOT / "tests/files/fixtures/format-3-complex.h5")
     estimate = model.estimator()(TRUE, given={"frequency": LINES})
     assert error(estimate.predict(femda.sensors.points(model.space, [0.4, 1.0])), in_rod([0.4, 1.0], LINES)) < 0.01
+
+
+@needs_data
+def test_the_measured_beam_beats_two_bending_modes(folder):
+    data = DATA / "beam_frf"
+    command("train", "beam", "-o", folder / "beam.h5")
+    summary = command("estimate", folder / "beam.h5", data / "frf.csv", "-o", folder / "out", "--no-report")
+    assert summary["sensors"] == 4 and summary["frames"] == 1000 and {696, 1900} <= set(summary["peak_frequencies"])
+    model = femda.load(folder / "beam.h5")
+    with pytest.warns(femda.FemdaWarning):
+        table = femda.read_readings(data / "frf.csv", model, sensors=data / "sensors.csv")
+    lines, is_read = table.given["frequency"][0], np.isin(table.sensors.names, model.sensors.names)
+    estimate = model.estimator()(table.values[:, is_read], given=table.given)
+    scored, others = (lines >= 300) & (lines <= 2300), table.sensors[~is_read]
+    found, measured = estimate.predict(others)[scored], table.values[scored][:, ~is_read]
+    assert error(found, measured) < 0.366
+    assert 0.9 < np.mean(abs(found - measured) < 1.96 * estimate.predict_std(others, noise=True)[scored]) < 0.99
