@@ -46,8 +46,9 @@ class Assimilation:
     def __init__(self, pipeline: Pipeline, way: str, driven: bool) -> None:
         self.pipeline, self.way, self.driven = pipeline, way, driven
         self.clock = None if way == "none" else Clock(pipeline.transients(), driven)
-        self.bias: Bias | None = None
-        self._window = TrainingWindow(pipeline.learner.most_frames) if pipeline.learner else None
+        self._frozen = frozen = pipeline.options.frozen
+        self.bias: Bias | None = frozen.bias if frozen else None
+        self._window = TrainingWindow(pipeline.learner.most_frames) if pipeline.learner and not frozen else None
         self._serial: tuple[Series, KalmanFilter] | None = None
         self._reference: Known = ()  # the parameters for which the dynamics were learnt
         self._known: Known = ()  # those of the last frame
@@ -70,7 +71,7 @@ class Assimilation:
 
     def learn(self, rows: np.ndarray, moments: np.ndarray) -> None:
         """From the whole series, before its first frame. Otherwise the bias is learnt as the frames come."""
-        if (pipeline := self.pipeline).learner:
+        if (pipeline := self.pipeline).learner and not self._frozen:
             with together(pipeline.comm):
                 require_rising(np.array(moments), np.nan, 0)
             self._window = None
@@ -109,7 +110,8 @@ class Assimilation:
             solution.moment[:], solution.bias[:] = frames.moments, self.bias
         return Fitted(self.pipeline, solution, frames.rows, False)
 
-    def _static(self, frames: Frames) -> Fitted:
+    def static(self, frames: Frames) -> Fitted:
+        """Each by itself."""
         pipeline = self.pipeline
         readings = self._corrected(frames.rows, frames.moments) if pipeline.learner else frames.rows
         if frames.known is None:
@@ -140,7 +142,8 @@ class Assimilation:
         require_same(self.pipeline.comm, "times and inputs", frames.moments, held)
         readings = self._corrected(frames.rows, frames.moments)
         if self._serial is None:
-            self._begin(() if frames.known is None else typical(frames.known.tolist()))
+            usual = () if frames.known is None else typical(frames.known.tolist())
+            self._begin(self._frozen.known if self._frozen else usual)
         assert self._serial is not None
         each = self._serial[0].frames(block := self._block(readings, frames.known), ticks, held)
         self.clock.advance(frames.moments, held)
@@ -153,11 +156,11 @@ class Assimilation:
 
     def _estimated(self, frames: Frames) -> Fitted:
         if not self.clock:
-            return self._static(frames)
+            return self.static(frames)
         block, each = self._prepared(frames)
         return self._solved(block, [self.filter.advance(frame)[0] for frame in each], frames)
 
-    def _split(self, frames: Frames, step: int) -> list[Frames]:
+    def split(self, frames: Frames, step: int) -> list[Frames]:
         """Into blocks of so many."""
         inputs = None
         if frames.inputs and self.clock:
@@ -181,7 +184,7 @@ class Assimilation:
         with together(self.pipeline.comm):
             require_rising(frames.moments, window.recent[-1][1] if window.recent else np.nan, window.count)
         parts = []
-        for frame in self._split(frames, 1):
+        for frame in self.split(frames, 1):
             window.add(frame.rows[0], frame.moments[0])
             if window.is_due():
                 self._learn_again(window)
@@ -238,7 +241,7 @@ class Assimilation:
             self.learn(frames.rows, frames.moments)
         if not self.clock:
             return self.block(frames)
-        blocks = self._split(frames, self.window)
+        blocks = self.split(frames, self.window)
         if causal:
             return Fitted.joined(list(map(self.block, blocks)))
         return Fitted.joined([fitted for _, fitted in self.smooth((None, block) for block in blocks)])

@@ -15,7 +15,7 @@ from ..inference.forecast.dynamics import Transients
 from ..inference.hyperprior import USUAL_NOISE, Stated, least_load
 from ..inference.model import Operator, StateSpace
 from ..inference.noise.covariance import DENSE
-from ..inference.posterior import Frame
+from ..inference.posterior import Frame, Linearised, Posterior, Unobserved
 from ..inference.roots import settled
 from ..inference.terms.groups import group_columns
 from ..inference.terms.local import LocalPriors, is_bimodal, local_priors
@@ -174,6 +174,18 @@ class BayesianFitter(Fitter):
         assert average is not None
         return average
 
+    def posteriors(self, solution: Solution) -> Iterator[tuple[np.ndarray, np.ndarray, StateSpace, Posterior]]:
+        """Frames, their sensors, and their model and static posterior."""
+        for frames, present, average, _ in self.averages(solution):
+            if average:
+                yield frames, present, average.grid.model, average
+            else:
+                yield frames, present, self.model, Unobserved(self.prior, len(self.error), len(frames))
+
+    def posterior(self, frame: Solution) -> Linearised:
+        """Of one frame that has readings."""
+        return self.average(frame)
+
     def solve(self, readings: np.ndarray, gain: float = 1.0, like: Solution | None = None) -> Solution:
         require_finite(readings)
         n, solution = (
@@ -225,17 +237,17 @@ class BayesianFitter(Fitter):
         """x for one frame, whose weights come from other readings. Its atoms' amplitudes are fitted first."""
         readings, slow = frame.readings[0], frame.slow[0]
         if slow is not None:
-            frame.slow[0] = slow = replace(slow, amplitudes=self._amplitudes(frame, present, average, slow)[0])
+            frame.slow[0] = slow = self.with_amplitudes(frame, slow, average)
             readings = readings - slow.readings
         return average.mean + average.response(np.nan_to_num(readings - frame.weighed[0])[present, None])
 
-    def _amplitudes(
-        self, frame: Solution, present: np.ndarray, average: Average, slow: Slow
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior mean and spread of the atoms' amplitudes, under the likeliest candidate."""
-        spread, (candidate, total, inflation) = self.free_amplitudes(slow, present), average.likeliest(0)
-        parts = candidate.parts(np.column_stack([slow.observed @ spread, frame.readings[0] - self.expected])[present])
-        rows = parts / np.sqrt(inflation * candidate.variances(total, len(parts)))[:, None]
+    def with_amplitudes(self, frame: Solution, slow: Slow, posterior: Linearised) -> Slow:
+        return replace(slow, amplitudes=self._amplitudes(frame, posterior, slow)[0])
+
+    def _amplitudes(self, frame: Solution, posterior: Linearised, slow: Slow) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior mean and spread of the atoms' amplitudes."""
+        spread = self.free_amplitudes(slow, present := ~np.isnan(frame.weighed[0]))
+        rows = posterior.whitened(np.column_stack([slow.observed @ spread, frame.readings[0] - self.expected])[present])
         triangle = np.linalg.qr(np.vstack([rows, np.eye(len(spread), len(spread) + 1)]), mode="r")[:-1]
         spread = scipy.linalg.solve_triangular(triangle[:, :-1], spread.T, trans="T").T
         return spread @ triangle[:, -1], spread
@@ -245,8 +257,8 @@ class BayesianFitter(Fitter):
         slow, present = frame.slow[0], ~np.isnan(frame.weighed[0])
         if slow is None or slow.mix is None or not present.any():
             return np.empty((len(self.background) + len(self.error), 0)), np.empty((0, 0))
-        spread = settled(self._amplitudes(frame, present, average := self.average(frame), slow)[1])
-        return -average.response(slow.observed[present] @ spread).T, spread
+        spread = settled(self._amplitudes(frame, posterior := self.posterior(frame), slow)[1])
+        return -posterior.response(slow.observed[present] @ spread).T, spread
 
     def bound(self, solution: Solution, k: int, posterior: Frame) -> None:
         """The model error and the amplitudes follow the modes, by their posterior covariance with them."""

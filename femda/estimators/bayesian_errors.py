@@ -13,7 +13,7 @@ from ..algebra.basis import Basis
 from ..inference import hyperprior
 from ..inference.model import StateSpace
 from ..inference.parameters.inversion import Inversion, Inverted
-from ..inference.posterior import Certain, Posterior, Unobserved
+from ..inference.posterior import Certain, Posterior
 from ..inference.roots import root
 from ..inference.terms.bias import Bias
 from ..inference.terms.groups import group_variance
@@ -46,8 +46,8 @@ class BayesianErrors(ErrorBars):
     ) -> Iterator[tuple[np.ndarray, np.ndarray, BayesianFitter, StateSpace, Posterior]]:
         """Some frames, their sensors, and what they share."""
         if first := solution.serial[0]:
-            fitter = first.series.fitter
-            yield np.arange(len(solution)), fitter.everyone, fitter, fitter.model, first.series.posterior(solution)
+            fitter, series = first.series.fitter, first.series
+            yield np.arange(len(solution)), fitter.everyone, fitter, series.model, series.posterior(solution)
             return
         if solution.solved[0]:
             fitter, checks = self.fitter, np.stack([own.check for own in solution.solved], axis=1)
@@ -55,17 +55,9 @@ class BayesianErrors(ErrorBars):
             yield np.arange(len(solution)), fitter.everyone, fitter, fitter.model, known
             return
         for fitter, own in self._by_prior(solution):
-            for frames, present, average, _ in fitter.averages(
-                solution if len(own) == len(solution) else solution[own]
-            ):
-                model = average.grid.model if average else fitter.model
-                yield (
-                    own[frames],
-                    present,
-                    fitter,
-                    model,
-                    average or Unobserved(fitter.prior, len(fitter.error), len(frames)),
-                )
+            some = solution if len(own) == len(solution) else solution[own]
+            for frames, present, model, posterior in fitter.posteriors(some):
+                yield own[frames], present, fitter, model, posterior
 
     def _bias_errors(self, fitter: BayesianFitter, frame: Solution) -> np.ndarray:
         """A wrong bias shifts every frame alike, so it passes through a filter about as through one usual frame, under
@@ -75,7 +67,7 @@ class BayesianErrors(ErrorBars):
             return np.empty((len(fitter.background) + len(fitter.error), 0))
         if bias not in self._responses:
             average, present = (
-                fitter.average(Solution.blank(bias.frame[None], 0, 0, np.inf, 1.0)),
+                fitter.posterior(Solution.blank(bias.frame[None], 0, 0, np.inf, 1.0)),
                 ~np.isnan(bias.frame),
             )
             self._responses[bias] = lambda columns: average.response(columns[present]).T
@@ -130,7 +122,7 @@ class BayesianErrors(ErrorBars):
             fitter.add_own(states, frame, amplitudes)
         return states
 
-    def _outside(self, frame: Solution, model: StateSpace) -> np.ndarray:
+    def outside(self, frame: Solution, model: StateSpace) -> np.ndarray:
         """Independent errors of x from what POD left out, and from the model error far from the sensors."""
         remote = np.sqrt(self.fitter.strengths(frame)[0]) * model.remote
         return scipy.linalg.block_diag(np.sqrt(frame.found["unresolved"][0]) * self._dropped, remote)
@@ -143,7 +135,7 @@ class BayesianErrors(ErrorBars):
 
     def field_variance(self, frame: Solution) -> np.ndarray:
         ((_, _, fitter, model, posterior),) = self._posteriors(frame)
-        (columns, amplitudes), outside = self._beside(fitter, frame), self._outside(frame, model)
+        (columns, amplitudes), outside = self._beside(fitter, frame), self.outside(frame, model)
         covariance, variance = posterior.frame(0).covariance + outside @ outside.T, np.zeros(1)
         if len(amplitudes):
             for some in (np.s_[:, start : start + _COLUMNS] for start in range(0, columns.shape[1], _COLUMNS)):
@@ -158,7 +150,7 @@ class BayesianErrors(ErrorBars):
         own, (beside, amplitudes), outside = (
             posterior.frame(0),
             self._beside(fitter, frame),
-            self._outside(frame, model),
+            self.outside(frame, model),
         )
         columns = np.hstack([root(own.covariance), outside, beside])
         amplitudes = np.pad(amplitudes, ((0, 0), (columns.shape[1] - beside.shape[1], 0)))

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ..inference.analysis.frozen import are_unfit
 from ..runtime.errors import listing
 from ..sensors import Sensors
 from .fitter import Fitter
+from .frozen import FrozenFitter
 from .solution import Solution
 
 UNDERSTATED = 9.0  # the noise's variance over the stated one, from which it is warned of
@@ -22,7 +24,10 @@ UNSETTLED = "are not fitted, as Gauss–Newton did not converge; check the PDE, 
 UNEXPLAINED = "lie far from what the PDE gives; check their units, the sensors' order, and the parameters' ranges"
 LOST = "lie far from the ensemble's forecast; check their units, or take more members, or a `localization`"
 DIVERGED = "follow a step in which members diverged, and were drawn anew; narrow the ranges, or shorten `time_step`"
-_WHOLE = (_SPLIT, UNSETTLED, UNEXPLAINED, LOST, DIVERGED)
+UNFIT = (
+    "no longer fit what was frozen, so the bands are too narrow; check the sensors, or freeze on readings like these"
+)
+_WHOLE = (UNFIT, _SPLIT, UNSETTLED, UNEXPLAINED, LOST, DIVERGED)
 
 
 def doubt_message(which: str, doubt: str) -> str:
@@ -31,6 +36,10 @@ def doubt_message(which: str, doubt: str) -> str:
 
 def outlier_message(sensors: Sensors, which: np.ndarray) -> str:
     return f"Outliers were left out, of sensor {listing(map(sensors.internal.describe, which))}."
+
+
+def unfit_message(which: str, misfit: float) -> str:
+    return f"{doubt_message(which, UNFIT)} They miss by {misfit**0.5:.2g} times as much as expected."
 
 
 def noise_message(excess: float) -> str:
@@ -92,6 +101,8 @@ class PredictiveChecks:
             _SPLIT: solution.found["is_split"] if solution.found.dtype.names else np.zeros(len(size), bool),
             MISSING: ~present.any(axis=1),
         }
+        if isinstance(fitter, FrozenFitter):
+            findings[UNFIT] = are_unfit(solution.found["squares"], solution.found["count"])
         if solution.serial[0]:  # there, a frame without readings is a forecast
             findings = {doubt: found & present.any(axis=1) for doubt, found in findings.items()}
         return np.array([*findings, ""], dtype=object)[

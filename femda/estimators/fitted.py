@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..algebra.basis import Basis
+from ..inference.analysis.frozen import are_unfit
 from ..inference.parameters.inversion import Inverted, gathered
 from ..inference.posterior import chance_of_magnitude_above
 from ..runtime.errors import FemdaError, listing
@@ -15,9 +16,10 @@ from ..runtime.pairs import as_complex, pair_sums
 from ..sensors import Sensors
 from ..sensors.composed import linearised
 from .bayesian import BayesianFitter
-from .checks import UNDERSTATED, doubt_message, noise_message, outlier_message
+from .checks import UNDERSTATED, UNFIT, doubt_message, noise_message, outlier_message, unfit_message
 from .error_bars import ErrorBars
 from .findings import caveat_of, findings_of
+from .frozen import FrozenFitter
 from .parameters import inverted
 from .pipeline import Pipeline
 from .solution import Solution
@@ -31,6 +33,7 @@ class Fitted:
     solution: Solution
     given: np.ndarray  # the readings as they came, (frames, m)
     single: bool  # whether they had no axis of frames
+    numbers: np.ndarray | None = None  # of the frames, if they are only some of the user's
 
     @property
     def errors(self) -> ErrorBars:
@@ -172,24 +175,50 @@ class Fitted:
         truncation = 0 if self.solution.solved[0] else fitter.model.truncation
         return np.where(found["is_stated"], 1, found["noise"].sum(axis=1) / (stated + 10 * truncation))
 
+    def _which(self, frames: np.ndarray) -> str:
+        return "" if self.single else f" of frame {listing(frames if self.numbers is None else self.numbers[frames])}"
+
+    @cached_property
+    def _are_unfit(self) -> np.ndarray:
+        return are_unfit(self.solution.found["squares"], self.solution.found["count"])
+
+    def _unfit(self) -> list[str]:
+        """Frames that fit one by one may still miss too much together."""
+        squares, counts, unfit = self.solution.found["squares"], self.solution.found["count"], self._are_unfit
+        if unfit.any():
+            return [unfit_message(self._which(np.flatnonzero(unfit)), squares[unfit].sum() / counts[unfit].sum())]
+        is_unfit = len(unfit) > 1 and are_unfit(squares.sum(), counts.sum())
+        return [unfit_message("", squares.sum() / counts.sum())] if is_unfit else []
+
+    def _to_check(self) -> np.ndarray:
+        """The frames whose doubts are warned of. Where the check would cost most, they are only some."""
+        solution, fitter, frames = self.solution, self.pipeline.fitter, np.arange(len(self.solution))
+        if isinstance(fitter, FrozenFitter):
+            found = solution.found
+            frames = frames[self._are_unfit | fitter.are_unusual(solution) | found["is_split"] | (found["count"] == 0)]
+        elif fitter.xi is None:
+            return frames
+        if len(frames) <= _CHECKED_AT_ONCE:
+            return frames
+        sizes = np.abs(solution.coefficients[frames, 0])
+        return np.unique([*frames[:: len(frames) // _CHECKED_AT_ONCE], *frames[[sizes.argmin(), sizes.argmax()]]])
+
     def concerns(self, when: Callable[[float], str] = "{:.15g}".format) -> list[str]:
         """What to warn of."""
-        solution, fitter, messages = self.solution, self.pipeline.fitter, list(self.pipeline.concerns)
+        solution, messages = self.solution, list(self.pipeline.concerns)
         if len(failed := np.flatnonzero(~solution.converged)) and not solution.solved[0]:
             messages.append(
                 f"The bias correction did not converge for frame {listing(failed)}, so the estimate is still biased. "
                 "The noise model may be flat or jump there, or no state may give these readings."
             )
-        frames = np.arange(len(solution))
-        if len(frames) > _CHECKED_AT_ONCE and fitter.xi is not None:  # the check would cost most
-            sizes = np.abs(solution.coefficients[:, 0])
-            frames = np.unique([*frames[:: len(frames) // _CHECKED_AT_ONCE], sizes.argmin(), sizes.argmax()])
-        doubts = (self if len(frames) == len(solution) else self.some(frames)).doubts()
-        for doubt in filter(None, dict.fromkeys(doubts)):
-            which = "" if self.single else f" of frame {listing(frames[doubts == doubt])}"
-            messages.append(doubt_message(which, doubt))
+        if len(frames := self._to_check()):
+            doubts = (self if len(frames) == len(solution) else self.some(frames)).doubts()
+            kinds = (doubt for doubt in dict.fromkeys(doubts) if doubt not in ("", UNFIT))
+            messages += [doubt_message(self._which(frames[doubts == doubt]), doubt) for doubt in kinds]
         if solution.readings is not self.given and len(sensors := np.flatnonzero(self.rejected.any(axis=0))):
             messages.append(outlier_message(self.pipeline.sensors, sensors))
+        if self.pipeline.options.frozen:  # the noise and the bias were warned of when they were frozen
+            return messages + self._unfit()
         if (excess := self.excess_noise()).mean() > UNDERSTATED:
             messages.append(noise_message(excess.mean()))
         if self.pipeline.learner and (learnt := solution.bias[-1]):

@@ -235,7 +235,7 @@ def estimator_of(model: Model, observation: ObservationSpace, method: str | None
 def introduce(model: Model, pipeline: Pipeline) -> None:
     """Lets its estimates know the model's names and units."""
     pipeline.derivations = derivations_of(model.background, model.fields, model.length_unit)
-    pipeline.quantities = model.quantities
+    pipeline.quantities, pipeline.quantity_units = model.quantities, model.quantity_units
 
 
 def _by_method(model: Model, observation: ObservationSpace, method: str | None, options: Options) -> PBDW:

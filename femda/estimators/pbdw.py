@@ -1,9 +1,10 @@
 """The parametrised-background data-weak method, and its bias-correcting and multiscale forms."""
 
+import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from dolfinx import fem
@@ -21,11 +22,14 @@ from .assimilation import Frames, assimilation_of
 from .estimate import Estimate
 from .families import Family
 from .fitted import Fitted, doubted_parameters
+from .freezing import frozen_on
 from .intake import as_rows
 from .pipeline import Options, Pipeline
 from .spectrum import harmonic_pipeline
 from .split import SplitEstimate
 from .tracking import Tracker, as_seconds, assimilation_for
+
+P = TypeVar("P", bound="PBDW")
 
 
 class PBDW:
@@ -90,6 +94,36 @@ class PBDW:
         if self.background.internal.get(Family):
             raise FemdaError("A tracker follows one shape. Make it from model.shaped(...).")
         return Tracker(self.internal)
+
+    def frozen(
+        self: P,
+        readings: Any,
+        times: Any = None,
+        *,
+        inputs: Mapping[str, ArrayLike] | None = None,
+        given: Mapping[str, Any] | None = None,
+    ) -> P:
+        """An estimator whose hyperparameters stay as these readings leave them, so that a frame is a few products.
+
+        It is called like this one, and `femda.export` takes it. It warns when readings no longer fit what was frozen.
+
+        Args:
+            readings: Some usual frames, as for a call. A few dozen are enough.
+            times: Each frame's. With them, the filter and the smoother are frozen too.
+            inputs: As for a call.
+            given: Parameters that are known, each with one value. They stay with the frozen estimator.
+
+        Examples:
+            >>> frozen = model.estimator().frozen(np.random.default_rng(1).normal(sensors(state), 0.001, (20, 25)))
+            >>> np.allclose(frozen(readings).sigma, 0.001, rtol=0.2)
+            True
+        """
+        if times is None and inputs:
+            raise FemdaError("`inputs` concern frames as a series. Give their `times` too.")
+        other = copy.copy(self)
+        other.internal, fitted = frozen_on(self.internal, as_rows(readings, self.observation)[0], times, inputs, given)
+        delivered(fitted)
+        return other
 
     def __call__(
         self,

@@ -40,6 +40,7 @@ from .families import Family, Shape
 from .fitter import Fitter, Setting, about_the_mean
 from .fixed import FixedFitter
 from .fixed_errors import FixedErrors
+from .frozen import Frozen, FrozenFitter
 from .intake import as_groups
 from .learning import Learner
 from .outliers import WithoutOutliers
@@ -65,6 +66,7 @@ class Options:
     search: str = "joint"
     jumps: int | None = None
     groups: ArrayLike | None = None
+    frozen: Frozen | None = None
 
 
 class Pipeline:
@@ -97,6 +99,7 @@ class Pipeline:
 
         self.derivations, self._regressions = derivations_of(background), dict[Linear, Regression]()
         self.quantities: Sensors | None = None  # the model's, so that they can be asked for by name
+        self.quantity_units: Sequence[str] = ()
         self._following = weakref.WeakKeyDictionary[Sensors, Sensors]()
         self._series: dict[bool, Series] = {}
         self._conditioned: dict[tuple[Known, bool], Pipeline] = {}
@@ -104,33 +107,44 @@ class Pipeline:
         own = None if stated is None else sigma
         setting = Setting(background, observation, bool(options.bounds), own, self._gains(m), slow, groups)
         self.fitter = fitter = self._fitter(setting, xi)
-        self.errors: ErrorBars = FixedErrors(fitter) if isinstance(fitter, FixedFitter) else self._default
+        self.errors: ErrorBars = FixedErrors(fitter) if isinstance(fitter, FixedFitter) else self._errors()
         self.checks = PredictiveChecks(fitter)
         self.atoms = None if slow is None else Atoms(slow, fitter.readout(fitter.sensors).atoms, fitter.variances)
         self.engine = self._engine()  # for readings that have no bias
         bias = self._known_bias or (Gain(0.0) if self.sensors.internal.nonlinear else None)
         self._correction = bias and Correction(fitter, self.engine, bias, options.corrections)
-        self.learner = Learner(self._default.fitter, unknown, self._jumps if self.atoms else None) if unknown else None
+        self.learner = Learner(self._bayesian, unknown, self._jumps if self.atoms else None) if unknown else None
 
     def _fitter(self, setting: Setting, xi: float | None) -> Fitter:
+        if frozen := self.options.frozen:
+            return FrozenFitter(setting, frozen, bool(self.options.robust))
         return BayesianFitter(setting) if xi is None else FixedFitter(setting, xi)
+
+    @property
+    def _bayesian(self) -> BayesianFitter:
+        assert isinstance(self.fitter, BayesianFitter)
+        return self.fitter
+
+    def _errors(self) -> BayesianErrors:
+        me = weakref.proxy(self)  # a cycle would keep all factors until Python's next full collection
+        return BayesianErrors(self._bayesian, lambda some: ((own._bayesian, k) for own, k in me.by_prior(some.known)))
 
     @cached_property
     def _default(self) -> BayesianErrors:
-        """Even for a fixed ξ, it is the default that looks for outliers and atoms."""
-        if isinstance(self.fitter, BayesianFitter):
-            me = weakref.proxy(self)  # a cycle would keep all factors until Python's next full collection
-            return BayesianErrors(
-                self.fitter, lambda some: ((own._default.fitter, k) for own, k in me.by_prior(some.known))
-            )
+        """Even for a fixed ξ or frozen hyperparameters, it is the default that looks for atoms, and outliers beside
+        them."""
+        if isinstance(self.errors, BayesianErrors) and not self.options.frozen:
+            return self.errors
         guide = BayesianFitter(replace(self.fitter.setting, bounds=False))
         return BayesianErrors(guide, lambda some: [(guide, np.arange(len(some)))])
 
     def _engine(self) -> Engine:
         fitter, robust = self.fitter, bool(self.options.robust)
+        if self.options.frozen and not self.atoms:
+            return fitter
         engine = self._search(fitter, self.options.search)
         if fitter.xi is None or robust:
-            is_own = fitter.xi is None and (not self.atoms or self.options.search == "joint")
+            is_own = fitter is self._default.fitter and (not self.atoms or self.options.search == "joint")
             judge = engine if is_own else self._search(self._default.fitter, "joint")
             engine = WithoutOutliers(self._default, judge, engine, robust, fitter.unknowns() + 1)
         return Shared(self.comm, engine) if fitter.xi is None and not self.atoms else engine
@@ -154,6 +168,13 @@ class Pipeline:
         found = JointSearch(guide := self._default.fitter, guide, self.atoms, self.options.jumps, True).solve(readings)
         return np.array([slow.readings if slow else np.zeros(readings.shape[1]) for slow in found.slow])
 
+    def with_options(self, **changes: Any) -> "Pipeline":
+        fitter = self.fitter
+        other = Pipeline(fitter.background, fitter.observation, replace(self.options, **changes), fitter.slow)
+        other.derivations, other.quantities = self.derivations, self.quantities
+        other.quantity_units = self.quantity_units
+        return other
+
     # --- Known parameters and shapes
 
     @cached_property
@@ -162,8 +183,12 @@ class Pipeline:
 
     def known(self, given: Any, frames: int) -> np.ndarray | None:
         """What is given of each frame's parameters, checked."""
+        if (frozen := self.options.frozen) and frozen.known and (given is None or isinstance(given, Mapping)):
+            given = frozen.given | dict(given or {})
+        if given is None:
+            return None
         with together(self.comm):
-            if not (columns := as_columns({} if given is None else given, frames)):
+            if not (columns := as_columns(given, frames)):
                 return None
             if self.fitter.xi is not None:
                 raise FemdaError(f"A known parameter {_NEEDS_A_PRIOR}")
@@ -221,10 +246,7 @@ class Pipeline:
 
     def with_noise(self, deviations: np.ndarray) -> "Pipeline":
         """With the noise that was learnt for readings without their known bias."""
-        options = replace(self.options, sigma=deviations * self.fitter.setting.gains)
-        other = Pipeline(self.fitter.background, self.fitter.observation, options, self.fitter.slow)
-        other.derivations, other.quantities = self.derivations, self.quantities
-        return other
+        return self.with_options(sigma=deviations * self.fitter.setting.gains)
 
     def _gains(self, m: int) -> np.ndarray:
         if (noise := self._known_bias) is None:
@@ -275,6 +297,8 @@ class Pipeline:
                 "The model has no dynamics. Train it from a problem with a `time_step`, or from a series with times; "
                 "or take each frame by itself."
             )
+        if self.options.frozen and not self.options.frozen.series:
+            return "The estimator was frozen without `times`. Freeze it with them, or take each frame by itself."
         return (
             "" if self.fitter.xi is None else f"A filter or a smoother {_NEEDS_A_PRIOR} Or take each frame by itself."
         )
@@ -285,8 +309,14 @@ class Pipeline:
         return self.fitter.background.internal.learnt[Transients]
 
     def series(self, driven: bool) -> Series:
+        frozen = self.options.frozen and self.options.frozen.series
+        if frozen and frozen.driven != driven:
+            raise FemdaError(
+                f"The estimator was frozen with{'' if frozen.driven else 'out'} `inputs`. Call it likewise."
+            )
         if driven not in self._series:
-            self._series[driven] = Series(self._default.fitter, driven, bool(self.options.robust))
+            hyper = frozen.hyper if frozen else None
+            self._series[driven] = Series(self._bayesian, driven, bool(self.options.robust), hyper)
         return self._series[driven]
 
     @property

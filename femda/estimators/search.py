@@ -44,7 +44,7 @@ class JointSearch:
         if self._guide is self._fitter:
             return found
         slow = found.slow[0]
-        if slow is not None:  # without a prior there is nothing to hold the shifts
+        if slow is not None and self._fitter.xi is not None:  # without a prior there is nothing to hold the shifts
             count = len(slow.candidates)
             slow = replace(slow, indices=slow.indices[:count], observed=slow.observed[:, :count], mix=np.eye(count))
         return self._fitter.solve(readings, gain, replace(found, slow=np.array([slow])))

@@ -1,7 +1,7 @@
 """Joins the default estimator's model to the learnt dynamics: readings in, and solutions out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,13 +45,15 @@ class Block:
 class Series:
     """It makes no collective call."""
 
-    def __init__(self, fitter: BayesianFitter, driven: bool, robust: bool) -> None:
+    def __init__(self, fitter: BayesianFitter, driven: bool, robust: bool, frozen: np.ndarray | None = None) -> None:
+        """With `frozen` hyperparameters, local priors do not reweigh the states, since an exported step could not."""
+        self._frozen, self.model = frozen, fitter.model if frozen is None else replace(fitter.model, local=None)
         self.fitter, self._prior = fitter, hyperprior.COMMON if robust else hyperprior.RARE
         self.dynamics = dynamics_of(fitter.background, fitter.background.internal.learnt[Transients], driven)
-        self.system, self._onto = system_of(fitter.model, self.dynamics, fitter.stated(1.0))
+        self.system, self.onto = system_of(fitter.model, self.dynamics, fitter.stated(1.0))
 
     def filter(self) -> KalmanFilter:
-        return KalmanFilter(self.system, self._prior, self._covariances)
+        return KalmanFilter(self.system, self._prior, self._covariances, self._frozen)
 
     def _covariances(self, values: np.ndarray) -> Sequence[int]:
         """Among many sensors, only the one that the fullest frame's residuals favour competes with white noise."""
@@ -87,9 +89,7 @@ class Series:
 
     def posterior(self, solution: Solution) -> States:
         centres, states = np.array([own.centre for own in solution.serial]), [own.state for own in solution.serial]
-        return States(
-            self.fitter.model, self.system, self._onto, states, self._values(solution.weighed, centres), centres
-        )
+        return States(self.model, self.system, self.onto, states, self._values(solution.weighed, centres), centres)
 
     def solution(self, block: Block, states: Sequence[State]) -> Solution:
         fitter, n, used = self.fitter, self.dynamics.n, [state.used for state in states]
@@ -103,6 +103,7 @@ class Series:
         found["noise"] = hyper["noise"][:, None] * [self.system.covariances[own].shares for own in hyper["covariance"]]
         found["error"] = sum(hyper[kind] for kind in fitter.model.kinds)
         found["offsets"], found["unresolved"] = hyper["offsets"], 1
+        found["squares"], found["count"] = [state.squares for state in states], np.sum(used, axis=1)
         found["load"] = hyper["load"] > hyperprior.least_load(fitter.model.truncation) if fitter.model.loaded else 0
         found["groups"] = hyper["groups"] if "groups" in self.system.axes else 0
         if stated:

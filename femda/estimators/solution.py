@@ -25,6 +25,8 @@ FOUND = np.dtype(
         ("inflation", float),  # by which the prior has had to be widened
         ("evidence", float),  # the readings' log likelihood
         ("surprise", float),  # the largest miss of a reading, in deviations
+        ("squares", float),  # the χ² of the readings that were used, in a series or if the hyperparameters are frozen
+        ("count", int),  # and their number
         ("is_split", bool),  # whether two distinct states fit them
         ("is_offset", bool),  # whether all sensors of one kind seem to share an offset
     ]

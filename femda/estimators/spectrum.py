@@ -82,7 +82,7 @@ class Spectrum(Assimilation):
         self, pipeline: HarmonicPipeline, rows: np.ndarray, frames: Frames, frequencies: np.ndarray
     ) -> Fitted:
         self.pipeline = pipeline
-        fitted = self._static(replace(frames, rows=rows))
+        fitted = self.static(replace(frames, rows=rows))
         fitted.solution.bias[:], fitted.solution.moment[:] = pipeline.gains, frequencies
         return replace(fitted, given=frames.rows)
 

@@ -87,6 +87,16 @@ class Posterior(Protocol):
         """Each reading less the prediction from all others, and that miss's deviation."""
 
 
+class Linearised(Posterior, Protocol):
+    """Of one frame by itself. Columns have a row for each reading that it has."""
+
+    def response(self, changes: np.ndarray) -> np.ndarray:
+        """(columns, x): what these changes in the readings do to the mean."""
+
+    def whitened(self, columns: np.ndarray) -> np.ndarray:
+        """Columns whose plain products are those of these under the readings' precision."""
+
+
 @dataclass(frozen=True)
 class Unobserved:
     """The `Posterior` of frames without readings."""

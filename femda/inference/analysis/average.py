@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,33 @@ _NEGLIGIBLE = 1e-5  # of the largest weight. It is taken off all, so that the re
 _LEAST = -25.0  # the logarithm of the least weight that a size can have within its candidate
 _MINOR = 0.05  # of the largest weight: leave-one-out passes over candidates with less, but for local priors
 _MOST_NUMBERS = 4 * 10**6  # in a scratch array
+
+
+class Likelihoods(NamedTuple):
+    """Arrays are of (candidates, frames, sizes)."""
+
+    projection: Projection
+    squares: np.ndarray
+    logs: np.ndarray  # but for R's determinant
+    of_noise: np.ndarray  # that determinant's logarithm, for each candidate and frame
+    counts: np.ndarray  # of each frame's readings
+
+
+def likelihoods(
+    grid: Grid, split: tuple[np.ndarray, np.ndarray], imputed: np.ndarray | None, stated: Stated
+) -> Likelihoods:
+    projection, (scales, _, determinants) = grid.project(*grid.compressed(*split)), grid.table(stated)
+    m, squares = len(grid.model), grid.squares(projection, stated)
+    counts = m - (np.zeros(split[0].shape[1]) if imputed is None else imputed.sum(axis=0))
+    logs = scales.log_likelihoods(squares, counts)
+    logs -= determinants[:, None] / 2
+    variances = np.array([compression.log_variances for compression in grid.compressions])
+    if imputed is None:
+        return Likelihoods(projection, squares, logs, variances.sum(axis=1, keepdims=True)[grid.covariance], counts)
+    # A reading's share of the determinant is about its noise's, and its leverage on the model error.
+    leverages = (1 - (1 - grid.shares[:, None]) * grid.inverse).sum(axis=1, keepdims=True) / m
+    logs += (m - counts)[:, None] / 2 * np.log(scales.noise / (1 - leverages))[:, None]
+    return Likelihoods(projection, squares, logs, (variances @ ~imputed)[grid.covariance], counts)
 
 
 class Average:
@@ -35,25 +63,14 @@ class Average:
         frame comes alone."""
         self._imputed = imputed
         self.grid, self._readings, self._outside, self._candidate = grid, readings, split[1], candidate
-        projection, (scales, inverses, determinants) = grid.project(*grid.compressed(*split)), grid.table(stated)
-        self._counts = counts = len(readings) - (
-            np.zeros(readings.shape[1]) if imputed is None else imputed.sum(axis=0)
-        )
-        squares = grid.squares(projection, stated)
-        logs = scales.log_likelihoods(squares, counts) + (scales.log_prior - determinants / 2)[:, None]
-        variances = np.array([compression.log_variances for compression in grid.compressions])
-        if imputed is None:
-            of_noise = variances.sum(axis=1, keepdims=True)
-        else:
-            of_noise = variances @ ~imputed
-            # A reading's share of the determinant is about its noise's, and its leverage on the model error.
-            leverages = (1 - (1 - grid.shares[:, None]) * grid.inverse).sum(axis=1, keepdims=True) / len(readings)
-            logs += (len(readings) - counts)[:, None] / 2 * np.log(scales.noise / (1 - leverages))[:, None]
+        projection, squares, logs, of_noise, counts = likelihoods(grid, split, imputed, stated)
+        (scales, inverses, _), self._counts = grid.table(stated), counts
+        logs += scales.log_prior[:, None]
         tops = logs.max(axis=2)
         logs -= tops[..., None]
         within = np.exp(logs, out=np.zeros(logs.shape), where=logs > _LEAST)
         sums = within.sum(axis=2)
-        logs = tops + np.log(sums) - of_noise[grid.covariance] / 2
+        logs = tops + np.log(sums) - of_noise / 2
         self.log_evidence = np.logaddexp.reduce(logs, axis=0)
 
         weights = np.exp(logs - logs.max(axis=0))
@@ -171,6 +188,12 @@ class Average:
         model = self.grid.model
         split = model.operator.split(changes / model.channels.floor[:, None])
         return self._linear(self.grid.project(*self.grid.compressed(*split), self._active))
+
+    def whitened(self, columns: np.ndarray) -> np.ndarray:
+        """Under one frame's likeliest candidate."""
+        candidate, total, inflation = self.likeliest(0)
+        parts = candidate.parts(columns)
+        return parts / np.sqrt(inflation * candidate.variances(total, len(parts)))[:, None]
 
     @cached_property
     def centres(self) -> np.ndarray:

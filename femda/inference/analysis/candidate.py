@@ -82,7 +82,7 @@ class Candidate:
         squares, (precision, rows) = self.singular**2, self._compression.rows_of(gaps)
         taken = self._duals * np.sqrt(squares / (squares + total))
         low = self._noise**0.5 * np.hstack([self._rotation * self._lessened, self._rotation @ taken])
-        return precision, rows, low, _solver(precision[:, gaps], rows @ low)
+        return precision, rows, low, downdated_solver(precision[:, gaps], rows @ low)
 
     def imputed(self, scaled: np.ndarray, inside: np.ndarray, gaps: np.ndarray, total: float) -> np.ndarray:
         """What to add at the gaps of one frame over its floor, so that they hold their expected values given all other
@@ -98,7 +98,7 @@ class Candidate:
         return total * self._noise * rows.T @ solve(rows)
 
 
-def _solver(sparse: scipy.sparse.csr_matrix, low: np.ndarray) -> Solver:
+def downdated_solver(sparse: scipy.sparse.csr_matrix, low: np.ndarray) -> Solver:
     """With sparse − low lowᵀ; by Woodbury's identity, if that is the smaller system."""
     if len(low) <= low.shape[1]:
         return partial(scipy.linalg.cho_solve, scipy.linalg.cho_factor(sparse.toarray() - low @ low.T))

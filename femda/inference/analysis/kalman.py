@@ -12,9 +12,9 @@ import scipy.linalg
 from .. import hyperprior
 from ..forecast.system import System, Whitened
 
-_SURPRISE = -np.log(hyperprior.INFLATION_ODDS)
+SURPRISE = -np.log(hyperprior.INFLATION_ODDS)
 _TINY = 10
-_INFLATIONS = np.append(0, 10.0 ** np.arange(-10, 5.0))
+INFLATIONS = np.append(0, 10.0 ** np.arange(-10, 5.0))
 
 
 class Gaussian(NamedTuple):
@@ -43,17 +43,17 @@ class Step:
 class Kalman:
     def __init__(self, system: System, hyper: np.ndarray) -> None:
         self.system, self.hyper, self._noise = system, hyper, hyper["noise"][:, None, None]
-        self._transition = lru_cache(64 if len(hyper) == 1 else 4)(partial(_transition, system, hyper))
+        self.transition = lru_cache(64 if len(hyper) == 1 else 4)(partial(_transition, system, hyper))
         self.start = Gaussian(
             np.zeros((len(hyper), system.size, 1)), system.variances(hyper)[:, None] * np.eye(system.size)
         )
         # A jump is a blow of the kind that the training knew, or with less weight any change of state.
         noises, own = np.array([system.dynamics.laws[law].step.noise for law in hyper["law"]]), system.dynamics.size
-        self._jump = 1e-2 * self.start.covariance * ((np.arange(system.size) < own) | system.terms_jump)
-        self._jump[:, :own, :own] += noises / (np.einsum("hii->h", noises)[:, None, None] + 1e-300)
+        self.jump = 1e-2 * self.start.covariance * ((np.arange(system.size) < own) | system.terms_jump)
+        self.jump[:, :own, :own] += noises / (np.einsum("hii->h", noises)[:, None, None] + 1e-300)
 
     def forecast(self, state: Gaussian, ticks: int, drive: np.ndarray) -> Gaussian:
-        move, flipped, push, noise = self._transition(ticks)
+        move, flipped, push, noise = self.transition(ticks)
         return Gaussian(move @ state.mean + push @ drive[:, None], move @ state.covariance @ flipped + noise)
 
     def analysis(
@@ -68,12 +68,12 @@ class Kalman:
         precision, diagonals = _inverse(spread)
         weighted = precision @ innovation
         squares = (innovation[..., :1].swapaxes(1, 2) @ weighted[..., :1])[:, 0, 0]
-        if inflate and max(squares.tolist()) > count + 2 * _SURPRISE:
-            sizes = self._inflations(spread, innovation, rows, squares > count + 2 * _SURPRISE)
+        if inflate and max(squares.tolist()) > count + 2 * SURPRISE:
+            sizes = self._inflations(spread, innovation, rows, squares > count + 2 * SURPRISE)
             if sizes.any():
-                wider = Gaussian(mean, covariance + sizes[:, None, None] * self._jump)
+                wider = Gaussian(mean, covariance + sizes[:, None, None] * self.jump)
                 step, logs = self.analysis(wider, frame, ticks, False, scored)
-                return replace(step, is_inflated=bool(sizes[0])), logs - _SURPRISE * (sizes > 0)
+                return replace(step, is_inflated=bool(sizes[0])), logs - SURPRISE * (sizes > 0)
         gain = across @ precision
         covariance = covariance - gain @ across.swapaxes(1, 2)
         if len(covariance) == 1:  # Joseph's form mends the rounding, which a search can do without
@@ -83,7 +83,7 @@ class Kalman:
         if scored:
             costs = squares + 2 * np.log(diagonals).sum(axis=1) + frame.spare * np.log(self._noise[:, 0, 0])
             costs += frame.log_determinants
-        own = self._transition(ticks)[0][0], rows[0], gain[0], precision[0], weighted[0], squares[0]
+        own = self.transition(ticks)[0][0], rows[0], gain[0], precision[0], weighted[0], squares[0]
         return Step(posterior, *own, count + frame.spare, (innovation, weighted)), -costs / 2
 
     def _inflations(self, spread: np.ndarray, innovation: np.ndarray, rows: np.ndarray, far: np.ndarray) -> np.ndarray:
@@ -92,11 +92,11 @@ class Kalman:
         values, vectors = np.linalg.eigh(spread[far])
         whiten = vectors.swapaxes(1, 2) / np.sqrt(np.maximum(values, 1e-15 * values[:, -1:]))[..., None]
         seen = whiten @ rows
-        values, vectors = np.linalg.eigh(seen @ self._jump[far] @ seen.swapaxes(1, 2))
+        values, vectors = np.linalg.eigh(seen @ self.jump[far] @ seen.swapaxes(1, 2))
         along = (whiten @ innovation[far]).swapaxes(1, 2) @ vectors
-        variances = 1 + _INFLATIONS[:, None] * np.maximum(values, 0)[:, None]
-        costs = (along**2 / variances + np.log(variances)).sum(axis=2) + 2 * _SURPRISE * (_INFLATIONS > 0)
-        found[far] = _INFLATIONS[costs.argmin(axis=1)]
+        variances = 1 + INFLATIONS[:, None] * np.maximum(values, 0)[:, None]
+        costs = (along**2 / variances + np.log(variances)).sum(axis=2) + 2 * SURPRISE * (INFLATIONS > 0)
+        found[far] = INFLATIONS[costs.argmin(axis=1)]
         return found
 
 

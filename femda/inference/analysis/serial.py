@@ -18,12 +18,14 @@ from ..noise.covariance import precisions
 from ..noise.outliers import Check
 from . import search
 from .kalman import Adjoint, Gaussian, Kalman, Step, smoothed
+from .marginal import MOST_SENSORS
 
 T = TypeVar("T")
 
 WINDOW = 1024  # frames from which the hyperparameters are found
 _AGAIN = 8  # windows after which they are found anew
 _CHANGED = 1.5  # or at once, by the smoother, if the innovations' variance changes by this factor
+FEWEST = 2  # readings that are kept in any case
 _PATIENCE = 5  # frames in a row in which only the forecast may speak against a reading
 _NUMBERS = 2 * 10**7  # that the smoother keeps in memory
 
@@ -36,6 +38,7 @@ class State:
     covariance: np.ndarray
     hyper: np.void
     used: np.ndarray  # the readings that are neither missing nor outliers
+    squares: float = 0.0  # χ² of their innovations
 
 
 def check(system: System, state: State, values: np.ndarray, rows: np.ndarray | None = None) -> Check:
@@ -53,6 +56,11 @@ def check(system: System, state: State, values: np.ndarray, rows: np.ndarray | N
     return Check(misses, np.sqrt(np.abs(variances)))
 
 
+def surprising(counts: Any) -> Any:
+    """The χ² of so many innovations from which a frame is looked into."""
+    return counts + 20 + (2 * counts) ** 0.5
+
+
 def window_for(sensors: int) -> int:
     return int(np.clip(2 ** np.floor(np.log2(2e7 / sensors)), 16, WINDOW))
 
@@ -63,40 +71,51 @@ def _without(frames: Sequence[Readings], used: Iterable[np.ndarray]) -> list[Rea
 
 class KalmanFilter:
     """What it says of a frame hangs on that frame and those before it alone, the hyperparameters included. They are
-    found anew each time that the frames have doubled, and then now and again."""
+    found anew each time that the frames have doubled, and then now and again; unless they are `frozen`."""
 
-    def __init__(self, system: System, prior: Outliers, covariances: Callable[[np.ndarray], Sequence[int]]) -> None:
+    def __init__(
+        self,
+        system: System,
+        prior: Outliers,
+        covariances: Callable[[np.ndarray], Sequence[int]],
+        frozen: np.ndarray | None = None,
+    ) -> None:
         """`covariances` gives those that come into question for some frames' values."""
-        self.system, self._prior, self._covariances = system, prior, covariances
+        self.system, self.prior, self._covariances = system, prior, covariances
+        # With frozen hyperparameters, the score from which a reading is an outlier.
+        self.limit = None if frozen is None else outliers.limit(frozen["noise"][0] ** 0.5, len(system.rows), prior)
         self.window = window_for(len(system.rows))
         self.recent: list[Readings] = []
         self._used: list[np.ndarray] = []  # of the recent frames
         self.count, self._out_for = 0, np.zeros(len(system.rows), dtype=int)
-        self.kalman = Kalman(system, search.usual(system))
+        self.kalman = Kalman(system, search.usual(system) if frozen is None else frozen)
         self._state: Gaussian | None = None
+        # Added to a forecast's covariance, it forgets the past.
+        self.forgotten = np.diag(np.arange(system.size) < system.dynamics.size)
 
     # --- One frame
 
     def _take(self, frame: Readings) -> tuple[Step, np.ndarray]:
         """Forecast, then analysis. It also gives the values that were used."""
-        kalman, values, is_robust = self.kalman, frame.values, self._prior is hyperprior.COMMON
+        kalman, values, is_robust = self.kalman, frame.values, self.prior is hyperprior.COMMON
         forecast = kalman.forecast(self._state, frame.ticks, frame.drive) if self._state else kalman.start
         step = self._analysis(forecast, frame, values, inflate=False)
-        if step.squares > step.count + 20 + (2 * step.count) ** 0.5 or is_robust:
+        if step.squares > surprising(step.count) or is_robust:
             values = np.where(self._sifted(forecast, frame, ~np.isnan(values)), values, np.nan)
             step = self._analysis(forecast, frame, values, inflate=True)
-        if is_robust:
+        if is_robust and not self.limit:
             state, system = self._as_state(step, values), self.system
             noise = state.hyper["noise"] * system.covariances[state.hyper["covariance"]].variances(system.channels)
             values = values - np.nan_to_num((found := check(system, state, values)).misses) * outliers.excess(
-                found, noise, self._prior
+                found, noise, self.prior
             )
             step = self._analysis(forecast, frame, values, inflate=True)
         self._state = step.posterior
         return step, values
 
     def _analysis(self, forecast: Gaussian, frame: Readings, values: np.ndarray, inflate: bool) -> Step:
-        seen = self.system.whitened(values, self.kalman.hyper["covariance"].tolist())
+        compress = not (inflate and self.limit) or len(values) > MOST_SENSORS  # an exported step tells a jump from all
+        seen = self.system.whitened(values, self.kalman.hyper["covariance"].tolist(), compress)
         return self.kalman.analysis(forecast, seen, frame.ticks, inflate)[0]
 
     def _good(self, forecast: Gaussian, frame: Readings, given: np.ndarray, spare: int) -> np.ndarray:
@@ -112,18 +131,18 @@ class KalmanFilter:
             found = checked(used.tobytes())
             return Check(found.misses, found.deviations * max(found.robust_scale(used), 1))
 
+        if self.limit:
+            return outliers.worst_first(given, spare, lambda used: checked(used.tobytes()), self.limit)
         used = outliers.trimmed(given, spare, lambda used: checked(used.tobytes()), 0.5)
-        return outliers.readmitted(given, used, widened, np.ones(1), self._prior)
+        return outliers.readmitted(given, used, widened, np.ones(1), self.prior)
 
     def _sifted(self, forecast: Gaussian, frame: Readings, given: np.ndarray) -> np.ndarray:
         """The state may have jumped, so an outlier has to be one even without the past. Where outliers are common, the
         forecast alone may speak against a reading too, until its sensor insists."""
-        count, prior = int(given.sum()), self._prior
-        modes = np.diag(np.arange(self.system.size) < self.system.dynamics.size)
-        used = self._good(
-            Gaussian(forecast.mean, forecast.covariance + modes), frame, given, outliers.room(count, prior, 2)
-        )
-        if prior is not hyperprior.COMMON:
+        count, prior = int(given.sum()), self.prior
+        wide = Gaussian(forecast.mean, forecast.covariance + self.forgotten)
+        used = self._good(wide, frame, given, outliers.room(count, prior, FEWEST))
+        if prior is not hyperprior.COMMON or self.limit:
             return used
         fewer = self._good(forecast, frame, used, int(used.sum()))
         out = used & ~fewer
@@ -132,9 +151,8 @@ class KalmanFilter:
         return fewer if is_few else used
 
     def _as_state(self, step: Step, values: np.ndarray) -> State:
-        return State(
-            step.posterior.mean[0, :, 0], step.posterior.covariance[0], self.kalman.hyper[0], ~np.isnan(values)
-        )
+        (mean,), (covariance,) = step.posterior
+        return State(mean[:, 0], covariance, self.kalman.hyper[0], ~np.isnan(values), step.squares)
 
     # --- The filter
 
@@ -158,7 +176,8 @@ class KalmanFilter:
         self.recent.append(frame)
         self._used.append(~np.isnan(frame.values))
         del self.recent[: -self.window], self._used[: -self.window]
-        if (count := self.count) % (_AGAIN * WINDOW) == 0 or (count > 1 and count & (count - 1) == 0):
+        count = self.count
+        if not self.limit and (count % (_AGAIN * WINDOW) == 0 or (count > 1 and count & (count - 1) == 0)):
             # Later hyperparameters take over where the filter is.
             self._restart(count - 1 if count <= self.window else -1, is_first=count <= 32)
         step, values = self._take(frame)
@@ -218,7 +237,7 @@ class KalmanFilter:
 
         spikes = outliers.spikes(values)
         spikes[spikes.sum(axis=1) > np.maximum(given.sum(axis=1) / 2, 1)] = False  # it is the state that has jumped
-        used = outliers.readmitted(given, given & ~spikes, checked, np.ones(1), self._prior)
+        used = outliers.readmitted(given, given & ~spikes, checked, np.ones(1), self.prior)
         found = found if np.array_equal(used, tried) else self._run(start, _without(frames, used))
         return [step for step, _ in found], np.array([own for _, own in found])
 
@@ -231,14 +250,14 @@ class KalmanFilter:
         used, self.count = ~np.isnan(values) & ~outliers.spikes(values), self.count + len(frames)
         self.recent, self._used = [*self.recent, *frames][-self.window :], [*self._used, *used][-self.window :]
         for turn in range(3):
-            if is_due:
+            if is_due and not self.limit:
                 self._tune(np.array(self._used), is_first and not turn)
             before, (steps, values) = used, self._sifted_block(start, frames)
             self._used[-len(frames) :] = used = ~np.isnan(values)
             now = (sum(step.squares for step in steps) + 10) / (sum(step.count for step in steps) + 10)
             strain = now if is_due else strain
             is_due = (before & ~used).any() if is_due else not 1 / _CHANGED < now / strain < _CHANGED
-            if not is_due:
+            if not is_due or self.limit:
                 break
         return steps, values, strain
 
@@ -282,5 +301,5 @@ class KalmanFilter:
                 laters.append(put(smoothed(forwards(place), get(laters[-1]))[2]))
             for place, later in zip(places, reversed(laters), strict=False):
                 ((_, hyper, frames), kept), (means, covariances, _) = get(place), smoothed(forwards(place), get(later))
-                each = zip(means, covariances, frames, strict=True)
-                yield kept, [State(mean, own, hyper[0], ~np.isnan(frame.values)) for mean, own, frame in each]
+                each = zip(means, covariances, frames, forwards(place), strict=True)
+                yield kept, [State(x, own, hyper[0], ~np.isnan(f.values), step.squares) for x, own, f, step in each]

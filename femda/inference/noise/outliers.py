@@ -6,7 +6,7 @@ worst first, and then those are `readmitted` that are likelier good. Masks are (
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import betaln, gammaln
@@ -36,9 +36,10 @@ class Check(NamedTuple):
         return _MAD * float(np.median(self.scores(used)[used])) if used.any() else 1.0
 
 
-def room(count: int, prior: Outliers, fewest: int) -> int:
-    """How many of a frame's readings may be outliers. Among ten or more, the rate may well bring a second."""
-    return int(max(min(np.ceil(prior.most * count) + (count >= 10), 0.45 * count + 0.5, count - fewest), 0))
+def room(counts: Any, prior: Outliers, fewest: int) -> Any:
+    """How many of so many readings may be outliers. Among ten or more, the rate may well bring a second."""
+    most = np.minimum(np.ceil(prior.most * counts) + (counts >= 10), 0.45 * counts + 0.5)
+    return np.maximum(np.minimum(most, counts - fewest), 0).astype(int)
 
 
 def _log_student(misses: np.ndarray, sizes: np.ndarray, nu: float, parts: int) -> np.ndarray:
@@ -50,6 +51,24 @@ def _log_student(misses: np.ndarray, sizes: np.ndarray, nu: float, parts: int) -
 def log_density(misses: np.ndarray, sizes: np.ndarray, good: int, prior: Outliers, parts: int = 1) -> float:
     """Of one frame's outliers, with these misses, and of their number beside so many good readings."""
     return float(betaln(len(misses) + 1, good + prior.good_for_each) + _log_student(misses, sizes, 1, parts).sum())
+
+
+def limit(deviation: float, count: int, prior: Outliers) -> float:
+    """The score from which one of so many readings is likelier an outlier. Its miss has this deviation, over the
+    signal."""
+    scores, one = np.sqrt(2 * np.log(count / _FALSE_ALARM)) + np.arange(400) / 20, np.ones(1)
+    good = _log_student(scores * deviation, deviation * one, _FREEDOM, 1) + np.log(count + prior.good_for_each)
+    return float(scores[np.argmax(good < _log_student(scores * deviation, one, 1, 1))])
+
+
+def worst_first(used: np.ndarray, spare: int, check: Callable[[np.ndarray], Check], beyond: float) -> np.ndarray:
+    """One frame's, without at most `spare` outliers. If the noise is known, they cannot hide each other."""
+    used = used.copy()
+    for _ in range(spare):
+        if (scores := check(used).scores(used)).max() <= beyond:
+            break
+        used[scores.argmax()] = False
+    return used
 
 
 def trimmed(used: np.ndarray, spare: int, check: Callable[[np.ndarray], Check], share: float) -> np.ndarray:

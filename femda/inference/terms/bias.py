@@ -65,6 +65,13 @@ class Bias:
         fullest = np.flatnonzero((counts := (~np.isnan(corrected)).sum(axis=1)) == counts.max())
         return replace(whole, frame=corrected[fullest[len(fullest) // 2]])
 
+    def held(self, moment: float) -> "Bias":
+        """As it is at this moment, for all time."""
+        shapes, terms = shapes_at(self.terms, np.array([moment]), self.span)[0], self.terms.copy()
+        terms["shape"][terms["shape"] != GAIN] = OFFSET
+        stuck = [replace(own, after=-np.inf, before=np.inf) for own in self.stuck if own.after < moment < own.before]
+        return replace(self, terms=terms, mean=shapes * self.mean, spread=shapes[:, None] * self.spread, stuck=stuck)
+
     def _parts(self, moments: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """g, (m, columns), and o, (moments, m, columns), for columns of the terms' values."""
         weights, is_gain = self.members[:, self.terms["owner"]], self.terms["shape"] == GAIN
