@@ -53,6 +53,7 @@ if _trouble is None:
     from .estimators.tracking import Tracker
     from .files.meshes.domain import Domain, read_mesh
     from .files.models.model_file import load, save
+    from .files.models.twin_file import export
     from .files.states.fields import write_fields
     from .manifold.background import Background
     from .manifold.decomposition import pod
@@ -102,6 +103,7 @@ __all__ = [
     "Tracker",
     "Uniform",
     "expected_errors",
+    "export",
     "h1",
     "identify",
     "l2",

@@ -111,41 +111,55 @@ def spoilt(readings: np.ndarray, on: set[str], size: float, rng: np.random.Gener
     return 1.1 * readings + 0.02 * size if "known bias" in on else readings
 
 
+class Trial:
+    """A case's true states, its readings, and new readings from other sensors."""
+
+    def __init__(self, case: Case, frames: int) -> None:
+        (problem, model), rng, on = trained(case.problem), np.random.default_rng([1, case.seed]), case.on
+        self.states, self.values = problem.truths(frames, rng, "beyond the range" in on, "wrong PDE" in on)
+        self.fitted = Instruments(case, problem, case.sensors, problem.measured or problem.components, rng)
+        new = Instruments(case, problem, CHECKED, problem.components, rng)
+        self.checked, self.truth, length = new.sensors, new.sensors(self.states), 0.2 * 0.1 ** rng.random()
+        size = np.sqrt(np.mean(self.truth**2))
+        (readings, sigma), (self.fresh, _) = (
+            own.read(self.states, size, case.noise, length) for own in (self.fitted, new)
+        )
+        self.readings = spoilt(readings, on, size, rng)
+        known = femda.noise.Gain(0.1, 0.02 * size) if "known bias" in on else None
+        self._sigma = sigma * (1.1 if known else 1)
+        self._model = femda.Model(model.background, model.product, noise=known, fields=model.fields)
+        self.given = {problem.given: self.values[problem.given]} if "given" in on else {}
+
+    def estimator(self, on: set[str]) -> femda.PBDW:
+        options = {"robust": "robust" in on, "groups": self.fitted.labels if "groups" in on else None}
+        options |= {"sigma": self._sigma} if "sigma" in on else {}
+        options |= {"noise": femda.noise.Unknown()} if "Unknown" in on else {}
+        return self._model.estimator(self.fitted.sensors, **options)
+
+
 def run(case: Case) -> Case:
-    (problem, model), rng, on = trained(case.problem), np.random.default_rng([1, case.seed]), case.on
-    states, values = problem.truths(FRAMES, rng, "beyond the range" in on, "wrong PDE" in on)
-    fitted = Instruments(case, problem, case.sensors, problem.measured or problem.components, rng)
-    new = Instruments(case, problem, CHECKED, problem.components, rng)
-    truth, length = new.sensors(states), 0.2 * 0.1 ** rng.random()
-    size = np.sqrt(np.mean(truth**2))
-    (readings, sigma), (fresh, _) = (own.read(states, size, case.noise, length) for own in (fitted, new))
-    readings = spoilt(readings, on, size, rng)
-    known = femda.noise.Gain(0.1, 0.02 * size) if "known bias" in on else None
-    given = {problem.given: values[problem.given]} if "given" in on else {}
+    (problem, model), trial, on = trained(case.problem), Trial(case, FRAMES), case.on
+    states, values, given, truth, fresh = trial.states, trial.values, trial.given, trial.truth, trial.fresh
 
     def estimated(on: set[str]) -> femda.Estimate:
-        options = {"robust": "robust" in on, "groups": fitted.labels if "groups" in on else None}
-        options |= {"sigma": sigma * (1.1 if known else 1)} if "sigma" in on else {}
-        options |= {"noise": femda.noise.Unknown()} if "Unknown" in on else {}
         series = {"times": problem.time_step * np.arange(FRAMES), "causal": "causal" in on} if "times" in on else {}
-        estimator = femda.Model(model.background, model.product, noise=known, fields=model.fields).estimator
-        return estimator(fitted.sensors, **options)(readings, given=given, **series)
+        return trial.estimator(on)(trial.readings, given=given, **series)
 
     def error(estimate: femda.Estimate) -> float:
-        return float(np.sqrt(np.mean((estimate.predict(new.sensors) - truth) ** 2)))
+        return float(np.sqrt(np.mean((estimate.predict(trial.checked) - truth) ** 2)))
 
     estimate = estimated(on)
-    misses, bands = estimate.predict(new.sensors), 1.96 * estimate.predict_std(new.sensors)
+    misses, bands = estimate.predict(trial.checked), 1.96 * estimate.predict_std(trial.checked)
     found = [(name, estimate.parameters(k)[name], k) for k in LOOKED_AT for name in values if name not in given]
     peaks = [(estimate.peak(problem.peak, k).band, problem.peak_of(states[k])) for k in LOOKED_AT]
     inside = (
         np.abs(misses - truth) <= bands,
-        np.abs(misses - fresh) <= 1.96 * estimate.predict_std(new.sensors, noise=True),
+        np.abs(misses - fresh) <= 1.96 * estimate.predict_std(trial.checked, noise=True),
         [abs(value - np.broadcast_to(values[name], FRAMES)[k]) <= 1.96 * std for name, (value, std), k in found],
         [low <= peak <= high for (low, high), peak in peaks],
     )
     case.coverage = {name: float(np.mean(own)) for name, own in zip(BANDS, inside, strict=True)}
-    prior = model.estimator(fitted.sensors)(np.full(case.sensors, np.nan))
+    prior = model.estimator(trial.fitted.sensors)(np.full(case.sensors, np.nan))
     case.ratios = {"prior": error(estimate) / error(prior)}
     case.ratios |= {
         word: error(estimate) / error(estimated(on - {word})) for word in ("times", "Unknown") if word in on

@@ -44,6 +44,7 @@ for run in RUNS:
 scripts = {
     "simulated.py": None,
     "calibration.py": None,
+    "frozen.py": None,
     "spoilt.py": None,
     "misfit.py": None,
     "loads.py": None,

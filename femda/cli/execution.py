@@ -27,6 +27,7 @@ _COMMANDS = {
     "identify": problem_commands.identify_command,
     "filter": problem_commands.filter_command,
     "estimate": model_commands.estimate_command,
+    "export": model_commands.export_command,
     "place": model_commands.place_command,
     "info": model_commands.info_command,
     "list": catalogue.list_command,

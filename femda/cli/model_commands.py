@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..estimators.model import Model, in_shape, with_units
 from ..estimators.pipeline import Options
 from ..files import atomic
 from ..files.models import model_file
+from ..files.models.twin_file import export
 from ..files.readings import Feed
 from ..files.results import append_table
 from ..files.tables.growing import STANDARD_INPUT, Growing
@@ -19,7 +21,7 @@ from ..files.vocabulary import Vocabulary
 from ..report.outputs import write_report
 from ..runtime.errors import FemdaError, listing
 from ..runtime.parallel import on_root
-from ..workflow import placement
+from ..workflow import exporting, placement
 from ..workflow.findings import Requests
 from ..workflow.following import Following
 from ..workflow.reconstruction import Method
@@ -37,14 +39,7 @@ def estimate_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
 def reconstructed(arguments: Namespace, model: Model, method: Method, origin: Path) -> Summary:
     """The table's frames by this method. No output may replace the file that the model has as its `origin`."""
     given, comm = dict(arguments.given), spaces.comm_of(model.space)
-    how = {name: getattr(arguments, name) for name in ("sensors", "drop_outside", "voxel", "snap")}
-    how |= _tables(arguments)
-    requests = Requests(arguments.derived, arguments.peak, arguments.limit)
-
-    def opened(source: Any) -> tuple[Readings, dict[str, Any]]:
-        data = read_readings(source, model, calibration=arguments.calibration, **how)
-        return data, options.estimator(arguments) | {"noise": options.noise(arguments, data.noise)}
-
+    requests, opened = Requests(arguments.derived, arguments.peak, arguments.limit), partial(_opened, arguments, model)
     if arguments.dry_run:
         checked = {"check_table": account_of(opened(arguments.check)[0])} if arguments.check else {}
         return account_of(opened(arguments.data)[0]) | checked
@@ -63,10 +58,22 @@ def reconstructed(arguments: Namespace, model: Model, method: Method, origin: Pa
     if arguments.idle is not None or arguments.data == STANDARD_INPUT:
         raise FemdaError("--idle, and - for standard input, go with --follow.")
     data, chosen = opened(arguments.data)
-    check = arguments.check and read_readings(arguments.check, model, **how)
+    check = arguments.check and read_readings(arguments.check, model, **_how(arguments))
     data.files.append(origin)
     chosen |= {name: getattr(arguments, name) for name in ("frames", "history", "forecast", "report")} | vars(requests)
     return write_report(arguments.output, model, data, check=check, given=given, method=method, **chosen)
+
+
+def export_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
+    how, given = table_options(_tables(arguments)), dict(arguments.given)
+    model = shaped_for(arguments.data, _load(arguments, comm), given, how)
+    data, chosen = _opened(arguments, model, arguments.data)
+    others = [arguments.model, *data.files, *filter(None, [arguments.outputs])]
+    on_root(comm, lambda: atomic.require_apart([arguments.output], others))
+    outputs = exporting.outputs_of(model, arguments.outputs, arguments.quantities, how.of_others())
+    frozen = exporting.frozen_on_table(data, data.estimator(arguments.method, **chosen), given, arguments.history)
+    export(frozen, arguments.output, outputs)
+    return {"model": model.name, **exporting.summary(frozen, data, outputs), "output": str(arguments.output)}
 
 
 def place_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
@@ -104,6 +111,17 @@ def info_command(arguments: Namespace, comm: MPI.Comm) -> Summary:
         "parameter_units": model.parameter_units,
         **model.training,
     }
+
+
+def _how(arguments: Namespace) -> dict[str, Any]:
+    places = {name: getattr(arguments, name) for name in ("sensors", "drop_outside", "voxel", "snap")}
+    return places | _tables(arguments)
+
+
+def _opened(arguments: Namespace, model: Model, source: Any) -> tuple[Readings, dict[str, Any]]:
+    """With the estimator's options."""
+    data = read_readings(source, model, calibration=arguments.calibration, **_how(arguments))
+    return data, options.estimator(arguments) | {"noise": options.noise(arguments, data.noise)}
 
 
 def _load(arguments: Namespace, comm: MPI.Comm) -> Model:

@@ -90,10 +90,7 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     )
     estimate.add_argument("model", type=Path, metavar="MODEL")
     _reconstructing(estimate)
-    estimate.add_argument(
-        "--method", choices=["pbdw", "bpbdw", "spbdw"], type=str.lower, help="by default, the fullest that applies"
-    )
-    estimate.add_argument("--modes", type=int, metavar="N", help="use only the first N modes")
+    _choosing(estimate)
     _series(estimate)
     _estimating(estimate)
     _tables(estimate)
@@ -119,6 +116,22 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     )
     ensemble.add_argument("--groups", type=int, metavar="G", help="groups of ranks that solve side by side")
     _series(ensemble)
+
+    export = command(
+        "export",
+        "freeze an estimator on a table of usual readings, and write it as an ONNX file that runs without femda",
+        "femda export fin.h5 log.csv -o twin.onnx --outputs places.csv --quantities",
+        "femda export ice.h5 log.csv -o filter.onnx",
+    )
+    export.add_argument("model", type=Path, metavar="MODEL")
+    _reading(export)
+    export.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="the ONNX file to write")
+    export.add_argument("--outputs", type=Path, metavar="FILE", help="a table of sensors (default: the whole field)")
+    export.add_argument("--quantities", action="store_true", help="give the model's quantities, after any --outputs")
+    export.add_argument("--history", choices=["filter", "none"], help="default: the filter, given dynamics and times")
+    _choosing(export)
+    _weighing(export)
+    _tables(export)
 
     place = command(
         "place",
@@ -186,29 +199,33 @@ def _sampling(sub: argparse.ArgumentParser) -> None:
     )
 
 
-def _reconstructing(sub: argparse.ArgumentParser) -> None:
+def _reading(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("data", type=Path, metavar="DATA", help="a table, an image, or a folder of frames")
     sub.add_argument("--sensors", type=Path, metavar="FILE", help="the sensors that DATA's columns name")
-    sub.add_argument("--check", type=Path, metavar="FILE", help="held-out readings to compare with")
     sub.add_argument("--drop-outside", action="store_true", help="leave out sensors that miss the mesh")
     sub.add_argument("--voxel", type=_numbers, metavar="A[,B,C]", help="readings are means over boxes of this size")
+    sub.add_argument(
+        "--calibration", type=Path, metavar="FILE", help="learn the noise model from columns true, measured"
+    )
+    sub.add_argument("--snap", type=float, metavar="D", help="move sensors that miss the mesh by at most D onto it")
+    sub.add_argument(
+        "--given", type=_known, metavar="NAME=VALUE", help="known parameters, as flow=1.0+-0.05", **_EXTENDED
+    )
+
+
+def _reconstructing(sub: argparse.ArgumentParser) -> None:
+    _reading(sub)
+    sub.add_argument("--check", type=Path, metavar="FILE", help="held-out readings to compare with")
     sub.add_argument(
         "--frames",
         type=_frames,
         metavar="LIST",
         help="fields to write: 0,5,10:20:2, all or none (default 0:20, or a spectrum's peaks)",
     )
-    sub.add_argument(
-        "--calibration", type=Path, metavar="FILE", help="learn the noise model from columns true, measured"
-    )
-    sub.add_argument("--snap", type=float, metavar="D", help="move sensors that miss the mesh by at most D onto it")
     several: dict[str, Any] = {"action": "append", "default": []}
     sub.add_argument("--derived", metavar="FORMULA", help="a field to write, as 'gradient(T)'; or none", **several)
     sub.add_argument("--peak", metavar="FORMULA", help="a peak to report, as 'max(T)' or 'min(T, wall)'", **several)
     sub.add_argument("--limit", metavar="NAME>VALUE", help="its probability in each frame, as 'max(T)>80'", **several)
-    sub.add_argument(
-        "--given", type=_known, metavar="NAME=VALUE", help="known parameters, as flow=1.0+-0.05", **_EXTENDED
-    )
     sub.add_argument("--no-report", dest="report", action="store_false", help="write only tables and fields")
     sub.add_argument("--dry-run", action="store_true", help="only say how DATA is understood")
 
@@ -230,6 +247,7 @@ def _solving(sub: argparse.ArgumentParser) -> None:
     _reconstructing(sub)
     _sampling(sub)
     _results(sub)
+    _sigma(sub)
     sub.add_argument("--restart", action="store_true", help="discard the solves of a run that was killed")
     _tables(sub)
 
@@ -238,6 +256,16 @@ def _results(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "-o", "--output", type=Path, default=Path("femda-output"), metavar="DIR", help="default femda-output"
     )
+
+
+def _choosing(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "--method", choices=["pbdw", "bpbdw", "spbdw"], type=str.lower, help="by default, the fullest that applies"
+    )
+    sub.add_argument("--modes", type=int, metavar="N", help="use only the first N modes")
+
+
+def _sigma(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--sigma", type=float, help="the noise's standard deviation, in the field's unit")
 
 
@@ -246,6 +274,14 @@ def _estimating(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "--regularization", type=_regularization, metavar="XI", help="auto (default); 0 is the paper's form"
     )
+    _weighing(sub)
+    sub.add_argument("--corrections", type=int, metavar="K", help="steps of bias correction: 1 is the paper's form")
+    sub.add_argument("--jumps", type=int, metavar="K", help="sPBDW: their number; by default it is found")
+    sub.add_argument("--search", choices=["joint", "paper"], help="sPBDW: how atoms are chosen (default joint)")
+
+
+def _weighing(sub: argparse.ArgumentParser) -> None:
+    _sigma(sub)
     sub.add_argument(
         "--bounds", action=argparse.BooleanOptionalAction, help="keep coefficients in the snapshots' range"
     )
@@ -260,10 +296,7 @@ def _estimating(sub: argparse.ArgumentParser) -> None:
         "--trusted", action="extend", help="for --noise auto: sensors without bias; 'T*' is a pattern", **picks
     )
     sub.add_argument("--group", action="append", help="for --noise auto: sensors that share one bias", **picks)
-    sub.add_argument("--corrections", type=int, metavar="K", help="steps of bias correction: 1 is the paper's form")
     sub.add_argument("--robust", action="store_true", default=None, help="expect many outliers, and leave them out")
-    sub.add_argument("--jumps", type=int, metavar="K", help="sPBDW: their number; by default it is found")
-    sub.add_argument("--search", choices=["joint", "paper"], help="sPBDW: how atoms are chosen (default joint)")
 
 
 def _noise(text: str) -> dict[str, float]:

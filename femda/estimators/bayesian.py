@@ -8,13 +8,13 @@ import numpy as np
 import scipy.linalg
 
 from ..algebra.basis import Basis
+from ..inference.analysis import imputation
 from ..inference.analysis.average import Average
 from ..inference.analysis.bounds import nearest_within
-from ..inference.analysis.static import FRAMES, StaticAnalysis
+from ..inference.analysis.static import StaticAnalysis
 from ..inference.forecast.dynamics import Transients
 from ..inference.hyperprior import USUAL_NOISE, Stated, least_load
 from ..inference.model import Operator, StateSpace
-from ..inference.noise.covariance import DENSE
 from ..inference.posterior import Frame, Linearised, Posterior, Unobserved
 from ..inference.roots import settled
 from ..inference.terms.groups import group_columns
@@ -23,7 +23,7 @@ from ..sensors import Sensors
 from .fitter import ByPattern, Fitter, Setting
 from .model_error import ModelError
 from .signal import left_out
-from .solution import FOUND, Slow, Solution, patterns, require_finite
+from .solution import FOUND, Slow, Solution, frames_at_once, patterns, pieces, require_finite
 
 _MOST_KEPT = 3 * 10**7  # numbers in the own sensors' readings of the model error; past it, only their factors are kept
 
@@ -36,6 +36,10 @@ class BayesianFitter(Fitter):
         self.model = self._model()
         self._whole, self._analyses = StaticAnalysis(self.model), ByPattern[StaticAnalysis]()
         self._ever_present: np.ndarray | None = None
+        self.forget()
+
+    def forget(self) -> None:
+        """The last frame's posterior."""
         self._last: tuple[bytes, list[tuple[np.ndarray, Average, np.ndarray]]] = (b"", [])
 
     # --- The model
@@ -119,23 +123,34 @@ class BayesianFitter(Fitter):
     def is_dense(self) -> bool:
         return self.model.is_dense and not self.slow
 
+    @property
+    def _imputes(self) -> bool:
+        return imputation.imputes(self.model) and not self.slow
+
     def expect(self, readings: np.ndarray) -> None:
         """These frames are next. A missing region that they all have is then factorised once."""
-        self._ever_present = ~np.isnan(readings).all(axis=0) if self.is_dense else None
+        self._ever_present = ~np.isnan(readings).all(axis=0) if self._imputes else None
 
     def _imputed(self, readings: np.ndarray, gain: float) -> np.ndarray:
         """Among many sensors, scattered gaps are imputed, which spares their frame factors of its own."""
-        imputed = readings
-        for k in np.flatnonzero(np.isnan(readings).any(axis=1)) if self.is_dense else ():
-            gaps = np.isnan(readings[k])
-            for base in (self.everyone, self._ever_present):
-                if base is None or (~base & ~gaps).any() or not (base & gaps).any() or base.sum() < DENSE / 2:
-                    continue
-                if (analysis := self.analysis(base)).are_scattered(gaps[base]):
-                    values = analysis.imputed((readings[k] - self.expected)[base], self.stated(gain), np.isnan(gain))
-                    imputed = readings.copy() if imputed is readings else imputed
-                    imputed[k, base & gaps] = self.expected[base & gaps] + values
-                    break
+        if not self._imputes or not (gaps := np.isnan(readings)).any():
+            return readings
+        imputed, left = readings.copy(), gaps.any(axis=1)
+        for base in (self.everyone, self._ever_present):
+            if base is None or base.sum() < imputation.FEWEST or not left.any():
+                continue
+            own = slice(None) if base.all() else base
+            if not len(frames := np.flatnonzero(left & gaps[:, ~base].all(axis=1) & gaps[:, own].any(axis=1))):
+                continue
+            analysis = self.analysis(base)
+            frames = frames[[imputation.are_scattered(analysis.model, gaps[k, own]) for k in frames]]
+            for some in pieces(frames, min(frames_at_once(len(base)), 4 * analysis.block)):
+                columns = (readings[some] - self.expected)[:, own].T
+                found = imputation.imputed(analysis, columns, self.stated(gain), np.isnan(gain))
+                for k, values in zip(some, found, strict=True):
+                    where = np.flatnonzero(gaps[k] & base)
+                    imputed[k, where] = self.expected[where] + values
+            left[frames] = False
         return imputed
 
     def _weighed(
@@ -155,17 +170,22 @@ class BayesianFitter(Fitter):
             self._last = key, list(found)
         return self._last[1]
 
-    def averages(self, solution: Solution) -> Iterator[tuple[np.ndarray, np.ndarray, Average | None, np.ndarray]]:
-        """Frames, their sensors, their static posterior if they have any, and whether each seems to have an offset."""
-        step = FRAMES * (4 if self.model.loads else 1)  # each window takes only some of them
+    def averages(
+        self, solution: Solution, only_means: bool = False
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, Average | None, np.ndarray]]:
+        """Frames, their sensors, their static posterior if they have any, and whether each seems to have an offset.
+        Frames with imputed readings come alone, unless `only_means` are wanted."""
+        step = self._whole.block * (4 if self.model.loads else 1)  # each window takes only some of them
         for present, frames in patterns(solution.weighed, np.arange(len(solution))):
             if not present.any():
                 yield frames, present, None, frames < 0
                 continue
             gains = np.nan_to_num(solution.gain[frames])
-            is_imputed = self.is_dense and np.isnan(solution.readings[frames]).sum() > len(frames) * (~present).sum()
-            for alike in (frames[gains == gain] for gain in np.unique(gains)):
-                for some in np.split(alike, range(0, len(alike), 1 if is_imputed else step)[1:]):
+            are_imputed = np.zeros(len(frames), dtype=bool)
+            if self._imputes and not only_means:
+                are_imputed = np.isnan(solution.readings[frames]).sum(axis=1) > (~present).sum()
+            for alike in (gains == gain for gain in np.unique(gains)):
+                for some in [*pieces(frames[alike & ~are_imputed], step), *pieces(frames[alike & are_imputed], 1)]:
                     yield from ((some[own], present, *found) for own, *found in self._weighed(solution, present, some))  # type: ignore[misc]
 
     def average(self, frame: Solution) -> Average:
@@ -193,7 +213,7 @@ class BayesianFitter(Fitter):
             Solution.blank(readings, len(self.background), len(self.error), np.inf, gain),
         )
         solution.weighed = self._imputed(readings, gain) if like is None else like.weighed
-        for frames, present, average, is_offset in self.averages(solution):
+        for frames, present, average, is_offset in self.averages(solution, only_means=like is None):
             if average is None:
                 solution.coefficients[frames] = self.prior.mean
                 solution.found[frames] = self._without_readings(solution.found[frames], gain)

@@ -144,7 +144,7 @@ class HarmonicPipeline(Pipeline):
         other = copy.copy(self)
         del other._default
         other.fitter, other._by_key = fitter, {}
-        other.errors, other.engine = other._default, other._engine()
+        other.errors, other.engine = other._default, other.new_engine()
         return other
 
     def having_learnt(self, keys: Iterable[Known], found: Pooled, gains: Gains | None) -> "HarmonicPipeline":

@@ -70,12 +70,14 @@ class LineFitter(BayesianFitter):
     def for_lines(self, prior: Prior, key: bytes) -> "LineFitter":
         """With a prior of size 1. All work on the mesh is shared, and so is the room for factors."""
         other = copy.copy(self)
-        other.model, other._key, other._last = replace(self.model, prior=prior), key, (b"", [])
+        other.forget()
+        other.model, other._key = replace(self.model, prior=prior), key
         return other
 
     def pooled(self, sizes: Sizes, relative: float) -> "LineFitter":
         other = copy.copy(self)
-        other.sizes, other.relative, other._last = sizes, relative, (b"", [])
+        other.forget()
+        other.sizes, other.relative = sizes, relative
         other.prior = replace(self.model.prior, spread=self.model.prior.spread * other._usual[1] ** 0.5)
         return other
 
@@ -100,8 +102,9 @@ class LineFitter(BayesianFitter):
         numbers = rows * (len(present) + 6 * len(self.error)) + 28 * min(rows, rank) * (rows + n + 300) + n * rank
         return self._analyses.get(np.append(present.view(np.uint8), np.frombuffer(self._key, np.uint8)), made, numbers)
 
-    def _imputed(self, readings: np.ndarray, gain: float) -> np.ndarray:
-        return readings
+    @property
+    def _imputes(self) -> bool:
+        return False
 
     def _without_readings(self, found: np.ndarray, gain: float) -> np.ndarray:
         found["noise"][:, 0], found["inflation"] = self._usual
@@ -115,7 +118,7 @@ class LineFitter(BayesianFitter):
     def _found(self, average: Average, present: np.ndarray, stated: float | None) -> np.ndarray:
         found = super()._found(average, present, stated)
         found["noise"], found["unresolved"] = average.noise(), self._unresolved * found["inflation"]
-        if stated:
+        if stated and self.sizes.is_stated:
             relative = self.relative * (self.relative > 2 * self.model.truncation) * found["inflation"]
             found["noise"][found["is_stated"], 0] = (stated + relative)[found["is_stated"]]
         return found

@@ -289,16 +289,23 @@ def reading_unit(kind: str, field: str, length: str) -> str:
     return kind.partition("[")[2].rpartition("]")[0] if kind.startswith(NONLINEAR) else units.get(kind, field)
 
 
+def _component_counts(model: Model) -> dict[str, int]:
+    parts = spaces.parts(model.space.real if is_complex(model.space) else model.space)
+    return {name: len(list(spaces.components(part))) for name, part in zip(model.fields, parts, strict=True)}
+
+
+def component_names(model: Model) -> list[str]:
+    names = []
+    for name, count in _component_counts(model).items():
+        names += [name] if count == 1 else [f"{name}_{axis}" for axis in suffixes((count,))]
+    return names
+
+
 def components_of(model: Model, sensors: Sensors) -> list[str]:
     """What each sensor reads: a component, a part along some direction, or a form. Collective."""
-    weights, space = sensors.internal.weights_on(spaces.component_masks(model.space)), model.space
-    if is_complex(space):
-        weights, space = weights[:, ::2], space.real
-    reads, names, slanted = weights > 1e-9 * weights.max(axis=1, keepdims=True), [], []
-    for name, part in zip(model.fields, spaces.parts(space), strict=True):
-        count = len(list(spaces.components(part)))
-        names += [name] if count == 1 else [f"{name}_{axis}" for axis in suffixes((count,))]
-        slanted += [f"{name}, slanted"] * count
+    weights = sensors.internal.weights_on(spaces.component_masks(model.space))[:, :: 1 + is_complex(model.space)]
+    reads, names = weights > 1e-9 * weights.max(axis=1, keepdims=True), component_names(model)
+    slanted = [f"{name}, slanted" for name, count in _component_counts(model).items() for _ in range(count)]
     main = weights.argmax(axis=1)
     labels = np.where(reads.sum(axis=1) == 1, np.array(names)[main], np.array(slanted)[main])
     labels = np.where(np.isnan(sensors.positions[:, 0]), "forms", labels)

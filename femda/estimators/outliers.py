@@ -101,7 +101,9 @@ class WithoutOutliers:
             )
             deviations = np.hypot(deviations, np.clip(update, 0, _PEAK * deviations) * outside)
         else:
-            (misses[used],), (deviations[used],) = fitter.average(frame).leave_one_out(quick=True)
+            weighed = ~np.isnan(frame.weighed[0])
+            (misses[weighed],), (deviations[weighed],) = fitter.average(frame).leave_one_out(quick=True)
+            misses[~used], deviations[~used] = 0, 0
         rounding = 1e-9 * np.abs(readings[used]).max()
         return np.where(np.abs(misses) > rounding, misses, 0), deviations
 

@@ -110,7 +110,7 @@ class Pipeline:
         self.errors: ErrorBars = FixedErrors(fitter) if isinstance(fitter, FixedFitter) else self._errors()
         self.checks = PredictiveChecks(fitter)
         self.atoms = None if slow is None else Atoms(slow, fitter.readout(fitter.sensors).atoms, fitter.variances)
-        self.engine = self._engine()  # for readings that have no bias
+        self.engine = self.new_engine()  # for readings that have no bias
         bias = self._known_bias or (Gain(0.0) if self.sensors.internal.nonlinear else None)
         self._correction = bias and Correction(fitter, self.engine, bias, options.corrections)
         self.learner = Learner(self._bayesian, unknown, self._jumps if self.atoms else None) if unknown else None
@@ -138,7 +138,7 @@ class Pipeline:
         guide = BayesianFitter(replace(self.fitter.setting, bounds=False))
         return BayesianErrors(guide, lambda some: [(guide, np.arange(len(some)))])
 
-    def _engine(self) -> Engine:
+    def new_engine(self) -> Engine:
         fitter, robust = self.fitter, bool(self.options.robust)
         if self.options.frozen and not self.atoms:
             return fitter

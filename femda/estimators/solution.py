@@ -145,13 +145,19 @@ def require_finite(readings: np.ndarray) -> None:
         raise FemdaError("The readings hold infinity. Mark a reading that is missing or out of range as NaN.")
 
 
+def frames_at_once(sensors: int) -> int:
+    return max(4, _CHUNK // max(sensors, 512), min(64, 4 * _CHUNK // sensors))
+
+
+def pieces(frames: np.ndarray, most: int) -> list[np.ndarray]:
+    return [frames[start : start + most] for start in range(0, len(frames), most)]
+
+
 def patterns(readings: np.ndarray, frames: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each pattern of present readings, with the frames that have it, a bounded number at a time."""
     present = ~np.isnan(readings[frames])
     groups: dict[bytes, list[int]] = {}
     for row, key in enumerate(np.packbits(present, axis=1)):
         groups.setdefault(key.tobytes(), []).append(row)
-    step = max(4, _CHUNK // max(readings.shape[1], 512), min(64, 4 * _CHUNK // readings.shape[1]))
     for rows in groups.values():
-        for start in range(0, len(rows), step):
-            yield present[rows[0]], frames[rows[start : start + step]]
+        yield from ((present[rows[0]], some) for some in pieces(frames[rows], frames_at_once(readings.shape[1])))

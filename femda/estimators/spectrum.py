@@ -15,6 +15,7 @@ from ..manifold.harmonic import FREQUENCY
 from ..runtime.errors import listing
 from ..runtime.pairs import as_complex, as_pairs
 from .assimilation import Assimilation, Frames, joined
+from .checks import noise_message
 from .conditioning import Known
 from .fitted import Fitted
 from .harmonic import HarmonicPipeline, place_of
@@ -26,7 +27,6 @@ T = TypeVar("T")
 
 _SAMPLE = 1024  # lines from which the hyperparameters are found
 _FEW = 192  # the same, where each line costs factors or a pass of its own
-_ROUNDS = 12  # for the gains
 _DECISIVE = 0.5, 20.0  # in log evidence: for each line, and for all
 
 
@@ -63,7 +63,8 @@ class Spectrum(Assimilation):
             return None
         gains, sample = owners.none(frequencies.min(), frequencies.max() or 1.0), _sample(keys, rows, 2 * _FEW)
 
-        def weighed(corrected: np.ndarray, found: Pooled) -> Iterator[of_gains.Weighed]:
+        def weighed(gains: Gains) -> Iterator[of_gains.Weighed]:
+            found = self._pooled(keys, corrected := gains.corrected(rows, frequencies), sample)
             for (key, frames), sizes in zip(keys.items(), found.sizes, strict=True):
                 for present, own in patterns(corrected, frames[sample[frames]]):
                     readings = corrected[own][:, present]
@@ -71,12 +72,7 @@ class Spectrum(Assimilation):
                     for some, average, _ in analysis(readings.T, sizes) if analysis else ():
                         yield average, present, readings[some], frequencies[own[some]]
 
-        for _ in range(_ROUNDS):
-            found = self._pooled(keys, corrected := gains.corrected(rows, frequencies), sample)
-            gains, is_last = of_gains.improved(owners, gains, weighed(corrected, found))
-            if is_last:
-                break
-        return gains
+        return of_gains.learnt(owners, gains, weighed)
 
     def _solved_by(
         self, pipeline: HarmonicPipeline, rows: np.ndarray, frames: Frames, frequencies: np.ndarray
@@ -102,6 +98,7 @@ class Spectrum(Assimilation):
             if (np.isnan(used := fitted.solution.readings) != np.isnan(rows)).any(axis=1).mean() < 0.1:
                 break
         pipeline.concerns += self._concerns(keys, used, frequencies, is_told)
+        pipeline.concerns += [noise_message(found.excess)] if found.excess > 1 else []
         return fitted
 
     def _concerns(

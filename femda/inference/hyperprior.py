@@ -48,9 +48,8 @@ LOCAL = 0.5  # Where local backgrounds have helped on held-out snapshots, they a
 # That the modes are all there is, as far as one frame shows. At even odds, a few sensors' noise goes into the model
 # error often enough to double the error of a stress, where the PDE is right.
 NO_MODEL_ERROR = 0.75
-LOAD = (
-    0.5  # That a model error is a load: a wrong source or coefficient is one, a wrong shape or boundary value is not.
-)
+# That a model error is a load: a wrong source or coefficient is one, a wrong shape or boundary value is not.
+LOAD = 0.5
 LOCAL_LOAD = 0.5  # That a load is confined to one place. It then keeps this share of its variance outside it:
 ELSEWHERE = 0.02
 REMOTE = 0.05**2  # Where no sensor can check the PDE, its error has about the mean size that `log_density` gives.
@@ -138,10 +137,18 @@ class Scales:
         own = self.inflations, self.freedoms, self.is_stated
         return Scales(self.totals[rows], self.noise[rows], self.error[rows], prior, *own)
 
-    def log_likelihoods(self, squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Student's t, but for the determinant. `squares` are Mahalanobis distances of (candidates, frames, sizes)."""
+    def at(self, sizes: np.ndarray) -> "Scales":
+        return Scales(*(values[..., sizes] for values in vars(self).values()))
+
+    def student(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For frames with so many readings, the log density is constants − powers · log(1 + squares / widths)."""
         powers, widths = (self.freedoms + counts[:, None]) / 2, self.freedoms * self.inflations
         constants = gammaln(powers) - gammaln(self.freedoms / 2) - counts[:, None] / 2 * np.log(np.pi * widths)
+        return constants, powers, widths
+
+    def log_likelihoods(self, squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Student's t, but for the determinant. `squares` are Mahalanobis distances of (candidates, frames, sizes)."""
+        constants, powers, widths = self.student(counts)
         return constants - powers * np.log(1 + squares / widths)
 
     def mean_inflations(self, squares: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from small_models import channels_at, model_of, noise_matrix
 
 from femda.inference import hyperprior
 from femda.inference.analysis.candidate import Candidate
+from femda.inference.analysis.imputation import are_scattered, imputed
 from femda.inference.analysis.static import StaticAnalysis
 from femda.inference.hyperprior import MULTIPLICATIVE
 from femda.inference.noise.covariance import DENSE, Covariance
@@ -151,7 +152,7 @@ def test_among_many_sensors_the_residuals_show_the_noises_covariance(noise, has_
     assert np.sqrt(average.noise().sum()) == pytest.approx(0.01, rel=0.1)
 
 
-@pytest.mark.parametrize("share", [0.01, 0.1])  # fewer gaps than columns, and more
+@pytest.mark.parametrize("share", [0.01, 0.06, 0.2])  # fewer gaps than columns, more, and enough for an iteration
 @pytest.mark.parametrize(("noise", "index"), [(NOISES[0], 0), (NOISES[0], 14), (NOISES[1], 5), (NOISES[2], 12)])
 def test_an_imputed_reading_is_its_mean_given_the_others(noise, index, share):
     model, columns, readings = image(Covariance())
@@ -161,11 +162,11 @@ def test_an_imputed_reading_is_its_mean_given_the_others(noise, index, share):
     marginal = columns * gaussian(analysis, grid, columns, index, 20)[0] @ columns.T
     marginal += scales.noise[index, 20] * np.linalg.inv(whitener.T @ whitener)
     expected = marginal[gaps][:, ~gaps] @ np.linalg.solve(marginal[~gaps][:, ~gaps], readings[~gaps])
-    scaled = (readings * ~gaps / floor)[:, None]
-    found = Candidate(grid, index).imputed(
-        scaled, model.operator.basis.T @ scaled, np.flatnonzero(gaps), scales.totals[index, 20]
-    )
-    np.testing.assert_allclose(found[:, 0] * floor[gaps], expected, atol=1e-7)
+    scaled = readings * ~gaps / floor
+    inside = scaled @ model.operator.basis
+    Candidate(grid, index).impute(scaled, inside, np.flatnonzero(gaps), scales.totals[index, 20])
+    np.testing.assert_allclose((scaled * floor)[gaps], expected, atol=1e-7)
+    np.testing.assert_allclose(inside, scaled @ model.operator.basis, atol=1e-10)
 
 
 @pytest.mark.parametrize("stated", [None, 1e-4])
@@ -173,15 +174,14 @@ def test_an_imputed_reading_is_its_mean_given_the_others(noise, index, share):
 def test_imputed_gaps_agree_with_factors_of_their_own(noise, stated):
     model, columns, readings = image(noise)
     whole, gaps = StaticAnalysis(model), np.random.default_rng(0).random(len(readings)) < 0.1
-    readings[gaps] = whole.imputed(np.where(gaps, np.nan, readings), stated, False)
+    (readings[gaps],) = imputed(whole, np.where(gaps, np.nan, readings)[:, None], stated, False)
     ((_, quick, _),) = whole(readings[:, None], stated, gaps[:, None])
     ((_, own, _),) = StaticAnalysis(model.subset(~gaps))(readings[~gaps, None], stated)
     deviations, theirs = (np.sqrt(each.variance(columns[:, :4], columns[:, 4:])[0]) for each in (own, quick))
     assert np.sqrt(np.mean((columns @ (quick.mean - own.mean)[0] / deviations) ** 2)) < 0.1
     np.testing.assert_allclose(theirs, deviations, rtol=0.06)
-    assert whole.are_scattered(gaps) and not whole.are_scattered(
-        np.linalg.norm(model.channels.places - 0.3, axis=1) < 0.22
-    )
+    hole = np.linalg.norm(model.channels.places - 0.3, axis=1) < 0.22
+    assert are_scattered(model, gaps) and not are_scattered(model, hole)
 
 
 def test_a_load_in_a_window_has_the_dense_posterior():

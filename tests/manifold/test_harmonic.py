@@ -5,6 +5,7 @@ from dolfinx import fem, mesh
 from mpi4py import MPI
 
 import femda
+from femda.algebra.sparse import owned_rows
 from femda.manifold.equation import assembled
 
 from support import WORLD
@@ -27,9 +28,10 @@ def cantilever(comm):
 def test_the_solver_agrees_with_a_dense_complex_solve():
     places, omega = np.random.default_rng(0).random((9, 2)) * [2, 1], 2 * np.pi * 3.7
     real, forms, loads, (bc,) = cantilever(MPI.COMM_SELF)
-    stiffness, mass, damping = (assembled(form).convert("dense").getDenseArray().copy() for form in forms)
+    stiffness, mass, damping = (owned_rows(assembled(form)).toarray() for form in forms)
     matrix = stiffness + 1j * omega * damping - omega**2 * mass
-    load, fixed = [1, 1j] @ np.array([fem.assemble_vector(fem.form(own)).array for own in loads]), bc.dof_indices()[0]
+    vectors = [fem.assemble_vector(fem.form(own)) for own in loads]
+    load, fixed = [1, 1j] @ np.array([own.array for own in vectors]), bc.dof_indices()[0]
     matrix[fixed], load[fixed] = np.eye(len(matrix))[fixed], 1e-3
     exact = femda.sensors.points(real, places).internal.columns.T @ np.linalg.solve(matrix, load)
 

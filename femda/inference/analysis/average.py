@@ -3,47 +3,17 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ..hyperprior import ADDITIVE, Stated
 from ..posterior import Frame, Mixture
-from ..roots import root
 from .candidate import Candidate
 from .grid import Grid, Projection
+from .likelihoods import LEAST, NEGLIGIBLE, Likelihoods
 
-_NEGLIGIBLE = 1e-5  # of the largest weight. It is taken off all, so that the result is continuous in the readings.
-_LEAST = -25.0  # the logarithm of the least weight that a size can have within its candidate
 _MINOR = 0.05  # of the largest weight: leave-one-out passes over candidates with less, but for local priors
 _MOST_NUMBERS = 4 * 10**6  # in a scratch array
-
-
-class Likelihoods(NamedTuple):
-    """Arrays are of (candidates, frames, sizes)."""
-
-    projection: Projection
-    squares: np.ndarray
-    logs: np.ndarray  # but for R's determinant
-    of_noise: np.ndarray  # that determinant's logarithm, for each candidate and frame
-    counts: np.ndarray  # of each frame's readings
-
-
-def likelihoods(
-    grid: Grid, split: tuple[np.ndarray, np.ndarray], imputed: np.ndarray | None, stated: Stated
-) -> Likelihoods:
-    projection, (scales, _, determinants) = grid.project(*grid.compressed(*split)), grid.table(stated)
-    m, squares = len(grid.model), grid.squares(projection, stated)
-    counts = m - (np.zeros(split[0].shape[1]) if imputed is None else imputed.sum(axis=0))
-    logs = scales.log_likelihoods(squares, counts)
-    logs -= determinants[:, None] / 2
-    variances = np.array([compression.log_variances for compression in grid.compressions])
-    if imputed is None:
-        return Likelihoods(projection, squares, logs, variances.sum(axis=1, keepdims=True)[grid.covariance], counts)
-    # A reading's share of the determinant is about its noise's, and its leverage on the model error.
-    leverages = (1 - (1 - grid.shares[:, None]) * grid.inverse).sum(axis=1, keepdims=True) / m
-    logs += (m - counts)[:, None] / 2 * np.log(scales.noise / (1 - leverages))[:, None]
-    return Likelihoods(projection, squares, logs, (variances @ ~imputed)[grid.covariance], counts)
 
 
 class Average:
@@ -59,32 +29,33 @@ class Average:
         stated: Stated,
         candidate: Callable[[Grid, int], Candidate],
     ) -> None:
-        """`readings` are columns, and `split` is theirs by the operator. Those that are `imputed` do not count; such a
-        frame comes alone."""
+        """The `readings` are columns over their floor, and `split` is theirs by the operator. Those that are `imputed`
+        do not count; only for such a frame alone do the covariances allow for that."""
         self._imputed = imputed
         self.grid, self._readings, self._outside, self._candidate = grid, readings, split[1], candidate
-        projection, squares, logs, of_noise, counts = likelihoods(grid, split, imputed, stated)
-        (scales, inverses, _), self._counts = grid.table(stated), counts
-        logs += scales.log_prior[:, None]
+        found, (scales, inverses, _) = Likelihoods(grid, split, imputed, stated), grid.table(stated)
+        (kept, sizes), self._counts = found.plausible(), found.counts
+        (squares, logs), scales, is_local = found(kept, sizes), scales.at(sizes), grid.is_local[kept]
+        logs += scales.log_prior[kept, None]
         tops = logs.max(axis=2)
         logs -= tops[..., None]
-        within = np.exp(logs, out=np.zeros(logs.shape), where=logs > _LEAST)
+        within = np.exp(logs, out=np.zeros(logs.shape), where=logs > LEAST)
         sums = within.sum(axis=2)
-        logs = tops + np.log(sums) - of_noise / 2
-        self.log_evidence = np.logaddexp.reduce(logs, axis=0)
+        logs = tops + np.log(sums) - found.of_noise[kept] / 2
 
         weights = np.exp(logs - logs.max(axis=0))
-        whole = np.where(grid.is_local[:, None], -np.inf, logs)
+        whole = np.where(is_local[:, None], -np.inf, logs)
         best = np.argmax(whole >= whole.max(axis=0) - 1e-6, axis=0)
-        weights[~grid.is_local] = np.maximum(weights[~grid.is_local] - _NEGLIGIBLE, 0)
+        weights[~is_local] = np.maximum(weights[~is_local] - NEGLIGIBLE, 0)
         weights[best, np.arange(len(best))] += 1e-300
-        self._active = active = np.flatnonzero(weights.any(axis=1) | grid.is_local)
-        self.weights, self._best = weights[active] / weights.sum(axis=0), np.searchsorted(active, best)
-        self._logs = logs[active]
-        self._within, self._scales = within[active] / sums[active, :, None], scales.of(active)
-        self._inflations, self._inverses = scales.mean_inflations(squares[active], counts), inverses[active]
-        own = projection.along[active], projection.rest[active], projection.apart, projection.apart_along[active]
-        self._projection = Projection(*own)
+        self.log_evidence = logs.max(axis=0) + np.log(weights.sum(axis=0))
+        own = np.flatnonzero(weights.any(axis=1) | is_local)
+        self._active, self._logs = (active := kept[own]), logs[own]
+        self.weights, self._best = weights[own] / weights.sum(axis=0), np.searchsorted(own, best)
+        self._within, self._scales = within[own] / sums[own, :, None], scales.of(active)
+        self._inflations = scales.mean_inflations(squares[own], self._counts)
+        self._inverses, seen = inverses[np.ix_(active, sizes)], found.projection
+        self._projection = Projection(seen.along[active], seen.rest[active], seen.apart, seen.apart_along[active])
 
     # --- The hyperparameters
 
@@ -130,24 +101,25 @@ class Average:
         return values[self.grid.component[self._active]] @ self.weights
 
     @cached_property
-    def _typical(self) -> tuple[np.ndarray, np.ndarray]:
-        """t and g, for each candidate and frame."""
-        inflations = (self._within * np.log(self._inflations)).sum(axis=2)
-        return np.exp(self._expected(np.log(self._scales.totals))), np.exp(inflations)
+    def _typical(self) -> np.ndarray:
+        """t and g, for each frame under its likeliest candidate."""
+        own = self._best, np.arange(len(self._best))
+        values = np.log([self._scales.totals[self._best], self._inflations[own]])
+        return np.exp((self._within[own] * values).sum(axis=2))
 
     def likeliest(self, k: int) -> tuple[Candidate, float, float]:
         """One frame's likeliest candidate under the single Gaussian, and its t and g."""
-        best = self._best[k]
-        total, inflation = (float(values[best, k]) for values in self._typical)
-        return self._candidate(self.grid, int(self._active[best])), total, inflation
+        total, inflation = self._typical[:, k].tolist()
+        return self._candidate(self.grid, int(self._active[self._best[k]])), total, inflation
 
     # --- The mean
 
     @cached_property
     def _filters(self) -> tuple[np.ndarray, np.ndarray]:
-        """The means of s / (s² + t), and of t / (s² + t)."""
-        gains = self._within @ self._inverses * self.grid.singular[self._active, None]
-        return gains, self._within * self._scales.totals[:, None] @ self._inverses
+        """The means of s / (s² + t), and of t / (s² + t). They lie in memory as the projection does."""
+        factors = self.grid.singular[self._active, None], self._scales.totals[..., None]
+        gains, left = ((self._inverses * own).swapaxes(1, 2) @ self._within.swapaxes(1, 2) for own in factors)
+        return gains.swapaxes(1, 2), left.swapaxes(1, 2)
 
     def _modes(self, projection: Projection) -> np.ndarray:
         """(candidates, frames, columns): what the readings add to each one's mean of a."""
@@ -165,16 +137,21 @@ class Average:
 
     def _linear(self, projection: Projection) -> np.ndarray:
         grid, weights, n = self.grid, self.weights, len(self.grid.model.prior.mean)
-        modes = (weights[..., None] * self._modes(projection)).sum(axis=0)[:, :n]
+        (gains, kept), (_, columns, r) = self._filters, projection.along.shape
+        steps = (gains * projection.along).swapaxes(1, 2) * weights[:, None]
+        modes = steps.reshape(-1, columns).T @ grid.directions[self._active, :n].swapaxes(1, 2).reshape(-1, n)
         # As `_misfits`, but the candidates are summed before they have an axis of size ρ.
-        shares, error = grid.shares[self._active, None] * weights, np.zeros((grid.spectra.shape[1], len(modes)))
-        left = (shares[..., None] * (self._filters[1] * projection.along - projection.apart_along)).swapaxes(1, 2)
+        shares, error = grid.shares[self._active, None] * weights, np.zeros((columns, grid.spectra.shape[1]))
         for basis, some in grid.by_basis(self._active):
-            if shares[some].any():
-                own = self._active[some]
-                misfit = np.hstack(grid.duals[own]) @ np.vstack(left[some])
-                error += grid.lift(basis) @ (misfit + grid.inverse[own].T @ shares[some] * projection.apart[basis])
-        return np.hstack([modes, error.T])
+            if not (has := shares[some].any(axis=0)).any():
+                continue
+            own, its = self._active[some], slice(None) if has.all() else np.flatnonzero(has)
+            left = kept[some, its] * projection.along[some, its] - projection.apart_along[some, its]
+            left = (left * shares[some, its, None]).swapaxes(0, 1).reshape(-1, len(own) * r)
+            misfit = left @ grid.duals.swapaxes(1, 2)[own].reshape(len(own) * r, -1)
+            misfit += shares[some, its].T @ grid.inverse[own] * projection.apart[basis][:, its].T
+            error[its] += misfit @ grid.lift(basis).T
+        return np.hstack([modes, error])
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -233,8 +210,13 @@ class Average:
         if self._imputed is None:
             return np.empty((self.mean.shape[1], 0))
         candidate, total, inflation = self.likeliest(0)
-        spread = root(inflation * candidate.unread(np.flatnonzero(self._imputed), total))
-        return self._linear(self.grid.project(spread[None], np.zeros((1, len(spread))), self._active)).T
+        gaps, floor = np.flatnonzero(self._imputed), self.grid.model.channels.floor
+        if self.grid.model.is_dense:  # then the grid has one covariance, and so one set of coordinates
+            spread = inflation**0.5 * candidate.unread_coordinates(gaps, total)
+            return self._linear(self.grid.project(spread[None], np.zeros((1, spread.shape[1])), self._active)).T
+        changes = np.zeros((len(floor), len(gaps)))
+        changes[gaps] = inflation**0.5 * floor[gaps, None] * candidate.unread(gaps, total)
+        return self.response(changes).T
 
     def _parts(self, modes: np.ndarray, lifted: Callable[[int], np.ndarray]) -> Iterator[tuple[np.ndarray, ...]]:
         """For the functionals modes · a + X b, where `lifted` gives X · lift. For each basis: its candidates' weights;
@@ -320,12 +302,15 @@ class Average:
         used = np.arange(len(self._active))[:, None] == self._best
         if not quick and not self.grid.model.is_dense:
             used |= (self.weights > _MINOR * self.weights.max(axis=0)) | self.is_local[:, None]
+        gaps, floor = None, self.grid.model.channels.floor[:, None]
+        if self._imputed is not None and len(self._best) == 1 and not self.grid.model.is_dense:
+            gaps = np.flatnonzero(self._imputed)
         tops, sums = np.full(self._readings.shape, -np.inf), np.zeros((3, *self._readings.shape))
         for index in np.flatnonzero(used.any(axis=1)):
             frames, candidate = np.flatnonzero(used[index]), self._candidate(self.grid, int(self._active[index]))
             sizes = self._within[index, frames].argmax(axis=1)
             totals, inflations = self._scales.totals[index, sizes], self._inflations[index, frames, sizes]
-            misses, variances = candidate.leave_one_out(self._readings[:, frames], totals)
+            misses, variances = candidate.leave_one_out(floor * self._readings[:, frames], totals, gaps)
             variances *= inflations
             logs = (np.log(variances) + misses**2 / variances) / 2
             logs = np.repeat(logs[::2] + logs[1::2], 2, axis=0) if self.grid.model.is_complex else logs

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ..noise.covariance import Channels, Covariance, precisions
+from ..noise.covariance import DENSE, Channels, Covariance, Whitener, precisions
 
 _ROWS = 8192  # at a time
 
@@ -22,7 +22,10 @@ class Compression:
         self.covariance, self._basis, self._white = covariance, basis, covariance.is_white
         self.whitener = whitener = covariance.whitener(channels)
         self.is_whole = basis.shape[0] == basis.shape[1]  # then nothing lies outside
-        self.log_variances = 2 * np.log(channels.floor / whitener.diagonal())  # of each, given those before it
+        self._floor, self.log_determinant = (
+            channels.floor,
+            2 * float(np.log(channels.floor / whitener.diagonal()).sum()),
+        )
         self.factor = np.eye(basis.shape[1])
         if not self._white:
             blocks = map(self._whitened_basis, range(0, len(basis), _ROWS))
@@ -68,13 +71,24 @@ class Compression:
         return precisions(self.whitener)
 
     @cached_property
-    def _transposed(self) -> scipy.sparse.csr_matrix:
-        return scipy.sparse.csr_matrix(self.whitener.T)
+    def log_conditionals(self) -> np.ndarray:
+        """Of each reading's noise variance, given the others' noise."""
+        return np.log(self._floor**2 / self.precisions)
 
-    def rows_of(self, sensors: np.ndarray) -> tuple[scipy.sparse.csr_matrix, np.ndarray]:
-        """These sensors' rows of R⁻¹, and their weights in the coordinates."""
+    @cached_property
+    def _tables(self) -> tuple[Whitener, np.ndarray | None]:
+        """R⁻¹; and among few sensors, the map from the readings to the coordinates."""
+        if len(self._basis) >= DENSE:
+            return scipy.sparse.csr_matrix(self.whitener.T @ self.whitener), None
+        whitener = self.whitener @ np.eye(len(self._basis))
+        return whitener.T @ whitener, np.ascontiguousarray(self.back(np.eye(len(self.factor))))
+
+    def rows_of(self, sensors: np.ndarray) -> tuple[Whitener, np.ndarray, np.ndarray]:
+        """These sensors' rows of R⁻¹, their weights in the coordinates, and their rows of the basis."""
+        (precision, weights), rows = self._tables, self._basis.T[:, sensors].T
+        if weights is not None:
+            return precision[sensors], weights[sensors], rows
         if self._white:
-            return scipy.sparse.csr_matrix(self.whitener[sensors]), self._basis[sensors]
-        precision = scipy.sparse.csr_matrix(self._transposed[sensors] @ self.whitener)
-        used = np.unique(precision.indices)
-        return precision, precision[:, used] @ self._basis[used] @ self._inverse
+            return precision[sensors], rows, rows
+        used = np.unique((own := scipy.sparse.csr_matrix(precision[sensors])).indices)
+        return own, own[:, used] @ self._basis[used] @ self._inverse, rows

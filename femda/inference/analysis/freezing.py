@@ -12,8 +12,8 @@ from ..hyperprior import Scales
 from ..model import StateSpace
 from ..noise.covariance import Covariance
 from ..terms.loads import NOWHERE, Window
-from .average import likelihoods
 from .grid import Grid
+from .likelihoods import Likelihoods
 from .static import StaticAnalysis
 
 _WILD = 9.0  # times the median frame's variance: no frame counts for more
@@ -71,9 +71,10 @@ def _together(
         model = (own := analysis(part.present)).model
         grid = own.grid(tuple(c if c in model.covariances else Covariance(c.shares) for c in covariances), window)
         split = model.operator.split(part.readings / model.channels.floor[:, None])
-        found, single = likelihoods(grid, split, part.imputed, stated), ~grid.is_local
-        logs = logs + (found.logs - found.of_noise[..., None] / 2).sum(axis=1)[single]
-        inflations.append(grid.table(stated)[0].mean_inflations(found.squares[single], found.counts).astype(np.float32))
+        found, single = Likelihoods(grid, split, part.imputed, stated), np.flatnonzero(~grid.is_local)
+        squares, own_logs = found(single, found.everything[1])
+        logs = logs + (own_logs - found.of_noise[single, :, None] / 2).sum(axis=1)
+        inflations.append(grid.table(stated)[0].mean_inflations(squares, found.counts).astype(np.float32))
         grids = grids or [grid]
     scales, each = grids[0].table(stated)[0].of(~grids[0].is_local), np.concatenate(inflations, axis=1)
     return grids[0], scales, logs + scales.log_prior, each

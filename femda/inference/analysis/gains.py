@@ -4,7 +4,7 @@ A gain multiplies the reading's prediction from the other sensors, which knows n
 does to all sensors alike is left out of each line, since the source could have done the same.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from .average import Average
 from .selection import SURE, Choice
 
 _SETTLED = 0.3  # deviations
-_BATCHES = 6
+_BATCHES, _ROUNDS = 6, 12
 
 
 @dataclass(frozen=True)
@@ -85,17 +85,25 @@ def _choice(owners: Owners, information: np.ndarray, score: np.ndarray) -> tuple
     return max(trials, key=lambda trial: trial[0])[1:]
 
 
-def improved(owners: Owners, gains: Gains, parts: Iterable[Weighed]) -> tuple[Gains, bool]:
-    """One Gauss–Newton step, from readings that these `gains` have corrected; and whether it was the last."""
-    information, score = _regression(gains, parts)
-    choice, variance = _choice(owners, information, score + information @ gains.mean.ravel())
-    step, spread = choice.posterior[0].reshape(3, -1) - gains.mean, root(choice.covariance())
-    is_there = np.append(choice.present, True)[choice.blocks].reshape(3, -1)
-    # The readings are linear in 1 + step, which may well be negative: a sensor can be mounted the other way up.
-    factors = 1 + step[0] + 1j * step[1]
-    logs = np.log(np.maximum(np.abs(factors), 0.3)) + 1j * np.angle(factors)
-    mean = is_there * (gains.mean + np.array([logs.real, logs.imag, step[2]]))
-    sure = np.append(choice.present & (choice.gains < -SURE), True)[choice.blocks].reshape(3, -1)
-    spread = spread[:, spread.any(axis=0)].reshape(3, len(owners.labels), -1)
-    is_last = step.ravel() @ information @ step.ravel() < _SETTLED**2 * max(is_there.sum(), 1)
-    return replace(gains, mean=mean, spread=spread, sure=sure, of_groups=variance), bool(is_last)
+def learnt(owners: Owners, gains: Gains, weighed: Callable[[Gains], Iterable[Weighed]]) -> Gains:
+    """By Gauss–Newton steps from these `gains`. `weighed` gives the lines as some gains correct them.
+
+    The predictions hold the gains too, so a step may go twice too far. Aitken's relaxation shortens the next.
+    """
+    share, before = 1.0, None
+    for _ in range(_ROUNDS):
+        information, score = _regression(gains, weighed(gains))
+        choice, variance = _choice(owners, information, score + information @ gains.mean.ravel())
+        step, spread = choice.posterior[0] - gains.mean.ravel(), root(choice.covariance())
+        if before is not None and (turned := (before - step) @ information @ (before - step)) > 0:
+            share = float(np.clip(share * before @ information @ (before - step) / turned, 0.3, 1))
+        before, (size, phase, delay) = step, share * step.reshape(3, -1)
+        is_there = np.append(choice.present, True)[choice.blocks].reshape(3, -1)
+        # The readings are linear in 1 + step, which may well be negative: a sensor can be mounted the other way up.
+        logs = np.log(np.maximum(np.abs(factors := 1 + size + 1j * phase), 0.3)), np.angle(factors), delay
+        sure = np.append(choice.present & (choice.gains < -SURE), True)[choice.blocks].reshape(3, -1)
+        spread = spread[:, spread.any(axis=0)].reshape(3, len(owners.labels), -1)
+        gains = replace(gains, mean=is_there * (gains.mean + logs), spread=spread, sure=sure, of_groups=variance)
+        if step @ information @ step < _SETTLED**2 * max(is_there.sum(), 1):
+            break
+    return gains

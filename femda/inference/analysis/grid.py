@@ -76,7 +76,11 @@ class Grid:
             seen, self.unseen = np.split(turned, [design.shape[1]], axis=2)
         whitened, spreads = self.root * rotated[self.basis], seen[self.component]
         left, self.singular, right = np.linalg.svd(whitened @ spreads, full_matrices=False)
-        self.duals, self.directions = self.root * left, spreads @ _flipped(right)  # Σ^(-1/2) P, and S Q
+        # Σ^(-1/2) P, and S Q. The first lies flipped in memory, so that all candidates of a basis take one product.
+        self.duals, self.directions = _flipped(_flipped(self.root * left).copy()), spreads @ _flipped(right)
+        self.leverages = (1 - (1 - self.shares[:, None]) * self.inverse).sum(
+            axis=1
+        ) / m  # the model error's, on average
         self.means = components.means[self.component]
         self._expected = (_flipped(whitened @ self.means[..., None]) @ left)[:, 0]
 
@@ -84,8 +88,9 @@ class Grid:
         spans, sizes, _ = np.linalg.svd(design @ components.spreads[0], full_matrices=False)
         self._spans = spans * (sizes > 1e-11 * sizes[:, :1])[:, None]
         turned = _flipped(self.rotations) @ np.repeat(self._spans, self._lengths, axis=0)
-        self._within = _flipped(turned)[self.basis] @ self.duals
+        self._within = _flipped(self.duals) @ turned[self.basis]
         self._table: tuple[Stated, Scales, np.ndarray, np.ndarray] | None = None
+        self._rough: np.ndarray | None = None
         self._lifts: dict[int, np.ndarray] = {}
 
     def _decompose(self, has_error: bool, like: "Grid | None") -> None:
@@ -151,7 +156,16 @@ class Grid:
             variances = self.singular[:, None] ** 2 + scales.totals[..., None]
             determinants = np.log(variances).sum(axis=2) + (len(model) - variances.shape[2]) * np.log(scales.totals)
             self._table = stated, scales, 1 / variances, determinants + self._log_determinants[:, None]
+            self._rough = None
         return self._table[1:]
+
+    def rough_table(self, stated: Stated) -> np.ndarray:
+        """In single precision, (candidates, sizes, r + 2): it takes (along², rest, 1) to 1 + squares / widths."""
+        scales, inverses, _ = self.table(stated)
+        if self._rough is None:
+            both = np.dstack([inverses, 1 / scales.totals]) / (scales.freedoms * scales.inflations)[:, None]
+            self._rough = np.dstack([both, np.ones(scales.totals.shape)]).astype(np.float32)
+        return self._rough
 
     def squares(self, projection: Projection, stated: Stated) -> np.ndarray:
         """(candidates, frames, sizes): the frames' Mahalanobis distances, for g = 1."""
@@ -171,17 +185,22 @@ class Grid:
 
     def project(self, whole: np.ndarray, squares: np.ndarray, candidates: np.ndarray | None = None) -> Projection:
         """From `compressed`. For some `candidates`, the columns are changes of readings, so no mean is taken off."""
-        within = _flipped(self._spans) @ whole
-        apart = _flipped(self.rotations) @ np.repeat(whole - self._spans @ within, self._lengths, axis=0)
-        own = slice(None) if candidates is None else candidates
-        duals, inverse, covariance = self.duals[own], self.inverse[own], self.covariance[own]
-        apart_along, rest = np.empty((len(duals), whole.shape[2], duals.shape[2])), np.empty(squares[covariance].shape)
-        for basis, some in self.by_basis(np.arange(len(self.duals))[own]):
-            apart_along[some], rest[some] = apart[basis].T @ duals[some], inverse[some] @ apart[basis] ** 2
-        rest = np.maximum(rest - np.einsum("lfr,lfr->lf", apart_along, apart_along), 0)
-        along = apart_along + _flipped(within)[covariance] @ self._within[own]
-        along -= self._expected[:, None] if candidates is None else 0
-        return Projection(along, rest + squares[covariance] / (1 - self.shares[own, None]), apart, apart_along)
+        within, (count, rows, frames), r = _flipped(self._spans) @ whole, whole.shape, self.duals.shape[2]
+        rotations = _flipped(self.rotations).reshape(count, self._lengths, rows, rows)
+        apart = (rotations @ (whole - self._spans @ within)[:, None]).reshape(-1, rows, frames)
+        own = np.arange(len(self.duals)) if candidates is None else candidates
+        (along, apart_along), rest = np.empty((2, len(own), r, frames)), np.empty((len(own), frames))
+        for basis, some in self.by_basis(own):
+            its = some if candidates is None else own[some]
+            part, both = apart_along[some].reshape(-1, frames), along[some].reshape(-1, frames)
+            np.matmul(_flipped(self.duals)[its].reshape(len(part), rows), apart[basis], out=part)
+            np.matmul(self._within[its].reshape(len(part), within.shape[1]), within[basis // self._lengths], out=both)
+            both += part
+            rest[some] = self.inverse[its] @ apart[basis] ** 2 - np.einsum("lrf,lrf->lf", *[apart_along[some]] * 2)
+        if candidates is None and self.components.local:
+            along -= self._expected[..., None]
+        rest = np.maximum(rest, 0) + squares[self.covariance[own]] / (1 - self.shares[own, None])
+        return Projection(_flipped(along), rest, apart, _flipped(apart_along))
 
     def lift(self, basis: int) -> np.ndarray:
         """(k, ρ): the covariance of b with H b, in this basis."""

@@ -7,7 +7,7 @@ exponents.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ _MOST_NOISES = 200
 _NEGLIGIBLE = 1e-3  # of the likeliest noise's chance
 _JUMP = 1e-4  # that walking noise is anywhere in the next lines
 _TINY = 1e-300
+_FAR_MORE, _DECISIVE = 4.0, 10.0  # times the stated variance, and in log evidence
 
 
 class Lines(NamedTuple):
@@ -40,8 +41,10 @@ class Lines(NamedTuple):
 @dataclass(frozen=True)
 class Pooled:
     sizes: list[Sizes]  # for each set of lines
+    noise: float  # a typical σ²
     relative: float  # κ²
     log_evidence: float  # of the sample
+    excess: float = 1.0  # of the noise's variance over a stated one, if that had to be given up
 
 
 def _suggested(model: StateSpace, readings: np.ndarray) -> np.ndarray:
@@ -197,14 +200,27 @@ class _Pooling:
             self._is_stated,
         )
 
+    def noise(self, chances: np.ndarray) -> float:
+        return self._unit * float(np.exp(_STEP * chances.mean(axis=0).sum(axis=0) @ self._noises))
+
     def relative(self, chances: np.ndarray) -> float:
         return float(np.exp(_STEP * chances.mean(axis=0).sum(axis=1) @ self._relatives))
 
 
-def pooled(sets: Sequence[Lines], stated: float | None) -> Pooled:
-    """For sets in the order of their places. `stated` is σ², if the user knows it."""
+def _pooled(sets: Sequence[Lines], stated: float | None) -> Pooled:
     pooling = _Pooling(sets, stated)
     level = pooling.level(pooling.noises(*pooling.level())[0])
     chances, evidence = pooling.noises(*level)
     sizes = [pooling.sizes(index, own, *level) for index, own in enumerate(chances)]
-    return Pooled(sizes, pooling.relative(chances), evidence)
+    return Pooled(sizes, pooling.noise(chances), pooling.relative(chances), evidence)
+
+
+def pooled(sets: Sequence[Lines], stated: float | None) -> Pooled:
+    """For sets in the order of their places. `stated` is σ², if the user knows it. Far more noise than that would pass
+    for misfit, so where there is some, the noise is also found freely."""
+    found = _pooled(sets, stated)
+    if not stated or found.relative <= 2 * sets[0].model.truncation:
+        return found
+    free = _pooled(sets, None)
+    is_understated = free.noise > _FAR_MORE * stated and free.log_evidence > found.log_evidence + _DECISIVE
+    return replace(free, excess=free.noise / stated) if is_understated else found

@@ -14,11 +14,10 @@ from .. import hyperprior
 from ..forecast.system import Readings, System
 from ..hyperprior import Outliers
 from ..noise import outliers
-from ..noise.covariance import precisions
+from ..noise.covariance import DENSE, precisions
 from ..noise.outliers import Check
 from . import search
 from .kalman import Adjoint, Gaussian, Kalman, Step, smoothed
-from .marginal import MOST_SENSORS
 
 T = TypeVar("T")
 
@@ -114,7 +113,7 @@ class KalmanFilter:
         return step, values
 
     def _analysis(self, forecast: Gaussian, frame: Readings, values: np.ndarray, inflate: bool) -> Step:
-        compress = not (inflate and self.limit) or len(values) > MOST_SENSORS  # an exported step tells a jump from all
+        compress = not (inflate and self.limit) or len(values) >= DENSE  # an exported step tells a jump from all
         seen = self.system.whitened(values, self.kalman.hyper["covariance"].tolist(), compress)
         return self.kalman.analysis(forecast, seen, frame.ticks, inflate)[0]
 

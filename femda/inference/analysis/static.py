@@ -21,11 +21,8 @@ from .scan import Scan
 _BELIEVED = 0.95  # a stated noise that is this likely is not held against other patterns
 _SAMPLE = 2048  # of many sensors, those by which a covariance is chosen
 _LEAD = 3.0  # in log likelihood on those, that another covariance needs over white noise
-_ROUNDS = 4  # of imputation
-_HIDDEN = 3.0  # directions of the model that gaps may all but hide, and still count as scattered
 _OFFSETS, _DECISIVE = np.array([0.003, 0.03, 0.3]), np.log(50.0)
 _MOST_NUMBERS = 2 * 10**7  # in the grids of windows
-FRAMES = 64  # weighed at a time, so that they stay in the processor's cache
 WHITE = (Covariance(),)
 
 
@@ -35,6 +32,7 @@ class StaticAnalysis:
 
     def __init__(self, model: StateSpace) -> None:
         self.model, self._grids = model, dict[tuple[tuple[Covariance, ...], Window], Grid]()
+        self.block = 64 if len(model) < 48 else 128  # frames at a time, which stay in the processor's cache
         self._compression = cache(lambda own: Compression(model.operator.basis, own, model.channels))
         self._candidate = lru_cache(max(2, 10**7 // (len(model) * len(model.prior.mean))))(Candidate)
 
@@ -90,43 +88,50 @@ class StaticAnalysis:
     ) -> Iterator[tuple[np.ndarray, Average, np.ndarray]]:
         """Frames that have been weighed on one grid, their posterior, and whether each seems to have an offset."""
         scaled = np.divide(readings, self.model.channels.floor[:, None], order="C")
-        inside, outside = self.model.operator.split(scaled)
+        split, rivals = self.model.operator.split(scaled), np.full(readings.shape[1], -np.inf)
+        if not only_white and not self.model.is_complex and self._with_offset:
+            rivals = Average(self._with_offset, scaled, split, imputed, stated, self._candidate).log_evidence
+        for frames, average in self.weighed(scaled, split, stated, imputed, only_white):
+            yield frames, average, rivals[frames] > average.log_evidence + _DECISIVE
 
-        windows = self._scan(inside, outside) if self._scan else [None] * readings.shape[1]
+    def weighed(
+        self,
+        scaled: np.ndarray,
+        split: tuple[np.ndarray, np.ndarray],
+        stated: Stated,
+        imputed: np.ndarray | None,
+        only_white: bool,
+    ) -> list[tuple[np.ndarray, Average]]:
+        """From frames over their floor, and their split by the operator."""
+        (inside, outside), everyone = split, np.arange(scaled.shape[1])
+        windows = self._scan(inside, outside) if self._scan else [None] * len(everyone)
 
-        def weighed(grid: Grid, frames: np.ndarray) -> Average:
-            own = slice(None) if len(frames) == readings.shape[1] else frames
+        def averaged(grid: Grid, frames: np.ndarray) -> Average:
+            own = slice(None) if len(frames) == len(everyone) else frames
             gaps = None if imputed is None else imputed[:, own]
-            return Average(grid, readings[:, own], (inside[:, own], outside[:, own]), gaps, stated, self._candidate)
+            return Average(grid, scaled[:, own], (inside[:, own], outside[:, own]), gaps, stated, self._candidate)
 
         def by_window(covariances: tuple[Covariance, ...], frames: np.ndarray) -> list[tuple[np.ndarray, Average]]:
             alike: dict[Window, list[int]] = {}
             for k in frames.tolist():
                 alike.setdefault(windows[k], []).append(k)
-            each = ((own, np.split(np.array(some), range(0, len(some), FRAMES)[1:])) for own, some in alike.items())
-            return [(some, weighed(self.grid(covariances, own), some)) for own, parts in each for some in parts]
+            each = ((own, np.split(np.array(some), range(0, len(some), self.block)[1:])) for own, some in alike.items())
+            return [(some, averaged(self.grid(covariances, own), some)) for own, parts in each for some in parts]
 
-        everyone, covariances = np.arange(readings.shape[1]), tuple(self.model.covariances)
+        covariances = tuple(self.model.covariances)
         if only_white or self.model.is_complex:
-            yield from ((frames, average, frames < 0) for frames, average in by_window(WHITE, everyone))
-            return
-        sets: dict[tuple[Covariance, ...], np.ndarray]
+            return by_window(WHITE, everyone)
         if self.model.is_dense:
             chosen = self.likeliest_covariances(outside, imputed)
-            sets = {(covariances[index],): np.flatnonzero(chosen == index) for index in np.unique(chosen)}
-        else:
-            sets = {tuple(own for own in covariances if not stated or own.shares == hyperprior.ADDITIVE): everyone}
-        parts = [part for own, frames in sets.items() for part in by_window(own, frames)]
-        if stated and not self.model.is_dense:
-            doubted = np.concatenate([frames[average.chance_as_stated() < _BELIEVED] for frames, average in parts])
-            if len(doubted):
-                sets = {next(iter(sets)): np.setdiff1d(everyone, doubted), covariances: np.sort(doubted)}
-                parts = [part for own, frames in sets.items() for part in by_window(own, frames)]
-        rivals = (
-            weighed(self._with_offset, everyone).log_evidence if self._with_offset else np.full(len(everyone), -np.inf)
-        )
-        for frames, average in parts:
-            yield frames, average, rivals[frames] > average.log_evidence + _DECISIVE
+            return [part for k in np.unique(chosen) for part in by_window((covariances[k],), everyone[chosen == k])]
+        if not stated:
+            return by_window(covariances, everyone)
+        additive = tuple(own for own in covariances if own.shares == hyperprior.ADDITIVE)
+        parts = by_window(additive, everyone)
+        doubted = np.concatenate([frames[average.chance_as_stated() < _BELIEVED] for frames, average in parts])
+        if not len(doubted):
+            return parts
+        return by_window(additive, np.setdiff1d(everyone, doubted)) + by_window(covariances, np.sort(doubted))
 
     @cached_property
     def _with_offset(self) -> Grid | None:
@@ -172,35 +177,3 @@ class StaticAnalysis:
         logs = diagonals @ used - spare * used.sum(axis=0) / 2 * np.log(squares)
         logs[0] += _LEAD
         return logs.round(6).argmax(axis=0)
-
-    def are_scattered(self, gaps: np.ndarray) -> bool:
-        """A large missing region is not imputed, since the imputed values would only confirm the estimate."""
-        if (count := np.count_nonzero(gaps)) > len(gaps) / 2:
-            return False
-        rows = self.model.operator.basis[gaps]
-        if np.sum(rows**2) <= _HIDDEN:
-            return True
-        hidden = rows @ rows.T if count < rows.shape[1] else rows.T @ rows
-        square = hidden @ hidden
-        return bool(np.sum(square**2) <= _HIDDEN or np.sum((square @ square) ** 2) <= _HIDDEN)
-
-    def imputed(self, readings: np.ndarray, stated: float | None, only_white: bool) -> np.ndarray:
-        """For one frame with scattered gaps: their expected values given all other readings, under its likeliest
-        candidate. With those, that candidate's mean is the one that the other readings alone would give."""
-        operator, floor, missing = self.model.operator, self.model.channels.floor, np.isnan(readings)
-        gaps, scaled = np.flatnonzero(missing), (np.where(missing, 0, readings) / floor)[:, None]
-        inside, rows = operator.basis.T @ scaled, operator.basis[gaps]
-        candidate, total = self.candidate(WHITE[0], 0.99), 100 * (stated or hyperprior.USUAL_NOISE)
-        for turn in range(_ROUNDS):
-            scaled[gaps] += (steps := candidate.imputed(scaled, inside, gaps, total))
-            inside += rows.T @ steps
-            if turn == _ROUNDS - 1:
-                break
-            outside = operator.rest(scaled, inside)
-            index = 0 if only_white else self.likeliest_covariances(outside, missing[:, None])[0]
-            grid, before = self.grid((list(self.model.covariances)[index],)), (candidate, total)
-            average = Average(grid, scaled, (inside, outside), missing[:, None], stated, self._candidate)
-            candidate, total, _ = average.likeliest(0)
-            if candidate is before[0] and abs(np.log(total / before[1])) < 0.5:
-                break
-        return scaled[gaps, 0] * floor[gaps]

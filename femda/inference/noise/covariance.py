@@ -54,6 +54,13 @@ class Channels:
         return self._tree.query(self._tree.data[of], np.arange(1, min(count, len(self.places)) + 1))
 
     @cached_property
+    def near(self) -> np.ndarray:
+        """(m, 5): each sensor and its nearest. Itself stands for those that are much farther than is usual."""
+        distances, near = self.neighbours(5)
+        reach = min(2 * np.median(distances[:, -1]), 0.5)
+        return np.where(distances <= reach, near, near[:, :1]).astype(np.int32)
+
+    @cached_property
     def _turns(self) -> np.ndarray:
         return np.argsort(np.lexsort(np.nan_to_num(self.places).round(12).T))
 
