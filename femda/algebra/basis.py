@@ -15,8 +15,15 @@ from . import spaces
 _PANEL = 14
 
 
+class _Kept:
+    """As the base of a view, it keeps the memory's owner alive, which petsc4py's own views do not."""
+
+    def __init__(self, view: np.ndarray, owner: SLEPc.BV) -> None:
+        self.__array_interface__, self._owner = view.__array_interface__, owner
+
+
 class Basis:
-    """Columns in a SLEPc BV. `array` is a view of this rank's rows, valid while the basis lives.
+    """Columns in a SLEPc BV. `array` is a view of this rank's rows.
 
     All methods are collective.
     """
@@ -33,7 +40,7 @@ class Basis:
             self.bv.setLeadingDimension(owned)
         self.bv.setType(SLEPc.BV.Type.MAT)
         with self.as_matrix() as matrix:
-            self.array = matrix.getDenseArray()
+            self.array = np.asarray(_Kept(matrix.getDenseArray(), self.bv))
 
     @classmethod
     def of(cls, space: fem.FunctionSpace, rows: np.ndarray) -> "Basis":
