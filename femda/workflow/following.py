@@ -200,8 +200,9 @@ def _described(noise: NoiseModel | None) -> list[Any] | None:
 
 def _identity(job: Reconstruction, options: Options, requests: Requests) -> str:
     """Of all that the results hang on, as far as it is the same on any number of ranks."""
-    # A known bias under an unknown one, and groups, count only where there are any.
-    own = {name: value for name, value in vars(options).items() if name != "groups" or value is not None}
+    # What the first feeds lacked counts only where there is any, so that they go on.
+    later = ("groups", "frozen")
+    own = {name: value for name, value in vars(options).items() if name not in later or value is not None}
     words = repr(
         [
             {**own, "noise": _described(options.noise)},
