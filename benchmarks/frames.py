@@ -47,6 +47,8 @@ def full_field():
             f"≤ {100 if m < 2000 else 30}",
         )
         yield f"{label} without gaps, in a long series ({1 / whole:.0f} a second): passes", whole / unit, "≤ 3"
+        if m == max(SHAPES):
+            yield "frames a second with those gaps, over those without", whole / gappy, "≥ 0.3"
         spoilt = np.where(np.random.default_rng(1).random(short.shape) < 0.002, 2.0, short)
         robust, bias = femda.PBDW(background, observation, robust=True), femda.noise.Aliased(0.7)
         yield (
@@ -78,20 +80,20 @@ def log_with_gaps():
     yield label, per_frame(estimator, readings, 0.15) / whole, "≤ 10"
 
 
+def wandering(space, count: int, generator: np.random.Generator):
+    """A bump that moves at random."""
+    x, state, centre = space.tabulate_dof_coordinates()[:, :2], next(states(space)), np.zeros(2)
+    for _ in range(count):
+        centre = 0.98 * centre + 0.02 * generator.standard_normal(2)
+        state.x.array[:] = np.exp(-((x - 0.5 - centre) ** 2).sum(axis=1) / 0.15)
+        yield state
+
+
 def tracker():
     space, steps = square(2500), 4096
     sensors, generator = voxels(space, 4, 4), np.random.default_rng(0)
-    x, state = space.tabulate_dof_coordinates()[:, :2], next(states(space))
-
-    def wandering(count):
-        centre = np.zeros(2)
-        for _ in range(count):
-            centre = 0.98 * centre + 0.02 * generator.standard_normal(2)
-            state.x.array[:] = np.exp(-((x - 0.5 - centre) ** 2).sum(axis=1) / 0.15)
-            yield state
-
-    model = femda.train(femda.Snapshots(wandering(2000), {"time": np.arange(2000.0)}), modes=10)
-    readings = generator.normal([sensors(state) for state in wandering(steps)], 0.01)
+    model = femda.train(femda.Snapshots(wandering(space, 2000, generator), {"time": np.arange(2000.0)}), modes=10)
+    readings = generator.normal([sensors(state) for state in wandering(space, steps, generator)], 0.01)
     live, spent = model.estimator(sensors, sigma=0.01).tracker(), []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", femda.FemdaWarning)

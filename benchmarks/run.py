@@ -16,6 +16,7 @@ CASES += [
     "tables",
     "first_field",
 ]
+CASES += ["ordinary", "frozen", "troubled_series", "start"]
 CASES += ["responses", "frames_with_loads", "lorenz", "gauss_newton_step", "large_ensemble", "spectral_lines"]
 CASES += ["image", "cube", "growth", "beyond_memory", "series", "many_states", "ice"]
 # One BLAS thread, with the kernels that each library picks for itself.
@@ -42,7 +43,13 @@ def rows(case):
         return [*one, ("the same cycle: speed on 2 ranks over 1", one[0][1] / two[0][1], "≥ 1.6", two[0][3])]
     if case == "image":
         (small,), (large,) = measure(case), measure("large_image")
-        return [small, large, ("the same: time over that of 50,000", large[1] / small[1], "≤ 25, in 6 GB", large[3])]
+        ((*_, shared),) = measure("large_image", ranks=2)
+        return [
+            small,
+            large,
+            ("the same: time over that of 50,000", large[1] / small[1], "≤ 25, in 6 GB", large[3]),
+            ("the same: memory on each of 2 ranks over that on 1", shared / large[3], "≤ 0.6", shared),
+        ]
     if case == "growth":
         pairs = zip(measure("small_stages"), measure("large_stages"), strict=True)
         return [
@@ -60,10 +67,10 @@ def inside(case):
     import scale
     import solving
     import speed
+    import twin
 
-    work = next(
-        vars(module)[case] for module in (speed, scale, frames, commands, loads, solving, lines) if case in vars(module)
-    )
+    modules = speed, scale, frames, commands, loads, solving, lines, twin
+    work = next(vars(module)[case] for module in modules if case in vars(module))
     found = [(*row, scale.peak()) for row in work()]
     if scale.WORLD.rank == 0:
         print(json.dumps(found))

@@ -47,11 +47,7 @@ def _beside_pymor(width, ours, name, **options):
 def pod():
     for width, label in ((0.15, "s₃₀/s₁ = 2e-5"), (0.02, "slow decay, s₃₀/s₁ = 4e-2")):
         (usual, by_row), agreement = _beside_pymor(width, {"n": MODES}, "method_of_snapshots", modes=MODES)
-        yield (
-            f"POD, {label}: speed over pyMOR's method_of_snapshots; {agreement}",
-            usual,
-            "≥ 2" if width > 0.1 else "≥ 1.5",
-        )
+        yield f"POD, {label}: speed over pyMOR's method_of_snapshots; {agreement}", usual, "≥ 2"
         yield "the same, with pyMOR's snapshots stored by row", by_row, ""
 
 
@@ -161,4 +157,5 @@ def training():
                 )
                 for line in (command, ["mpirun", "-n", "2", *command])
             ]
-            yield f"femda train {' '.join(words)} ({one:.0f} s on 1 rank): speed on 2 ranks", one / two, "≥ 1.6"
+            label = f"femda train {' '.join(words)} ({one:.0f} s on 1 rank): speed on 2 ranks"
+            yield label, one / two, "≥ 1.7" if len(words) > 1 else "≥ 1.6"
