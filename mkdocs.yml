@@ -43,6 +43,7 @@ nav:
   - time.md
   - solver.md
   - vibration.md
+  - twin.md
   - Unknown bias: bias.md
   - Parameters and shapes: shapes.md
   - files.md

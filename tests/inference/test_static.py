@@ -11,7 +11,8 @@ from small_models import channels_at, model_of, noise_matrix
 
 from femda.inference import hyperprior
 from femda.inference.analysis.candidate import Candidate
-from femda.inference.analysis.imputation import are_scattered, imputed
+from femda.inference.analysis.imputation import are_scattered, imputed, imputes
+from femda.inference.analysis.likelihoods import Likelihoods
 from femda.inference.analysis.static import StaticAnalysis
 from femda.inference.hyperprior import MULTIPLICATIVE
 from femda.inference.noise.covariance import DENSE, Covariance
@@ -115,6 +116,21 @@ def test_leave_one_out_is_that_of_the_dense_precision(m, index):
     np.testing.assert_allclose(variances[:, 0], 1 / precision.diagonal(), rtol=1e-6)
 
 
+def test_leave_one_out_takes_no_account_of_what_stands_in_the_gaps():
+    model, columns, readings = case(20)
+    grid, gaps = (analysis := StaticAnalysis(model)).grid(tuple(model.covariances)), np.arange(20) % 7 == 3
+    variances, noise = gaussian(analysis, grid, columns, 14, 20)
+    precision, totals = (
+        np.linalg.inv((columns * variances @ columns.T + noise)[~gaps][:, ~gaps]),
+        grid.table(None)[0].totals,
+    )
+    misses, variances = Candidate(grid, 14).leave_one_out(
+        (readings + gaps)[:, None], totals[14, [20]], np.flatnonzero(gaps)
+    )
+    np.testing.assert_allclose(misses[~gaps, 0], precision @ readings[~gaps] / precision.diagonal(), rtol=1e-6)
+    np.testing.assert_allclose(variances[~gaps, 0], 1 / precision.diagonal(), rtol=1e-6)
+
+
 def test_many_sensors_are_whitened_by_their_neighbours():
     rng = np.random.default_rng(0)
     channels, own = channels_at(0.5 * rng.random((DENSE, 2)), rng), Covariance(MULTIPLICATIVE, 0.04, 0.7)
@@ -182,6 +198,38 @@ def test_imputed_gaps_agree_with_factors_of_their_own(noise, stated):
     np.testing.assert_allclose(theirs, deviations, rtol=0.06)
     hole = np.linalg.norm(model.channels.places - 0.3, axis=1) < 0.22
     assert are_scattered(model, gaps) and not are_scattered(model, hole)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_imputed_gaps_agree_with_factors_of_their_own_among_two_hundred_sensors(noise):
+    model, columns, readings = image(noise, across=14)
+    whole, gaps = StaticAnalysis(model), np.random.default_rng(0).random(len(readings)) < 0.05
+    assert imputes(model) and not model.is_dense and are_scattered(model, gaps)
+    (readings[gaps],) = imputed(whole, np.where(gaps, np.nan, readings)[:, None], None, False)
+    ((_, quick, _),) = whole(readings[:, None], None, gaps[:, None])
+    ((_, own, _),) = StaticAnalysis(model.subset(~gaps))(readings[~gaps, None], None)
+    deviations, theirs = (np.sqrt(each.variance(columns[:, :4], columns[:, 4:])[0]) for each in (own, quick))
+    assert np.sqrt(np.mean((columns @ (quick.mean - own.mean)[0] / deviations) ** 2)) < 0.2
+    assert np.linalg.norm(theirs - deviations) < 0.1 * np.linalg.norm(deviations)
+
+
+@pytest.mark.parametrize("stated", [None, 1e-4])
+@pytest.mark.parametrize("noise", NOISES)
+def test_a_first_look_in_single_precision_changes_nothing(noise, stated, monkeypatch):
+    model, columns, readings = image(noise, across=14)
+    frames = readings[:, None] + np.geomspace(1e-3, 0.1, 8) * np.random.default_rng(0).standard_normal((196, 8))
+
+    def moments():
+        found = np.empty((2, 8, 196))
+        for own, average, _ in StaticAnalysis(model)(frames, stated):
+            found[:, own] = average.mean @ columns.T, average.variance(columns[:, :4], columns[:, 4:])
+        return found
+
+    mean, variance = moments()
+    monkeypatch.setattr(Likelihoods, "plausible", lambda self: self.everything)
+    full_mean, full_variance = moments()
+    assert np.abs((mean - full_mean) / full_variance**0.5).max() < 1e-7
+    np.testing.assert_allclose(variance, full_variance, rtol=1e-7)
 
 
 def test_a_load_in_a_window_has_the_dense_posterior():

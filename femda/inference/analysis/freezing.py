@@ -17,6 +17,9 @@ from .likelihoods import Likelihoods
 from .static import StaticAnalysis
 
 _WILD = 9.0  # times the median frame's variance: no frame counts for more
+# Frames repeat the same faults of the model, so together they count for at most so many. Else the least misfit of an
+# assumption, or of the grid's steps, would overrule the prior where the sensors cannot tell model error from noise.
+_INDEPENDENT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +80,7 @@ def _together(
         inflations.append(grid.table(stated)[0].mean_inflations(squares, found.counts).astype(np.float32))
         grids = grids or [grid]
     scales, each = grids[0].table(stated)[0].of(~grids[0].is_local), np.concatenate(inflations, axis=1)
-    return grids[0], scales, logs + scales.log_prior, each
+    return grids[0], scales, logs * min(1, _INDEPENDENT / each.shape[1]) + scales.log_prior, each
 
 
 def likeliest(
