@@ -28,21 +28,27 @@ _ORIGINS: WeakKeyDictionary[InnerProduct, InnerProduct] = WeakKeyDictionary()
 class SmoothBasis(ByComponent):
     """For each component of the space, `count` functions that vanish on the product's Dirichlet unknowns."""
 
-    def __init__(self, product: InnerProduct, masses: np.ndarray, count: int) -> None:
+    def __init__(self, functions: Basis, masks: np.ndarray) -> None:
+        super().__init__(functions, masks)
+        self.space = functions.space
+        self.eigenvalues: list[np.ndarray] = []  # μ of each component's functions, rising. They are orthonormal in M.
+
+    @classmethod
+    def of(cls, product: InnerProduct, masses: np.ndarray, count: int) -> "SmoothBasis":
         """`masses` is the diagonal of M."""
-        super().__init__(Basis(product.space, count), _independent_components(product))
-        self.space = product.space
-        is_large = spaces.sizes(self.space)[1] > _LARGE and len(self.masks) == spaces.value_size(self.space)
-        if is_large and (bumps := hats(self.space, count)) is not None:
-            self._from_hats(product, masses, bumps)
+        space, basis = product.space, cls(Basis(product.space, count), _independent_components(product))
+        is_large = spaces.sizes(space)[1] > _LARGE and len(basis.masks) == spaces.value_size(space)
+        if is_large and (bumps := hats(space, count)) is not None:
+            basis._from_hats(product, masses, bumps)
         else:
-            self._by_iteration(product, masses)
+            basis._by_iteration(product, masses)
+        return basis
 
     def _from_hats(self, product: InnerProduct, masses: np.ndarray, bumps: scipy.sparse.csr_matrix) -> None:
         """One solve for each function, and no dense product of mesh size: A⁻¹ M of some bumps, and a Rayleigh–Ritz
         step for A⁻¹ on their span."""
         free = masses * ~product.internal.fixed
-        self.functions, self.eigenvalues = product.internal.riesz.solve(scipy.sparse.diags(free) @ bumps), []
+        self.functions = product.internal.riesz.solve(scipy.sparse.diags(free) @ bumps)
         for mask in self.masks:
             loads = scipy.sparse.diags(free * mask) @ bumps
             inverse, mass = total(self.comm, (_products(loads, self.functions.array), (loads.T @ bumps).toarray()))
@@ -53,7 +59,6 @@ class SmoothBasis(ByComponent):
             mix = unit @ vectors * self.eigenvalues[-1]
             mix *= np.sign(np.sqrt(np.arange(2, self.count + 2)) @ mix)
             self.mixes.append(np.pad(mix, ((0, 0), (0, self.count - mix.shape[1]))))
-        self._ranks = np.array(list(map(len, self.eigenvalues)))
 
     def _by_iteration(self, product: InnerProduct, masses: np.ndarray) -> None:
         """Inverse iteration from a random start, and a Rayleigh–Ritz step."""
@@ -72,7 +77,6 @@ class SmoothBasis(ByComponent):
             self._ranks = np.array([len(factor) for factor in factors])
             self._mix([scipy.linalg.solve_triangular(factor, np.eye(len(factor))) for factor in factors])
         pairs = [np.linalg.eigh(-gram) for gram in self._grams(self.functions.array, masses)]
-        # μ of each component's functions, rising. They are orthonormal in M.
         self.eigenvalues = [1 / np.maximum(-values, 1e-15 * -values[:1]) for values, _ in pairs]
         self._mix([vectors * np.sqrt(mu) for (_, vectors), mu in zip(pairs, self.eigenvalues, strict=True)])
         probes = np.column_stack([random_fields.uniform(numbers, count + j) for j in range(_MOST_ALIKE)])
@@ -131,6 +135,11 @@ def share(origin: InnerProduct, product: InnerProduct) -> None:
     _ORIGINS[product] = origin
 
 
+def keep(product: InnerProduct, basis: SmoothBasis) -> None:
+    """As its own, from a file."""
+    _KEPT.setdefault(product, {})[basis.count] = basis
+
+
 def usual_count(space: fem.FunctionSpace) -> int:
     """Of functions for each component."""
     return int(np.clip(2 * USUAL // spaces.value_size(space), USUAL // 4, USUAL))
@@ -145,13 +154,13 @@ def smooth_basis(product: InnerProduct, count: int) -> SmoothBasis:
         kept[count].space = product.space
     if count not in kept:
         masses = _lumped_masses(product)
-        basis = None if masses is None else SmoothBasis(product, masses, count)
+        basis = None if masses is None else SmoothBasis.of(product, masses, count)
         if basis is None or not all(map(_is_graded, basis.eigenvalues)):
             space = product.space
             broken = any(component.ufl_element().discontinuous for component in spaces.components(space))
             plain = h1(space, spaces.extent(space) / 4, jumps=broken)
             plain.internal.fixed = product.internal.fixed
-            basis = SmoothBasis(plain, _plain_masses(space), count)
+            basis = SmoothBasis.of(plain, _plain_masses(space), count)
         kept[count] = basis
     return kept[count]
 

@@ -6,7 +6,7 @@ from ..algebra import spaces
 from ..algebra.basis import Basis
 from ..algebra.by_component import ByComponent
 from ..algebra.products import InnerProduct
-from ..algebra.smooth import USUAL, smooth_basis, usual_count
+from ..algebra.smooth import USUAL, SmoothBasis, smooth_basis, usual_count
 from ..inference.terms.loads import Functions, LoadPrior, load_prior
 from ..inference.terms.model_error import spectra
 from ..manifold.responses import Responses
@@ -14,6 +14,7 @@ from ..sensors import Sensors
 from .signal import Signal
 
 _FEWEST, _MOST = 32, 768  # smooth functions for each component
+_SMALL = 5000  # unknowns, below which the functions are made in a moment
 _LARGE = 300_000  # unknowns, past which few sensors get few functions
 
 
@@ -25,6 +26,15 @@ def _smooth_count(sensors: Sensors) -> int:
     if space.mesh.topology.dim == 3 and m > 2 * _MOST:
         return max(USUAL, _MOST // spaces.value_size(space))
     return usual_count(space)
+
+
+def worth_storing(product: InnerProduct, sensors: Sensors | None) -> SmoothBasis | None:
+    """The smooth functions that an estimator for these sensors would make. On a large mesh their number hangs on the
+    sensors, so without any none are made. Collective."""
+    size = spaces.sizes(product.space)[1]
+    if size < _SMALL or (sensors is None and size > _LARGE):
+        return None
+    return smooth_basis(product, usual_count(product.space) if sensors is None else _smooth_count(sensors))
 
 
 class ModelError:

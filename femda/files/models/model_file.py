@@ -16,9 +16,11 @@ from ...algebra.basis import Basis
 from ...algebra.complex_spaces import complex_space, is_complex
 from ...algebra.numbering import Numbering
 from ...algebra.products import Operator, product_of
+from ...algebra.smooth import keep
 from ...derived.formulas import Declared
 from ...estimators.families import Family
 from ...estimators.model import Model
+from ...estimators.model_error import worth_storing
 from ...inference.forecast.dynamics import Transients
 from ...inference.noise import bias
 from ...inference.noise.unknown import Unknown, arguments_of
@@ -30,7 +32,7 @@ from ...runtime.pairs import as_complex
 from ...runtime.parallel import private
 from ...sensors import Sensors, recipes
 from ...sensors.collection import NONLINEAR, with_recipes
-from . import container, derived_fields, elements, responses, shapes, sweeps
+from . import container, derived_fields, elements, responses, shapes, smooth, sweeps
 
 KIND, VERSION = "femda model", 3
 _NOISE: dict[str, type[bias.NoiseModel]] = {
@@ -67,7 +69,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         **({"complex": True} if is_complex(space) else {}),
         "coordinate_element": elements.describe(space.mesh.ufl_domain().ufl_coordinate_element()),
     }
-    numbering = Numbering(space)
+    numbering, functions = Numbering(space), worth_storing(model.product, model.sensors)
     with container.create(numbering.comm, Path(path), KIND, VERSION) as file:
         out = _Output(file, numbering)
         file.record("description", description)
@@ -84,6 +86,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         out.parameters("background", background.parameters)
         out.matrix("product", sparse.owned_rows(model.product.matrix), square=True)
         file.rows("product/fixed", numbering.dofs.put(model.product.internal.fixed.astype(np.uint8)))
+        if functions:
+            smooth.write(file, numbering, functions, out.vectors)
         if model.sensors is not None:
             out.sensors("sensors", model.sensors)
         if model.quantities is not None:
@@ -221,6 +225,8 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Model
             background.internal.learnt[Transients] = _read_transients(file, len(coefficients))
         fixed = source.numbering.dofs.get(file.rows("product/fixed", (source.numbering.size,))).astype(bool)
         product = product_of(Operator(space, source.matrix("product", None), fixed))
+        if "smooth" in file:
+            keep(product, smooth.read(file, source.numbering, source.vectors))
         sensors = source.sensors("sensors") if "sensors" in file else None
         slow = source.snapshots("slow/atoms") if "slow" in file else None
         if slow:
