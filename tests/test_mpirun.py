@@ -1,5 +1,8 @@
 import os
+import subprocess
+import sys
 
+import numpy as np
 import pytest
 
 from support import ROOT, launch
@@ -19,6 +22,27 @@ def test_parallel_tests_pass_on_several_ranks(ranks, folders):
     done = launch("-m", "mpi4py", "-m", "pytest", *options, ranks=ranks, cwd=ROOT, timeout=2400)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(" passed") == ranks
+
+
+# For MPICH and for Open MPI: no shared memory, and TCP on the loopback address, to which UCX finds no route.
+APART = {"MPIR_CVAR_NOLOCAL": "1", "MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp"}
+APART |= {"FI_TCP_IFACE": "lo", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,tcp", "OMPI_MCA_btl_tcp_if_include": "lo"}
+
+
+@pytest.mark.slow
+@pytest.mark.ranks
+def test_ranks_that_share_only_the_work_folder_give_the_same(tmp_path):
+    script, words = ROOT / "tests/two_nodes.py", ["mpirun"]
+    for node in (tmp_path / "0", tmp_path / "1"):
+        node.mkdir()
+        own = [f"{name}={value}" for name, value in (APART | {"TMPDIR": node, "XDG_CACHE_HOME": node}).items()]
+        words += ["-n", "1", "env", *own, sys.executable, "-m", "mpi4py", script, tmp_path / "apart", ":"]
+    subprocess.run(words[:-1], check=True, env=dict(os.environ), stdin=subprocess.DEVNULL, timeout=900)
+    assert (done := launch(script, tmp_path / "alone")).returncode == 0, done.stderr
+    apart, alone = (dict(np.load(tmp_path / name / "found.npz")) for name in ("apart", "alone"))
+    assert apart.pop("connections") > 0 and (tmp_path / "apart/plate/u.pvd").is_file()
+    for name, values in apart.items():
+        np.testing.assert_allclose(values, alone[name], rtol=1e-5, err_msg=name)
 
 
 def test_ranks_share_the_cores_blas_threads():
