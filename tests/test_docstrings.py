@@ -35,6 +35,8 @@ def names(tmp_path_factory):
 @pytest.mark.filterwarnings("ignore::femda.FemdaWarning")
 @pytest.mark.parametrize("name", [name for name in PUBLIC if not name.endswith(("Error", "Warning"))])
 def test_the_example_runs(name, names):
+    if name == "femda.export":
+        pytest.importorskip("onnx")
     run(name, PUBLIC[name].__doc__, names)
 
 

@@ -194,7 +194,10 @@ class Average:
         # The gains vary with t. Of the two ways to say how much, rounding spoils at most one.
         one = self._within @ self._inverses**2 * squares - gains**2
         other = (self._within * totals**2 @ self._inverses**2 - left**2) / np.maximum(squares, 1e-300)
-        seen = scaled @ self._inverses + np.maximum(np.minimum(one, other), 0) * self._projection.along**2
+        along = self._projection.along**2
+        if grid.model.is_complex:  # the directions come in pairs, within which rounding turns them
+            along = np.repeat(along[..., ::2] + along[..., 1::2], 2, axis=2) / 2
+        seen = scaled @ self._inverses + np.maximum(np.minimum(one, other), 0) * along
         return seen, scaled.sum(axis=2)
 
     @cached_property
