@@ -37,7 +37,8 @@ def test_ranks_that_share_only_the_work_folder_give_the_same(tmp_path):
         node.mkdir()
         own = [f"{name}={value}" for name, value in (APART | {"TMPDIR": node, "XDG_CACHE_HOME": node}).items()]
         words += ["-n", "1", "env", *own, sys.executable, "-m", "mpi4py", script, tmp_path / "apart", ":"]
-    subprocess.run(words[:-1], check=True, env=dict(os.environ), stdin=subprocess.DEVNULL, timeout=900)
+    options = {"env": dict(os.environ), "stdin": subprocess.DEVNULL, "capture_output": True, "text": True}
+    assert (done := subprocess.run(words[:-1], timeout=900, **options)).returncode == 0, done.stdout + done.stderr
     assert (done := launch(script, tmp_path / "alone")).returncode == 0, done.stderr
     apart, alone = (dict(np.load(tmp_path / name / "found.npz")) for name in ("apart", "alone"))
     assert apart.pop("connections") > 0 and (tmp_path / "apart/plate/u.pvd").is_file()

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 from femda.problems.battery import Battery
+from mpi4py import MPI
 
 import femda
 from femda.cli.template import Template
 
-from support import WORLD
+WORLD = MPI.COMM_WORLD
 
 
 def connections():
