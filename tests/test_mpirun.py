@@ -1,6 +1,4 @@
 import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -32,16 +30,13 @@ APART |= {"FI_TCP_IFACE": "lo", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,tcp
 @pytest.mark.slow
 @pytest.mark.ranks
 def test_ranks_that_share_only_the_work_folder_give_the_same(tmp_path):
-    script, words = ROOT / "tests/two_nodes.py", ["mpirun"]
-    for node in (tmp_path / "0", tmp_path / "1"):
-        node.mkdir()
-        own = [f"{name}={value}" for name, value in (APART | {"TMPDIR": node, "XDG_CACHE_HOME": node}).items()]
-        words += ["-n", "1", "env", *own, sys.executable, "-m", "mpi4py", script, tmp_path / "apart", ":"]
-    options = {"env": dict(os.environ), "stdin": subprocess.DEVNULL, "capture_output": True, "text": True}
-    assert (done := subprocess.run(words[:-1], timeout=900, **options)).returncode == 0, done.stdout + done.stderr
-    assert (done := launch(script, tmp_path / "alone")).returncode == 0, done.stderr
+    for name, ranks in (("apart", 2), ("alone", 1)):
+        words = "-m", "mpi4py", ROOT / "tests/two_nodes.py", tmp_path / name
+        done = launch(*words, ranks=ranks, env=os.environ | (APART if ranks > 1 else {}), timeout=900)
+        assert done.returncode == 0, done.stdout + done.stderr
     apart, alone = (dict(np.load(tmp_path / name / "found.npz")) for name in ("apart", "alone"))
     assert apart.pop("connections") > 0 and (tmp_path / "apart/plate/u.pvd").is_file()
+    assert all(list((tmp_path / f"node-{rank}").glob("fenics/*.so")) for rank in (0, 1))
     for name, values in apart.items():
         np.testing.assert_allclose(values, alone[name], rtol=1e-5, err_msg=name)
 

@@ -2,17 +2,23 @@
 
 import os
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
 import numpy as np
-from femda.problems.battery import Battery
 from mpi4py import MPI
 
-import femda
-from femda.cli.template import Template
+WORLD, folder = MPI.COMM_WORLD, Path(sys.argv[1])
+if WORLD.size > 1:  # before DOLFINx looks for its cache
+    (node := folder.with_name(f"node-{WORLD.rank}")).mkdir()
+    os.environ.update(TMPDIR=str(node), XDG_CACHE_HOME=str(node))
+    tempfile.tempdir = None
 
-WORLD = MPI.COMM_WORLD
+from femda.problems.battery import Battery  # noqa: E402
+
+import femda  # noqa: E402
+from femda.cli.template import Template  # noqa: E402
 
 
 def connections():
@@ -23,7 +29,7 @@ def connections():
 
 
 warnings.simplefilter("ignore", femda.FemdaWarning)
-folder, rng, plate = Path(sys.argv[1]), np.random.default_rng(0), Template(WORLD)
+rng, plate = np.random.default_rng(0), Template(WORLD)
 femda.train(plate, 24, output=folder / "plate.h5", groups=WORLD.size, memory=2 * 10**6)
 model = femda.load(folder / "plate.h5")
 readings = rng.normal(plate.sensors()(femda.sample(plate, 6, seed=1)), 0.1)
