@@ -11,7 +11,7 @@ from support import ROOT, launch
     ("ranks", "folders"),
     [
         pytest.param(2, ["algebra", "manifold", "release"], id="lower floors on 2"),
-        pytest.param(2, [""], id="all on 2", marks=pytest.mark.slow),
+        pytest.param(2, ["workflow"], id="the workflow on 2", marks=pytest.mark.slow),
         pytest.param(3, [""], id="all on 3", marks=pytest.mark.slow),
     ],
 )

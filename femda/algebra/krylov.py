@@ -72,6 +72,9 @@ def is_solution(solver: PETSc.KSP, matrix: PETSc.Mat, load: PETSc.Vec, solution:
     residual.axpy(-1.0, load)
     if residual.norm() <= max(1e-8, 100 * solver.getTolerances()[0]) * load.norm():
         return True
+    # Rounding can make a singular matrix regular. The load is then lost in the rounding of its own equations.
+    if (matrix.getDiagonal() * solution).norm() > 1e13 * load.norm():
+        return False
     correction = residual.duplicate()
     solver.solve(residual, correction)
     return bool(correction.norm() <= 1e-2 * solution.norm())
