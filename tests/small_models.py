@@ -7,6 +7,7 @@ from femda.inference import hyperprior
 from femda.inference.model import Operator, StateSpace
 from femda.inference.noise.covariance import Channels
 from femda.inference.terms.modes import Prior
+from femda.runtime.tall import TallMatrix
 
 
 def channels_at(places, rng):
@@ -19,7 +20,7 @@ def model_of(design, error, spectra, channels, groups=None, truncation=1e-4):
     """The modes' coefficients are standard normal."""
     n, groups = design.shape[1], np.empty((len(design), 0)) if groups is None else groups
     columns = np.hstack([design, groups, channels.floor[:, None], error]) / channels.floor[:, None]
-    operator = Operator(columns, (n, groups.shape[1], 1, error.shape[1]))
+    operator = Operator(TallMatrix(columns), (n, groups.shape[1], 1, error.shape[1]))
     return StateSpace(operator, Prior(np.zeros(n), np.eye(n), 100), None, spectra, 1, truncation, channels)
 
 

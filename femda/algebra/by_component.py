@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ..runtime.parallel import total
 from .basis import Basis
 
-_COLUMNS = 32  # that are summed over the ranks at a time
+_NUMBERS = 2**20  # that are summed over the ranks at a time
 ROWS = 1024  # at a time, so that no copy of the basis is made
 
 
@@ -41,16 +41,23 @@ class ByComponent:
             return coefficients
         return np.vstack([mix @ coefficients[self._span(c)] for c, mix in enumerate(self.mixes)])
 
-    def read(self, rows: np.ndarray, functionals: scipy.sparse.csr_matrix, out: np.ndarray | None = None) -> np.ndarray:
-        """What sparse functionals of these owned unknowns read of each function: (functionals, coefficients)."""
+    def read(
+        self,
+        rows: np.ndarray,
+        functionals: scipy.sparse.csr_matrix,
+        out: np.ndarray | None = None,
+        kept: slice = slice(None),
+    ) -> np.ndarray:
+        """What sparse functionals of these owned unknowns read of each function: (functionals, coefficients). With
+        `out`, a rank may keep only some of the functionals."""
         readings = np.empty((functionals.shape[0], len(self)), order="F") if out is None else out
-        readings[:] = 0
+        step = max(1, _NUMBERS // functionals.shape[0])
         for component, mask in enumerate(self.masks):
-            own, matrix = rows[mask[rows]], functionals[:, mask[rows]]
-            for j, column in enumerate(self.functions.array.T if matrix.nnz else ()):
-                readings[:, component * self.count + j] = matrix @ column[own]
-        for start in range(0, len(self) if self.comm.size > 1 else 0, _COLUMNS):
-            readings[:, start : start + _COLUMNS] = total(self.comm, readings[:, start : start + _COLUMNS].T).T
+            own, span = rows[mask[rows]], readings[:, self._span(component)]
+            matrix = functionals if len(own) == len(rows) else functionals[:, mask[rows]]
+            for start in range(0, self.count, step):
+                partial = [matrix @ column[own] for column in self.functions.array.T[start : start + step]]
+                span[:, start : start + step] = total(self.comm, partial).T[kept]
         for component, mix in enumerate(self.mixes):
             for start in range(0, len(readings), 8 * ROWS):
                 block = readings[start : start + 8 * ROWS, self._span(component)]

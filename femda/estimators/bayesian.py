@@ -19,13 +19,13 @@ from ..inference.posterior import Frame, Linearised, Posterior, Unobserved
 from ..inference.roots import settled
 from ..inference.terms.groups import group_columns
 from ..inference.terms.local import LocalPriors, is_bimodal, local_priors
+from ..runtime import tall
+from ..runtime.tall import TallMatrix, blocks, row_norms
 from ..sensors import Sensors
 from .fitter import ByPattern, Fitter, Setting
 from .model_error import ModelError
 from .signal import left_out
 from .solution import FOUND, Slow, Solution, frames_at_once, patterns, pieces, require_finite
-
-_MOST_KEPT = 3 * 10**7  # numbers in the own sensors' readings of the model error; past it, only their factors are kept
 
 
 class BayesianFitter(Fitter):
@@ -33,6 +33,7 @@ class BayesianFitter(Fitter):
         super().__init__(setting)
         self.error = ModelError(self.observation.product, self.background.internal.responses, self.sensors)
         self._readings_of_update = WeakKeyDictionary[Sensors, np.ndarray]()
+        self.spread_over = tall.spread_over(self.comm, len(self.sensors) * len(self.error))
         self.model = self._model()
         self._whole, self._analyses = StaticAnalysis(self.model), ByPattern[StaticAnalysis]()
         self._ever_present: np.ndarray | None = None
@@ -45,28 +46,31 @@ class BayesianFitter(Fitter):
     # --- The model
 
     def _model(self) -> StateSpace:
-        error, channels, design = self.error, self.channels(self.sensors), self.observed @ self.prior.spread
+        error, channels = self.error, self.channels(self.sensors)
         # Stated deviations, or gains, set the floor's pattern. Its overall size stays that of the signal.
         pattern = np.sqrt(self.variances)
         self._unit = float(np.exp(np.mean(np.log(channels.floor / pattern))))
         floor = pattern * (channels.floor if self.noise is None else self._unit)
 
-        groups = group_columns(self.setting.groups, self.expected - channels.rest, design, channels.floor)
+        groups = group_columns(
+            self.setting.groups, self.expected - channels.rest, self.observed, self.prior.spread, channels.floor
+        )
         shared = (channels.kinds[:, None] == np.unique(channels.kinds[channels.kinds >= 0])) * channels.floor[:, None]
-        widths = design.shape[1], groups.shape[1], shared.shape[1], len(error)
-        columns = np.empty((len(floor), sum(widths)), order="F")
-        columns[:, : -len(error)] = np.hstack([self.observed, groups, shared])
-        update = error.read(self.sensors, out=columns[:, -len(error) :])
-        self._representers = error.representers(update) / self.variances
-        if update.size <= _MOST_KEPT:
+        widths = len(self.background), groups.shape[1], shared.shape[1], len(error)
+        columns = TallMatrix.empty((len(floor), sum(widths)), self.spread_over)
+        for block, end in zip((self.observed, groups, shared), np.cumsum(widths), strict=False):
+            columns.own[:, end - block.shape[1] : end] = block[columns.rows]
+        update = error.read(self.sensors, out=columns.own[:, -len(error) :], kept=columns.rows)
+        self._representers = columns.joined(error.representers(update)) / self.variances
+        if len(floor) * len(error) <= tall.MOST_WHOLE:  # past that, only their factors are kept
             self._readings_of_update[self.sensors] = update.copy(order="F")
-        columns /= floor[:, None]
+        columns.own /= floor[columns.rows, None]
 
         dropped = self.background.internal.modes.array @ left_out(self.background)
         return StateSpace(
             Operator(columns, widths, loads := error.load_prior(self.signal)),
             self.prior,
-            self._local_priors(design, floor),
+            self._local_priors(floor),
             error.spectra(self.signal),
             len(error.smooth.masks),
             max(self.signal.relative((dropped**2).sum(axis=1)), 1e-40),
@@ -74,9 +78,9 @@ class BayesianFitter(Fitter):
             loads,
         )
 
-    def _local_priors(self, design: np.ndarray, floor: np.ndarray) -> LocalPriors | None:
+    def _local_priors(self, floor: np.ndarray) -> LocalPriors | None:
         """If they help these sensors. They are judged under the stated noise, or a usual one."""
-        known, dropped = self.background.coefficients, np.linalg.norm(self.observed @ left_out(self.background), axis=1)
+        known, dropped = self.background.coefficients, row_norms(self.observed, left_out(self.background))
         noise = np.hypot(floor * np.sqrt(self.stated(1.0) or USUAL_NOISE), dropped)
         transients = self.background.internal.get(Transients)
         lengths = np.ones(len(known), dtype=int) if transients is None else transients.lengths
@@ -85,7 +89,8 @@ class BayesianFitter(Fitter):
             if len(lengths) > 4
             else np.arange(len(known)) * 20 // len(known)
         )
-        return local_priors(known, self.prior, design / noise[:, None], runs)
+        triangles = [np.linalg.qr(self.observed[some] / noise[some, None], mode="r") for some in blocks(len(noise))]
+        return local_priors(known, self.prior, np.vstack(triangles) @ self.prior.spread, runs)
 
     def stated(self, gain: float) -> float | None:
         """The stated variance over the floor's square."""
@@ -312,6 +317,6 @@ class BayesianFitter(Fitter):
         if sensors is self.sensors and sensors not in self._readings_of_update:
             operator = self.model.operator
             return (
-                solution.update @ operator.triangle[:, operator.error].T @ operator.basis.T * self.model.channels.floor
-            )
+                operator.basis @ (operator.triangle[:, operator.error] @ solution.update.T)
+            ).T * self.model.channels.floor
         return solution.update @ self.update_at(sensors).T

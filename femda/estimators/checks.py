@@ -4,6 +4,7 @@ import numpy as np
 
 from ..inference.analysis.frozen import are_unfit
 from ..runtime.errors import listing
+from ..runtime.tall import TallMatrix
 from ..sensors import Sensors
 from .fitter import Fitter
 from .frozen import FrozenFitter
@@ -54,12 +55,16 @@ class PredictiveChecks:
 
     def __init__(self, fitter: Fitter) -> None:
         self._fitter, self._weights = fitter, 1 / np.sqrt(fitter.variances)
-        known, observed = fitter.background.coefficients, self._weights[:, None] * fitter.observed
-        orthogonal, triangle = np.linalg.qr(np.column_stack([observed, self._weights * fitter.offset, self._weights]))
+        known, (m, n) = fitter.background.coefficients, fitter.observed.shape
+        columns = TallMatrix.empty((m, n + 2), fitter.spread_over)
+        own, rows = columns.own, columns.rows
+        own[:, :n], own[:, n], own[:, n + 1] = fitter.observed[rows], fitter.offset[rows], 1
+        own *= self._weights[rows, None]
+        triangle = columns.orthonormalize()
         # The snapshots' readings, in an orthonormal basis that is much shorter than the list of sensors.
         cloud, constant = known @ triangle[:, :-2].T + triangle[:, -2], triangle[:, -1]
-        self._orthogonal, self._triangle = orthogonal, triangle
-        root = np.sqrt(len(observed))
+        self._orthogonal, self._triangle = columns, triangle
+        root = np.sqrt(m)
         sizes = np.linalg.norm(cloud, axis=1) / root
         self._smallest, self._largest = sizes.min(), sizes.max()
         level = cloud.mean(axis=0) @ constant / (constant @ constant)
@@ -79,7 +84,7 @@ class PredictiveChecks:
         misfit[~present] = 0
         misfit *= self._weights
         count, squares = np.maximum(present.sum(axis=1), 1), np.einsum("ij,ij->i", misfit, misfit)
-        inside, unexplained = misfit @ self._orthogonal, np.sqrt(squares / count)
+        inside, unexplained = self._orthogonal.project(misfit.T).T, np.sqrt(squares / count)
         smooth = solution.coefficients @ self._triangle[:, :-2].T + self._triangle[:, -2] + inside
         size = np.sqrt(np.maximum((smooth**2 - inside**2).sum(axis=1) + squares, 0) / misfit.shape[1])
         noise = np.sqrt(fitter.noise or 0) / np.abs(solution.gain)

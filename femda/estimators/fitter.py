@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.linalg
+from mpi4py import MPI
 
 from ..algebra.basis import Basis
 from ..algebra.smooth import masses_of
@@ -57,6 +58,9 @@ class Fitter(ABC):
     """From readings to coefficients, frame by frame. Calls that take sensors, or give states, are collective."""
 
     xi: float | None = None  # the regularisation, if it is fixed
+    spread_over: MPI.Comm | None = (
+        None  # the ranks that share its factors, if they are large; `solve` is then collective
+    )
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.background, self.observation = setting, setting.background, setting.observation

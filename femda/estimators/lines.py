@@ -60,7 +60,7 @@ class LineFitter(BayesianFitter):
         self.expected, self._key = np.zeros(len(self.sensors)), b""
         self._analyses = ByPattern[StaticAnalysis](_CACHED_NUMBERS, 4096)
 
-    def _local_priors(self, design: np.ndarray, floor: np.ndarray) -> None:
+    def _local_priors(self, floor: np.ndarray) -> None:
         return None
 
     def _model(self) -> StateSpace:
@@ -98,7 +98,7 @@ class LineFitter(BayesianFitter):
         def made(_: np.ndarray) -> StaticAnalysis:
             return StaticAnalysis(self.model if present.all() else self.model.subset(present))
 
-        rows, (n, rank) = self.model.operator.basis.shape[1], self.model.prior.spread.shape
+        rows, (n, rank) = self.model.operator.basis.width, self.model.prior.spread.shape
         numbers = rows * (len(present) + 6 * len(self.error)) + 28 * min(rows, rank) * (rows + n + 300) + n * rank
         return self._analyses.get(np.append(present.view(np.uint8), np.frombuffer(self._key, np.uint8)), made, numbers)
 

@@ -59,13 +59,13 @@ class ModelError:
         gram = np.tensordot(signal.sizes**-2 / len(signal.sizes), responses.grams, 1)
         return load_prior([Functions(load.roughness, load.centres, load.values) for load in responses.loads], gram)
 
-    def read(self, sensors: Sensors, out: np.ndarray | None = None) -> np.ndarray:
-        """(sensors, b)."""
+    def read(self, sensors: Sensors, out: np.ndarray | None = None, kept: slice = slice(None)) -> np.ndarray:
+        """(sensors, b). A rank may keep only some of the sensors' rows."""
         readings = np.empty((len(sensors), len(self)), order="F") if out is None else out
-        self.smooth.read(*sensors.internal.support, out=readings[:, self.loaded :])
+        self.smooth.read(*sensors.internal.support, out=readings[:, self.loaded :], kept=kept)
         if self.responses:
             whole = ByComponent(self.responses.states, np.ones((1, len(self.responses.states.array)), dtype=bool))
-            whole.read(*sensors.internal.support, out=readings[:, : self.loaded])
+            whole.read(*sensors.internal.support, out=readings[:, : self.loaded], kept=kept)
         return readings
 
     def representers(self, readings: np.ndarray) -> np.ndarray:

@@ -147,7 +147,7 @@ class Pipeline:
             is_own = fitter is self._default.fitter and (not self.atoms or self.options.search == "joint")
             judge = engine if is_own else self._search(self._default.fitter, "joint")
             engine = WithoutOutliers(self._default, judge, engine, robust, fitter.unknowns() + 1)
-        return Shared(self.comm, engine) if fitter.xi is None and not self.atoms else engine
+        return Shared(self.comm, engine) if fitter.xi is None and not self.atoms and not fitter.spread_over else engine
 
     def _search(self, fitter: Fitter, kind: str) -> Engine:
         if (atoms := self.atoms) is None:

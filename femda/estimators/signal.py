@@ -13,6 +13,7 @@ from ..inference.noise.covariance import Channels
 from ..inference.terms.modes import Prior
 from ..manifold.background import Background
 from ..runtime.parallel import total
+from ..runtime.tall import row_norms
 from ..sensors import Sensors
 
 _SLOPED = 6  # leading directions of the snapshots, whose slopes count beside the mean's
@@ -60,7 +61,7 @@ class Signal:
         """From the sensors' readings of the modes and the mean."""
         constants, middle = sensors.internal.observe(self._constants), offset + observed @ self._prior.mean
         rest = constants @ self._levels + sensors.internal.intercept
-        signal = np.hypot(middle - rest, np.linalg.norm(observed @ self._prior.spread, axis=1))
+        signal = np.hypot(middle - rest, row_norms(observed, self._prior.spread))
         lengths = np.linalg.norm(constants, axis=1)
         kinds = np.array(sensors.internal.kinds)
         placed = ~np.isnan(sensors.positions[:, 0]) & (lengths > 1e-6) & (kinds == "")

@@ -51,7 +51,7 @@ class Solved:
 class SolvedFitter(BayesianFitter):
     """What the modes leave of a frame's states counts as its update. All calls are collective."""
 
-    def _local_priors(self, design: np.ndarray, floor: np.ndarray) -> None:
+    def _local_priors(self, floor: np.ndarray) -> None:
         return None
 
     def _model(self) -> StateSpace:
@@ -102,7 +102,7 @@ class SolvedFitter(BayesianFitter):
         weights = np.pad(weights, ((0, 0), (0, error.shape[1] + rest.shape[1] - weights.shape[1])))
         if own.unchecked is not None:
             seen = self.sensors.internal.read(own.states.T) @ own.unchecked / self.model.channels.floor[:, None]
-            rest = np.hstack([rest, -self._interpolation @ (self.model.operator.basis.T @ seen)])
+            rest = np.hstack([rest, -self._interpolation @ self.model.operator.basis.project(seen)])
             weights = np.hstack([weights, own.unchecked])
         return np.vstack([own.coefficients @ weights, np.hstack([error, rest])]), weights
 

@@ -19,9 +19,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
 from ..runtime.pairs import as_complex
+from ..runtime.tall import TallMatrix
 from . import hyperprior
 from .noise.covariance import DENSE, Channels, Covariance, covariances
 from .terms.loads import NOWHERE, LoadPrior, Window
@@ -35,23 +35,22 @@ _TRACE = 3e-4  # of a load's response: a direction with less of it counts as noi
 class Operator:
     """The observation operator [G C 1 H] over each sensor's floor, as `basis` · `triangle`. The basis is orthonormal,
     so that any number of readings come down to as many coordinates as there are columns. 1 is an offset that all
-    sensors of a kind share, which is no part of the state, but is checked for."""
+    sensors of a kind share, which is no part of the state, but is checked for. A large basis is spread over the ranks,
+    which must then all analyse the same frames."""
 
-    def __init__(self, columns: np.ndarray, widths: tuple[int, int, int, int], loads: LoadPrior | None = None) -> None:
+    def __init__(self, columns: TallMatrix, widths: tuple[int, int, int, int], loads: LoadPrior | None = None) -> None:
         """The columns are used up, since a million sensors leave no room for a copy."""
         self.widths, self._loads, ends = widths, loads, np.cumsum(widths)
         self.modes, self.groups, self.shared, self.error = map(slice, [0, *ends[:-1]], ends)
-        read = np.flatnonzero(columns.any(axis=0) | (np.arange(ends[-1]) < widths[0]))
+        own = columns.own
+        read = np.flatnonzero(columns.total(own.any(axis=0) * 1) | (np.arange(ends[-1]) < widths[0]))
         if len(columns) <= len(read):
-            self.basis, self.triangle = np.eye(len(columns)), columns
+            self.basis, self.triangle = TallMatrix(np.eye(len(columns))), columns.joined(own)
             return
-        columns = np.asfortranarray(columns)
         for place, column in enumerate(read if len(read) < ends[-1] else ()):
-            columns[:, place] = columns[:, column]
-        self.triangle = np.zeros((len(read), ends[-1]))
-        self.basis, self.triangle[:, read] = scipy.linalg.qr(
-            columns[:, : len(read)], overwrite_a=True, mode="economic", check_finite=False
-        )
+            own[:, place] = own[:, column]
+        self.basis, self.triangle = TallMatrix(own[:, : len(read)], columns.comm), np.zeros((len(read), ends[-1]))
+        self.triangle[:, read] = self.basis.orthonormalize()
         if loads:
             self._truncate(self.error.start + np.arange(len(loads.spectrum)), np.sqrt(loads.spectrum))
 
@@ -61,21 +60,20 @@ class Operator:
         span, weighted = np.linalg.qr(others[:, others.any(axis=0)])[0], self.triangle[:, responses] * sizes
         left, singular, _ = np.linalg.svd(weighted - span @ (span.T @ weighted), full_matrices=False)
         kept = np.hstack([span, left[:, singular > _TRACE * np.linalg.norm(weighted)]])
-        for rows in np.array_split(np.arange(len(self.basis)), len(self.basis) // 8192 + 1):
-            self.basis[rows, : kept.shape[1]] = self.basis[rows] @ kept
-        self.basis, self.triangle = self.basis[:, : kept.shape[1]], kept.T @ self.triangle
+        self.basis.multiply(kept)
+        self.triangle = kept.T @ self.triangle
 
     def subset(self, present: np.ndarray) -> "Operator":
-        return Operator((self.triangle.T @ self.basis[present].T).T, self.widths, self._loads)
+        return Operator(self.basis.subset(present, self.triangle), self.widths, self._loads)
 
     def split(self, scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Columns of readings over the floor: their coordinates, and what lies outside the basis."""
-        inside = self.basis.T @ scaled
+        inside = self.basis.project(scaled)
         return inside, self.rest(scaled, inside)
 
     def rest(self, scaled: np.ndarray, inside: np.ndarray) -> np.ndarray:
-        """What these leading coordinates leave."""
-        fitted = self.basis[:, : len(inside)] @ inside
+        """What these coordinates leave."""
+        fitted = self.basis @ inside
         return np.subtract(scaled, fitted, out=fitted)
 
 
@@ -146,4 +144,4 @@ class StateSpace:
     @property
     def is_dense(self) -> bool:
         """Whether the sensors are so many that no single reading has much say."""
-        return len(self) >= max(DENSE, 1.5 * self.operator.basis.shape[1])
+        return len(self) >= max(DENSE, 1.5 * self.operator.basis.width)

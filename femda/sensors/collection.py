@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..algebra import spaces, sparse
@@ -17,6 +18,7 @@ from ..runtime import inputs
 from ..runtime.errors import FemdaError
 from ..runtime.pairs import as_complex
 from ..runtime.parallel import require_same, total, users_code
+from ..runtime.tall import blocks
 from . import recipes
 from .transfer import Piece, Transfer
 
@@ -98,7 +100,13 @@ class Functionals:
     def observe(self, basis: Basis) -> np.ndarray:
         """L · basis, on every rank."""
         rows, matrix = self.support
-        return total(self.comm, np.column_stack([matrix @ column[rows] for column in basis.array.T]))
+        readings = np.empty((matrix.shape[0], len(basis)))
+        for j, column in enumerate(basis.array.T):
+            readings[:, j] = matrix @ column[rows]
+        if self.comm.size > 1:
+            for some in blocks(len(readings), 2**16):
+                self.comm.Allreduce(MPI.IN_PLACE, readings[some])
+        return readings
 
     def read(self, states: np.ndarray) -> np.ndarray:
         """(sensors, states), from this rank's rows of a few states. The sensors may be nonlinear."""

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import femda
+from femda.runtime import tall
 
-from support import bumps, grid, square
+from support import WORLD, bumps, grid, square
 
 pytestmark = pytest.mark.parallel
 
@@ -53,3 +54,23 @@ def test_robust_names_the_outliers_among_many_sensors(image, share):
     estimate = model.estimator(sensors, robust=True)(spoilt)
     assert np.count_nonzero(estimate.outliers != off) <= 1
     assert np.abs(estimate.predict(probes) - probes(truths)[:4]).max() < 0.01
+
+
+def test_factors_that_are_spread_over_the_ranks_give_the_same(image, monkeypatch):
+    model, sensors, _, readings, probes = image
+    places, spoilt = sensors.positions, readings[:3].copy()
+    spoilt[0] += 0.03 * np.sin(90 * places[:, 0]) * np.sin(70 * places[:, 1])  # noise that neighbours share
+    spoilt[1, 40] = 3.0
+    spoilt[2, places[:, 0] < 0.4] = np.nan
+
+    def found():
+        estimator = model.estimator(sensors, robust=True, groups=places[:, 1] > 0.5)
+        estimate, basis = estimator(spoilt), estimator.internal.fitter.model.operator.basis
+        return len(basis.own), estimate.predict(probes), estimate.predict_std(probes), estimate.predict(sensors)
+
+    _, *expected = found()
+    monkeypatch.setattr(tall, "MOST_WHOLE", 1000)
+    rows, *spread = found()
+    assert WORLD.allreduce(rows) == len(sensors)
+    for one, other in zip(spread, expected, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-4, atol=1e-6)

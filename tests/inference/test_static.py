@@ -179,10 +179,10 @@ def test_an_imputed_reading_is_its_mean_given_the_others(noise, index, share):
     marginal += scales.noise[index, 20] * np.linalg.inv(whitener.T @ whitener)
     expected = marginal[gaps][:, ~gaps] @ np.linalg.solve(marginal[~gaps][:, ~gaps], readings[~gaps])
     scaled = readings * ~gaps / floor
-    inside = scaled @ model.operator.basis
+    inside = scaled @ model.operator.basis.own
     Candidate(grid, index).impute(scaled, inside, np.flatnonzero(gaps), scales.totals[index, 20])
     np.testing.assert_allclose((scaled * floor)[gaps], expected, atol=1e-7)
-    np.testing.assert_allclose(inside, scaled @ model.operator.basis, atol=1e-10)
+    np.testing.assert_allclose(inside, scaled @ model.operator.basis.own, atol=1e-10)
 
 
 @pytest.mark.parametrize("stated", [None, 1e-4])

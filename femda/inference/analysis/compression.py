@@ -6,9 +6,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from ...runtime.tall import TallMatrix
 from ..noise.covariance import DENSE, Channels, Covariance, Whitener, precisions
-
-_ROWS = 8192  # at a time
 
 
 class Compression:
@@ -18,30 +17,22 @@ class Compression:
     `outside`. So nothing cancels when the second is tiny.
     """
 
-    def __init__(self, basis: np.ndarray, covariance: Covariance, channels: Channels) -> None:
+    def __init__(self, basis: TallMatrix, covariance: Covariance, channels: Channels) -> None:
         self.covariance, self._basis, self._white = covariance, basis, covariance.is_white
         self.whitener = whitener = covariance.whitener(channels)
-        self.is_whole = basis.shape[0] == basis.shape[1]  # then nothing lies outside
+        self.is_whole = len(basis) == basis.width  # then nothing lies outside
         self._floor, self.log_determinant = (
             channels.floor,
             2 * float(np.log(channels.floor / whitener.diagonal()).sum()),
         )
-        self.factor = np.eye(basis.shape[1])
-        if not self._white:
-            blocks = map(self._whitened_basis, range(0, len(basis), _ROWS))
-            self.factor = np.linalg.cholesky(np.sum([block.T @ block for block in blocks], axis=0)).T
-
-    def _whitened_basis(self, start: int) -> np.ndarray:
-        rows = self.whitener[start : start + _ROWS] if len(self._basis) > _ROWS else self.whitener
-        used = np.unique(rows.indices) if scipy.sparse.issparse(rows) else slice(None)  # type: ignore[union-attr]
-        return rows[:, used] @ self._basis[used]
+        self.factor = np.eye(basis.width) if self._white else np.linalg.cholesky(basis.gram(whitener)).T
 
     @cached_property
     def _inverse(self) -> np.ndarray:
         return scipy.linalg.lapack.dtrtri(self.factor)[0]
 
     def _leaked(self, whitened: np.ndarray) -> np.ndarray:
-        return self._inverse.T @ (self._basis.T @ (self.whitener.T @ whitened))
+        return self._inverse.T @ self._basis.project(self.whitener.T @ whitened)
 
     def __call__(self, inside: np.ndarray, outside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates, and the sum of the whitened squares that they leave."""
@@ -85,10 +76,10 @@ class Compression:
 
     def rows_of(self, sensors: np.ndarray) -> tuple[Whitener, np.ndarray, np.ndarray]:
         """These sensors' rows of R⁻¹, their weights in the coordinates, and their rows of the basis."""
-        (precision, weights), rows = self._tables, self._basis.T[:, sensors].T
+        (precision, weights), rows = self._tables, self._basis[sensors]
         if weights is not None:
             return precision[sensors], weights[sensors], rows
         if self._white:
             return precision[sensors], rows, rows
-        used = np.unique((own := scipy.sparse.csr_matrix(precision[sensors])).indices)
-        return own, own[:, used] @ self._basis[used] @ self._inverse, rows
+        own = scipy.sparse.csr_matrix(precision[sensors])
+        return own, self._basis.combined(own) @ self._inverse, rows

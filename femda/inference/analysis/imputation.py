@@ -43,7 +43,7 @@ def imputed(analysis: StaticAnalysis, readings: np.ndarray, stated: float | None
     operator, floor, missing = analysis.model.operator, analysis.model.channels.floor, np.isnan(readings)
     scaled = np.divide(readings, floor[:, None], order="F")
     scaled[missing] = 0
-    inside, gaps = operator.basis.T @ scaled, [np.flatnonzero(own) for own in missing.T]
+    inside, gaps = operator.basis.project(scaled), [np.flatnonzero(own) for own in missing.T]
     first, going = analysis.candidate(WHITE[0], 0.99), np.arange(len(gaps))
     for k, own in enumerate(gaps):
         first.impute(scaled[:, k], inside[:, k], own, 100 * (stated or hyperprior.USUAL_NOISE))

@@ -155,7 +155,7 @@ class StaticAnalysis:
         # The operator's columns take up the noise's longest waves, so without this, long lengths would be underrated.
         basis, taken = self.model.operator.basis, []
         for whitener in whiteners:
-            seen = whitener[:, (used := np.unique(whitener.indices))] @ basis[used]
+            seen = basis.combined(whitener)
             taken.append(
                 np.linalg.slogdet(seen.T @ seen + 1e-3 * np.mean(seen**2) * len(rows) * np.eye(seen.shape[1]))[1]
             )
@@ -173,7 +173,7 @@ class StaticAnalysis:
         whitened = (whiteners @ outside).reshape(len(diagonals), len(rows), -1)
         whitened *= 1 if imputed is None else used
         squares = np.einsum("cij,cij->cj", whitened, whitened) + 1e-300
-        spare = 1 - self.model.operator.basis.shape[1] / len(self.model)
+        spare = 1 - self.model.operator.basis.width / len(self.model)
         logs = diagonals @ used - spare * used.sum(axis=0) / 2 * np.log(squares)
         logs[0] += _LEAD
         return logs.round(6).argmax(axis=0)
