@@ -19,13 +19,14 @@ from ..inference.posterior import Frame, Linearised, Posterior, Unobserved
 from ..inference.roots import settled
 from ..inference.terms.groups import group_columns
 from ..inference.terms.local import LocalPriors, is_bimodal, local_priors
-from ..runtime import tall
-from ..runtime.tall import TallMatrix, blocks, row_norms
+from ..runtime.tall import TallMatrix, blocks, row_norms, spread_over, triangle_of
 from ..sensors import Sensors
 from .fitter import ByPattern, Fitter, Setting
 from .model_error import ModelError
 from .signal import left_out
 from .solution import FOUND, Slow, Solution, frames_at_once, patterns, pieces, require_finite
+
+_MOST_KEPT = 3 * 10**7  # numbers in the own sensors' readings of the model error; past it, only their factors are kept
 
 
 class BayesianFitter(Fitter):
@@ -33,7 +34,7 @@ class BayesianFitter(Fitter):
         super().__init__(setting)
         self.error = ModelError(self.observation.product, self.background.internal.responses, self.sensors)
         self._readings_of_update = WeakKeyDictionary[Sensors, np.ndarray]()
-        self.spread_over = tall.spread_over(self.comm, len(self.sensors) * len(self.error))
+        self.spread_over = spread_over(self.comm, len(self.sensors) * len(self.error))
         self.model = self._model()
         self._whole, self._analyses = StaticAnalysis(self.model), ByPattern[StaticAnalysis]()
         self._ever_present: np.ndarray | None = None
@@ -62,7 +63,7 @@ class BayesianFitter(Fitter):
             columns.own[:, end - block.shape[1] : end] = block[columns.rows]
         update = error.read(self.sensors, out=columns.own[:, -len(error) :], kept=columns.rows)
         self._representers = columns.joined(error.representers(update)) / self.variances
-        if len(floor) * len(error) <= tall.MOST_WHOLE:  # past that, only their factors are kept
+        if update.size <= _MOST_KEPT and not self.spread_over:
             self._readings_of_update[self.sensors] = update.copy(order="F")
         columns.own /= floor[columns.rows, None]
 
@@ -89,8 +90,8 @@ class BayesianFitter(Fitter):
             if len(lengths) > 4
             else np.arange(len(known)) * 20 // len(known)
         )
-        triangles = [np.linalg.qr(self.observed[some] / noise[some, None], mode="r") for some in blocks(len(noise))]
-        return local_priors(known, self.prior, np.vstack(triangles) @ self.prior.spread, runs)
+        triangle = triangle_of(self.observed[some] / noise[some, None] for some in blocks(len(noise)))
+        return local_priors(known, self.prior, triangle @ self.prior.spread, runs)
 
     def stated(self, gain: float) -> float | None:
         """The stated variance over the floor's square."""

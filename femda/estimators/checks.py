@@ -4,7 +4,7 @@ import numpy as np
 
 from ..inference.analysis.frozen import are_unfit
 from ..runtime.errors import listing
-from ..runtime.tall import TallMatrix
+from ..runtime.tall import blocks, triangle_of
 from ..sensors import Sensors
 from .fitter import Fitter
 from .frozen import FrozenFitter
@@ -55,15 +55,14 @@ class PredictiveChecks:
 
     def __init__(self, fitter: Fitter) -> None:
         self._fitter, self._weights = fitter, 1 / np.sqrt(fitter.variances)
-        known, (m, n) = fitter.background.coefficients, fitter.observed.shape
-        columns = TallMatrix.empty((m, n + 2), fitter.spread_over)
-        own, rows = columns.own, columns.rows
-        own[:, :n], own[:, n], own[:, n + 1] = fitter.observed[rows], fitter.offset[rows], 1
-        own *= self._weights[rows, None]
-        triangle = columns.orthonormalize()
+        known, m = fitter.background.coefficients, len(self._weights)
+        columns = fitter.observed, fitter.offset, np.ones(m)
+        triangle = triangle_of(np.column_stack([own[k] for own in columns]) * self._weights[k, None] for k in blocks(m))
         # The snapshots' readings, in an orthonormal basis that is much shorter than the list of sensors.
+        # The basis is not kept: `_onto` takes products with the columns to coordinates in it.
         cloud, constant = known @ triangle[:, :-2].T + triangle[:, -2], triangle[:, -1]
-        self._orthogonal, self._triangle = columns, triangle
+        lengths = np.where(triangle.any(axis=0), np.linalg.norm(triangle, axis=0), 1)
+        self._triangle, self._onto = triangle, np.linalg.pinv(triangle / lengths, 1e-9) / lengths[:, None]
         root = np.sqrt(m)
         sizes = np.linalg.norm(cloud, axis=1) / root
         self._smallest, self._largest = sizes.min(), sizes.max()
@@ -84,7 +83,9 @@ class PredictiveChecks:
         misfit[~present] = 0
         misfit *= self._weights
         count, squares = np.maximum(present.sum(axis=1), 1), np.einsum("ij,ij->i", misfit, misfit)
-        inside, unexplained = self._orthogonal.project(misfit.T).T, np.sqrt(squares / count)
+        misfit *= self._weights
+        inside = np.column_stack([misfit @ fitter.observed, misfit @ fitter.offset, misfit.sum(axis=1)]) @ self._onto
+        unexplained = np.sqrt(squares / count)
         smooth = solution.coefficients @ self._triangle[:, :-2].T + self._triangle[:, -2] + inside
         size = np.sqrt(np.maximum((smooth**2 - inside**2).sum(axis=1) + squares, 0) / misfit.shape[1])
         noise = np.sqrt(fitter.noise or 0) / np.abs(solution.gain)

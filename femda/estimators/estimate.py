@@ -200,7 +200,7 @@ class Estimate:
 
         Both are numbers; or Functions, for a `RandomField` that was found with the solver in the loop.
         """
-        found, solved = self.internal.only(k).parameters(), self.internal.frame(k).solved[0]
+        found, solved = self.internal.parameters_of(k), self.internal.frame(k).solved[0]
         if message := unidentified(found):
             warnings.warn(message, FemdaWarning, stacklevel=2)
         pairs = zip(found.values[0].tolist(), found.deviations[0].tolist(), strict=True)
@@ -217,7 +217,7 @@ class Estimate:
         return self.internal.pipeline.bias_at(frame.bias[0], frame.moment[0])
 
     def leave_one_out(self, standardised: bool = False) -> np.ndarray:
-        """Each reading less its prediction from all others.
+        """Each reading less its prediction from all others. Past some 400,000 sensors, it is collective.
 
         Args:
             standardised: Give it in standard deviations.

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -102,6 +103,19 @@ class Fitted:
             if own is self.pipeline or own.conditioner.ranges
         ]
         return gathered(list(self.pipeline.conditioner.ranges), parts, self.solution.known.tolist())
+
+    @cached_property
+    def _parameters(self) -> dict[int, Inverted]:
+        return {}
+
+    def parameters_of(self, k: int) -> Inverted:
+        return self._parameters.get(self.index(k)) or self.only(k).parameters()
+
+    def prepare(self) -> None:
+        """One rank alone may ask for the parameters, so they are found now if that takes all ranks. Collective."""
+        if self.pipeline.fitter.spread_over and self.pipeline.conditioner.ranges and not self.solution.serial[0]:
+            with suppress(FemdaError):  # it is raised again when they are asked for
+                self._parameters.update({k: self.only(k).parameters() for k in range(len(self.solution))})
 
     def groups(self) -> Iterator[tuple[Pipeline, np.ndarray]]:
         """The estimator that each frame has had, with what is known of its parameters."""

@@ -167,6 +167,7 @@ class PBDW:
 
 def delivered(fitted: Fitted) -> Estimate:
     """With its warnings, to the caller's caller."""
+    fitted.prepare()
     for message in fitted.concerns() + doubted_parameters(fitted):
         warnings.warn(message, FemdaWarning, stacklevel=3)
     return SplitEstimate(fitted) if fitted.pipeline.atoms else Estimate(fitted)

@@ -1,6 +1,6 @@
 """A matrix with a row for each sensor, of which each rank may hold only a slab."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from mpi4py import MPI
 from .exchange import Exchange, bounds_of, slabs
 from .parallel import total
 
-MOST_WHOLE = 3 * 10**7  # numbers in a matrix that every rank keeps
+MOST_WHOLE = 10**8  # numbers in a matrix that every rank keeps
 _ROWS = 8192  # at a time
 
 
@@ -95,7 +95,7 @@ class TallMatrix:
 
     def orthonormalize(self) -> np.ndarray:
         """Becomes the Q of its QR factorisation, and gives R. This is TSQR: the blocks of rows are factorised one by
-        one, and then the stack of their triangles. A spread one needs as many rows as columns."""
+        one, and then the stack of their triangles. It needs as many rows as columns."""
         if not self.comm and len(self.own) <= 2 * max(_ROWS, 4 * self.width):
             self.own, triangle = scipy.linalg.qr(self.own, overwrite_a=True, mode="economic", check_finite=False)
             return triangle
@@ -131,6 +131,11 @@ def spread_over(comm: MPI.Comm, numbers: int) -> MPI.Comm | None:
 
 def blocks(count: int, most: int = _ROWS) -> Iterator[slice]:
     return (slice(start, start + most) for start in range(0, count, most))
+
+
+def triangle_of(parts: Iterable[np.ndarray]) -> np.ndarray:
+    """R of the QR factorisation of these blocks of rows."""
+    return np.linalg.qr(np.vstack([np.linalg.qr(part, mode="r") for part in parts]), mode="r")
 
 
 def row_norms(matrix: np.ndarray, mix: np.ndarray) -> np.ndarray:

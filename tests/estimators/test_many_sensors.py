@@ -6,7 +6,7 @@ import pytest
 import femda
 from femda.runtime import tall
 
-from support import WORLD, bumps, grid, square
+from support import WORLD, bump, bumps, grid, interpolated, square
 
 pytestmark = pytest.mark.parallel
 
@@ -74,3 +74,16 @@ def test_factors_that_are_spread_over_the_ranks_give_the_same(image, monkeypatch
     assert WORLD.allreduce(rows) == len(sensors)
     for one, other in zip(spread, expected, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-4, atol=1e-6)
+
+
+def test_one_rank_alone_may_print_an_estimate_whose_factors_are_spread(image, monkeypatch):
+    _, sensors, _, readings, _ = image
+    centres = np.random.default_rng(0).uniform(0.2, 0.8, (40, 2))
+    states = [interpolated(sensors.space, bump(centre)) for centre in centres]
+    model = femda.train(femda.Snapshots(states, {"x": centres[:, 0], "y": centres[:, 1]}), modes=12)
+    monkeypatch.setattr(tall, "MOST_WHOLE", 1000)
+    estimate = model.estimator(sensors)(readings[:2])
+    if WORLD.rank == 0:
+        assert "doubts" in repr(estimate) and np.allclose(estimate.sigma, 0.01, rtol=0.2)
+        assert abs(estimate.parameters(1)["x"][0] - np.random.default_rng(1).uniform(0.2, 0.8, (2, 2))[1, 0]) < 0.02
+    WORLD.barrier()
