@@ -44,8 +44,8 @@ def first_field():
         archive = subprocess.run(["git", "archive", RELEASE, "femda"], cwd=here.parent, check=True, capture_output=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         own, released = (
-            float(subprocess.check_output([sys.executable, here / "first_field.py"], env={**os.environ, **path}))
-            for path in ({}, {"PYTHONPATH": folder})
+            float(subprocess.check_output([sys.executable, here / "first_field.py", path], env=dict(os.environ)))
+            for path in (here.parent, folder)
         )
     yield f"from snapshots to the first field ({own:.1f} s): time over the first release's", own / released, "≤ 1"
 

@@ -1,9 +1,17 @@
-"""Prints the seconds from the reference case's snapshots to its first field, with whichever femda is imported."""
+"""python first_field.py FOLDER: prints the seconds from the reference case's snapshots to its first field, with the
+femda that lies in that folder."""
 
-from reference import MODES, ambient, noisy, seconds, square, states, voxels
+import sys
 
-import femda
+# An editable install may come before the search path.
+sys.meta_path[:] = [finder for finder in sys.meta_path if "editable" not in repr(finder)]
+sys.path.insert(0, sys.argv[1])
 
+from reference import MODES, ambient, noisy, seconds, square, states, voxels  # noqa: E402
+
+import femda  # noqa: E402
+
+assert femda.__file__.startswith(sys.argv[1])
 space = square()
 snapshots, sensors = femda.Snapshots(states(space)), voxels(space)
 readings = noisy(sensors, 1)[0]

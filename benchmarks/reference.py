@@ -47,7 +47,7 @@ def noisy(sensors: femda.Sensors, frames: int) -> np.ndarray:
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:
-    """The shortest of some runs."""
+    """The shortest of some runs. Long ones vary less, and are repeated less."""
     times = []
     for _ in range(repeats):
         WORLD.barrier()
@@ -55,4 +55,6 @@ def seconds(work: Callable[[], object], repeats: int = 3) -> float:
         work()
         WORLD.barrier()
         times.append(time.perf_counter() - start)
+        if WORLD.bcast(sum(times) > (12 if len(times) > 1 else 30)):
+            break
     return min(times)

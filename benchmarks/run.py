@@ -1,11 +1,15 @@
-"""python benchmarks/run.py [CASE...]: prints each figure as a Markdown row. Every case runs in a process of its own."""
+"""python benchmarks/run.py [CASE...]: measures, and writes the docs' tables. Each case has a process of its own."""
 
 import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
-CASES = ["pod", "deep_pod", "representers", "frames", "fields", "variants", "training"]
+sys.path.append(str(Path(__file__).parents[1] / "tools"))
+import figures
+
+CASES = ["sizes", "pod", "deep_pod", "representers", "frames", "fields", "variants", "training"]
 CASES += [
     "full_field",
     "long_full_field",
@@ -32,6 +36,8 @@ def measure(case, ranks=1):
 
 
 def rows(case):
+    if case == "sizes":
+        return [row for size in ("small_size", "middle_size", "large_size") for row in measure(size)]
     if case == "representers":
         (row, (_, one, _, _)), (_, (_, two, _, memory)) = measure(case), measure(case, ranks=2)
         return [row, ("the same: speed on 2 ranks over 1", one / two, "≥ 1", memory)]
@@ -47,7 +53,8 @@ def rows(case):
         return [
             small,
             large,
-            ("the same: time over that of 50,000", large[1] / small[1], "≤ 25, in 6 GB", large[3]),
+            ("the same: time over that of 50,000", large[1] / small[1], "≤ 25", large[3]),
+            ("the same: peak GB", large[3], "≤ 6", large[3]),
             ("the same: memory on each of 2 ranks over that on 1", shared / large[3], "≤ 0.6", shared),
         ]
     if case == "growth":
@@ -65,22 +72,35 @@ def inside(case):
     import lines
     import loads
     import scale
+    import sizes
     import solving
     import speed
     import twin
 
-    modules = speed, scale, frames, commands, loads, solving, lines, twin
+    modules = speed, scale, frames, commands, loads, solving, lines, twin, sizes
     work = next(vars(module)[case] for module in modules if case in vars(module))
     found = [(*row, scale.peak()) for row in work()]
     if scale.WORLD.rank == 0:
         print(json.dumps(found))
 
 
+def number(figure):
+    return f"{figure:,.0f}" if figure >= 100 else f"{figure:.2g}" if figure < 1 else f"{figure:.3g}"
+
+
+def cells(what, *rest):
+    """A figure that misses its target is bold."""
+    if len(rest) != 3:
+        return what, *map(number, rest)
+    figure, target, memory = rest
+    limit = float(target[2:].replace(",", "")) if target[:1] in ("≤", "≥") else figure
+    is_missed = figure > limit if target.startswith("≤") else figure < limit
+    return what, f"**{number(figure)}**" if is_missed else number(figure), target, f"{memory:.1f}"
+
+
 if sys.argv[1:2] == ["--inside"]:
     inside(sys.argv[2])
 else:
-    print(f"One BLAS thread a rank, {os.cpu_count()} cores.\n")
-    print("| what | measured | target | peak GB a process |\n|---|---|---|---|")
+    figures.record("machine", [cells(*row[:2]) for row in measure("machine")])
     for case in sys.argv[1:] or CASES:
-        for what, figure, target, memory in rows(case):
-            print(f"| {what} | {figure:.3g} | {target} | {memory:.2f} |", flush=True)
+        figures.record(case, [cells(*row) for row in rows(case)])

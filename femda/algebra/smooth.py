@@ -36,19 +36,20 @@ class SmoothBasis(ByComponent):
     @classmethod
     def of(cls, product: InnerProduct, masses: np.ndarray, count: int) -> "SmoothBasis":
         """`masses` is the diagonal of M."""
-        space, basis = product.space, cls(Basis(product.space, count), _independent_components(product))
-        is_large = spaces.sizes(space)[1] > _LARGE and len(basis.masks) == spaces.value_size(space)
+        space, masks = product.space, _independent_components(product)
+        is_large = spaces.sizes(space)[1] > _LARGE and len(masks) == spaces.value_size(space)
         if is_large and (bumps := hats(space, count)) is not None:
-            basis._from_hats(product, masses, bumps)
+            free = masses * ~product.internal.fixed
+            basis = cls(product.internal.riesz.solve(scipy.sparse.diags(free) @ bumps), masks)
+            basis._from_hats(free, bumps)
         else:
+            basis = cls(Basis(space, count), masks)
             basis._by_iteration(product, masses)
         return basis
 
-    def _from_hats(self, product: InnerProduct, masses: np.ndarray, bumps: scipy.sparse.csr_matrix) -> None:
+    def _from_hats(self, free: np.ndarray, bumps: scipy.sparse.csr_matrix) -> None:
         """One solve for each function, and no dense product of mesh size: A⁻¹ M of some bumps, and a Rayleigh–Ritz
         step for A⁻¹ on their span."""
-        free = masses * ~product.internal.fixed
-        self.functions = product.internal.riesz.solve(scipy.sparse.diags(free) @ bumps)
         for mask in self.masks:
             loads = scipy.sparse.diags(free * mask) @ bumps
             inverse, mass = total(self.comm, (_products(loads, self.functions.array), (loads.T @ bumps).toarray()))

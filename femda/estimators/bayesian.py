@@ -41,8 +41,8 @@ class BayesianFitter(Fitter):
         self.forget()
 
     def forget(self) -> None:
-        """The last frame's posterior."""
-        self._last: tuple[bytes, list[tuple[np.ndarray, Average, np.ndarray]]] = (b"", [])
+        """The last frames' posteriors."""
+        self._last = dict[tuple[bytes, Stated, bool], list[tuple[np.ndarray, Average, np.ndarray]]]()
 
     # --- The model
 
@@ -167,14 +167,18 @@ class BayesianFitter(Fitter):
             (solution.weighed[frames] - self.expected)[:, own].T,
             np.isnan(solution.readings[frames])[:, own].T,
         )
-        # Searches and corrections come back to the same frame.
-        key = b"".join(part.tobytes() for part in (columns, imputed, present, gain)) if len(frames) == 1 else b""
-        if not key or key != self._last[0]:
-            found = self.analysis(present)(
-                columns, self.known_sizes(gain), imputed if imputed.any() else None, np.isnan(gain)
-            )
-            self._last = key, list(found)
-        return self._last[1]
+        stated, only_white = self.known_sizes(gain), bool(np.isnan(gain))
+
+        def weighed() -> list[tuple[np.ndarray, Average, np.ndarray]]:
+            return list(self.analysis(present)(columns, stated, imputed if imputed.any() else None, only_white))
+
+        if len(frames) > 1:
+            return weighed()
+        # Searches and corrections go back and forth between two frames.
+        key = b"".join(part.tobytes() for part in (columns, imputed, present)), stated, only_white
+        found = self._last.pop(key, None) or weighed()
+        self._last = dict([*list(self._last.items())[-1:], (key, found)])
+        return found
 
     def averages(
         self, solution: Solution, only_means: bool = False

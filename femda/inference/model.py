@@ -21,7 +21,7 @@ from functools import cached_property
 import numpy as np
 
 from ..runtime.pairs import as_complex
-from ..runtime.tall import TallMatrix
+from ..runtime.tall import TallMatrix, blocks
 from . import hyperprior
 from .noise.covariance import DENSE, Channels, Covariance, covariances
 from .terms.loads import NOWHERE, LoadPrior, Window
@@ -47,8 +47,8 @@ class Operator:
         if len(columns) <= len(read):
             self.basis, self.triangle = TallMatrix(np.eye(len(columns))), columns.joined(own)
             return
-        for place, column in enumerate(read if len(read) < ends[-1] else ()):
-            own[:, place] = own[:, column]
+        for some in blocks(len(own) * (len(read) < ends[-1])):
+            own[some, : len(read)] = own[some, read]
         self.basis, self.triangle = TallMatrix(own[:, : len(read)], columns.comm), np.zeros((len(read), ends[-1]))
         self.triangle[:, read] = self.basis.orthonormalize()
         if loads:

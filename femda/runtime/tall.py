@@ -53,7 +53,7 @@ class TallMatrix:
 
     def project(self, columns: np.ndarray) -> np.ndarray:
         """The transpose times these."""
-        return self.total(self.own.T @ columns[self.rows])
+        return self.total((columns[self.rows].T @ self.own).T)
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         if not self.comm:
@@ -96,14 +96,10 @@ class TallMatrix:
     def orthonormalize(self) -> np.ndarray:
         """Becomes the Q of its QR factorisation, and gives R. This is TSQR: the blocks of rows are factorised one by
         one, and then the stack of their triangles. It needs as many rows as columns."""
-        if not self.comm and len(self.own) <= 2 * max(_ROWS, 4 * self.width):
-            self.own, triangle = scipy.linalg.qr(self.own, overwrite_a=True, mode="economic", check_finite=False)
-            return triangle
-        lapack, parts = scipy.linalg.lapack, list(blocks(len(self.own), max(2 * _ROWS, 8 * self.width)))
+        lapack, parts = scipy.linalg.lapack, list(blocks(len(self.own), max(_ROWS, 8 * self.width)))
         reflectors, triangles = [], [np.empty((0, self.width))]
         for some in parts:
-            block = np.asfortranarray(self.own[some])
-            self.own[some], factor, _ = lapack.dgeqrt(min(32, *block.shape), block, overwrite_a=True)
+            self.own[some], factor, _ = lapack.dgeqrt(min(32, *self.own[some].shape), self.own[some])
             reflectors.append(factor)
             triangles.append(np.triu(self.own[some][: self.width]))
         heads, triangle = self._factors_of(np.vstack(triangles))

@@ -95,7 +95,9 @@ class Candidate:
         taken = rotated @ self._duals * np.sqrt(squares / (squares + total))
         return self._noise**0.5 * np.hstack([rotated * self._lessened, taken])
 
-    def impute(self, scaled: np.ndarray, inside: np.ndarray, gaps: np.ndarray, total: float) -> float:
+    def impute(
+        self, scaled: np.ndarray, inside: np.ndarray, gaps: np.ndarray, total: float, tolerance: float = 1e-9
+    ) -> float:
         """Moves the gaps of one frame over its floor to their expected values, given all other readings; and its
         coordinates `inside` likewise. It gives the fall of the Mahalanobis distance."""
         (precision, weights, rows), own, coordinates = self._compression.rows_of(gaps), self._compression, inside
@@ -113,7 +115,7 @@ class Candidate:
             shape, diagonal = (len(gaps), len(gaps)), block.diagonal()
             matrix = LinearOperator(shape, lambda x: block @ x - explained(x @ weights), dtype=float)
             scaling = LinearOperator(shape, lambda x: x / diagonal, dtype=float)
-            steps, failed = cg(matrix, pull, rtol=1e-9, maxiter=_MOST_DIRECT // 2, M=scaling)
+            steps, failed = cg(matrix, pull, rtol=tolerance, maxiter=_MOST_DIRECT // 2, M=scaling)
         if failed:
             steps = downdated_solver(block, self._low(weights, total))(pull[:, None])[:, 0]
         scaled[gaps] += steps

@@ -185,12 +185,12 @@ class Grid:
 
     def project(self, whole: np.ndarray, squares: np.ndarray, candidates: np.ndarray | None = None) -> Projection:
         """From `compressed`. For some `candidates`, the columns are changes of readings, so no mean is taken off."""
-        within, (count, rows, frames), r = _flipped(self._spans) @ whole, whole.shape, self.duals.shape[2]
-        rotations = _flipped(self.rotations).reshape(count, self._lengths, rows, rows)
-        apart = (rotations @ (whole - self._spans @ within)[:, None]).reshape(-1, rows, frames)
+        within, (_, rows, frames), r = _flipped(self._spans) @ whole, whole.shape, self.duals.shape[2]
+        unexplained, apart = whole - self._spans @ within, np.zeros((len(self.rotations), rows, frames))
         own = np.arange(len(self.duals)) if candidates is None else candidates
         (along, apart_along), rest = np.empty((2, len(own), r, frames)), np.empty((len(own), frames))
         for basis, some in self.by_basis(own):
+            np.matmul(self.rotations[basis].T, unexplained[basis // self._lengths], out=apart[basis])
             its = some if candidates is None else own[some]
             part, both = apart_along[some].reshape(-1, frames), along[some].reshape(-1, frames)
             np.matmul(_flipped(self.duals)[its].reshape(len(part), rows), apart[basis], out=part)

@@ -14,6 +14,7 @@ FEWEST = 100  # sensors. With fewer, each has much say in the hyperparameters, a
 _MOST = 1 / 6  # of the readings, that may be missing where each gap has a neighbour
 _HIDDEN = 3.0  # directions of the model that other gaps may all but hide, among many sensors
 _ROUNDS = 3  # in which the likeliest candidate is found anew
+_ROUGHLY = 1e-4  # the relative residual of the first values, which only serve to find that candidate
 _SETTLED = 0.01  # of the readings' χ²: a round that lowers it by less is the last
 
 
@@ -46,7 +47,7 @@ def imputed(analysis: StaticAnalysis, readings: np.ndarray, stated: float | None
     inside, gaps = operator.basis.project(scaled), [np.flatnonzero(own) for own in missing.T]
     first, going = analysis.candidate(WHITE[0], 0.99), np.arange(len(gaps))
     for k, own in enumerate(gaps):
-        first.impute(scaled[:, k], inside[:, k], own, 100 * (stated or hyperprior.USUAL_NOISE))
+        first.impute(scaled[:, k], inside[:, k], own, 100 * (stated or hyperprior.USUAL_NOISE), _ROUGHLY)
     for _ in range(_ROUNDS):
         some, gains = slice(None) if len(going) == len(gaps) else going, np.zeros(len(gaps))
         split = inside[:, some], operator.rest(scaled[:, some], inside[:, some])

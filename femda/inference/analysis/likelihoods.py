@@ -7,7 +7,7 @@ from .grid import Grid
 
 NEGLIGIBLE = 1e-5  # of the largest weight. It is taken off all, so that the result is continuous in the readings.
 LEAST = -25.0  # the logarithm of the least weight that a size can have within its candidate
-_FEWEST = 48, 4  # sensors and frames, below which a first look saves nothing
+_FEWEST = 8, 4  # sensors and frames, below which a first look saves nothing
 _RANGE = 1e-31, 1e6  # of the sizes and of the squares, within which their ratio fits single precision
 
 
