@@ -83,6 +83,11 @@ def launch(*words, ranks=1, timeout=300, **options):
     prefix = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     # An explicit environment leaves out what MPI has put into this process's own.
     options = {"env": dict(os.environ), "stdin": subprocess.DEVNULL, **options}
+    if ranks > os.cpu_count():  # MPICH's ranks would otherwise spin on a core that another one needs
+        options["env"] |= {
+            "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+            "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200",
+        }
     return subprocess.run(
         [*prefix, sys.executable, *map(str, words)], capture_output=True, text=True, timeout=timeout, **options
     )

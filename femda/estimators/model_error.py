@@ -28,11 +28,11 @@ def _smooth_count(sensors: Sensors) -> int:
     return usual_count(space)
 
 
-def worth_storing(product: InnerProduct, sensors: Sensors | None) -> SmoothBasis | None:
+def worth_storing(product: InnerProduct, sensors: Sensors | None, has_responses: bool) -> SmoothBasis | None:
     """The smooth functions that an estimator for these sensors would make. On a large mesh their number hangs on the
-    sensors, so without any none are made. Collective."""
+    sensors, so without any none are made. Responses have needed them already. Collective."""
     size = spaces.sizes(product.space)[1]
-    if size < _SMALL or (sensors is None and size > _LARGE):
+    if (size < _SMALL and not has_responses) or (sensors is None and size > _LARGE):
         return None
     return smooth_basis(product, usual_count(product.space) if sensors is None else _smooth_count(sensors))
 

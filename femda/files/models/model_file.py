@@ -26,7 +26,7 @@ from ...inference.noise import bias
 from ...inference.noise.unknown import Unknown, arguments_of
 from ...manifold.background import Background, Modes
 from ...manifold.snapshots import Snapshots, Store, snapshots_of
-from ...runtime import compat
+from ...runtime import compat, tall
 from ...runtime.errors import FemdaError, FemdaWarning, listing
 from ...runtime.pairs import as_complex
 from ...runtime.parallel import private
@@ -35,6 +35,7 @@ from ...sensors.collection import NONLINEAR, with_recipes
 from . import container, derived_fields, elements, responses, shapes, smooth, sweeps
 
 KIND, VERSION = "femda model", 3
+_AT_ONCE = 2**18  # numbers
 _NOISE: dict[str, type[bias.NoiseModel]] = {
     "gain": bias.Gain,
     "calibrated": bias.Calibrated,
@@ -69,7 +70,10 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         **({"complex": True} if is_complex(space) else {}),
         "coordinate_element": elements.describe(space.mesh.ufl_domain().ufl_coordinate_element()),
     }
-    numbering, functions = Numbering(space), worth_storing(model.product, model.sensors)
+    numbering, functions = (
+        Numbering(space),
+        worth_storing(model.product, model.sensors, bool(model.background.internal.responses)),
+    )
     with container.create(numbering.comm, Path(path), KIND, VERSION) as file:
         out = _Output(file, numbering)
         file.record("description", description)
@@ -269,6 +273,11 @@ def version_of(path: Path, comm: MPI.Comm) -> int:
         return file.version
 
 
+def _few(count: int, numbering: Numbering) -> Iterator[slice]:
+    """Vectors to move at a time. Small ones go together, since each move waits for all ranks."""
+    return tall.blocks(count, max(1, _AT_ONCE // numbering.size))
+
+
 class _Output:
     def __init__(self, file: container.Writer, numbering: Numbering) -> None:
         self.file, self.numbering = file, numbering
@@ -284,8 +293,12 @@ class _Output:
         self.file.rows("mesh/probe", self.numbering.dofs.put(self.numbering.probe()))
 
     def vectors(self, name: str, blocks: Iterable[Basis], count: int | None = None) -> None:
-        columns = (self.numbering.dofs.put(column) for block in blocks for column in block.array.T)
-        self.file.stack(name, count or sum(map(len, blocks)), columns)
+        slabs = (
+            self.numbering.dofs.put(block.array[:, some])
+            for block in blocks
+            for some in _few(len(block), self.numbering)
+        )
+        self.file.columns(name, count or sum(map(len, blocks)), slabs)
 
     def matrix(self, name: str, rows: Any, square: bool = False) -> None:
         pairs, values = self.numbering.entries(rows, square)
@@ -323,8 +336,8 @@ class _Input:
             )
 
     def _columns(self, name: str) -> Iterator[np.ndarray]:
-        for index in range(self.file.shape(name)[0]):
-            yield self.numbering.dofs.get(self.file.rows(name, (None, self.numbering.size), index))
+        for some in _few(self.file.shape(name)[0], self.numbering):
+            yield from self.numbering.dofs.get(self.file.rows(name, (None, self.numbering.size), some).T).T
 
     def vectors(self, name: str) -> Basis:
         basis = Basis(self.space, self.file.shape(name)[0])
