@@ -32,6 +32,7 @@ nav:
   - Overview: index.md
   - installation.md
   - Tutorial: tutorial.md
+  - The report: report.md
   - gallery.md
   - examples.md
   - problems.md

@@ -63,6 +63,7 @@ if _trouble is None:
     from .manifold.problem import Problem
     from .manifold.random_field import RandomField
     from .manifold.snapshots import Snapshots
+    from .report.notebook import show
     from .report.outputs import run, write_report
     from .sensors import Sensors
     from .sensors.observation import ObservationSpace
@@ -119,6 +120,7 @@ __all__ = [
     "sample",
     "save",
     "sensors",
+    "show",
     "train",
     "write_fields",
     "write_report",

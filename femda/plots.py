@@ -1,4 +1,4 @@
-"""The report's plots, as Matplotlib figures. They need no display. All calls are collective."""
+"""Plots for papers, as Matplotlib figures. They need no display. All calls are collective."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +10,7 @@ from .estimators.pbdw import PBDW
 from .report import charts
 from .report.charts import errors
 from .report.painter import Painter
-from .report.sections import agreement_of
+from .report.sections import readings_of
 from .sensors import Sensors
 
 __all__ = ["errors", "fields", "modes", "readings"]
@@ -52,7 +52,7 @@ def readings(estimate: Estimate, k: int = 0) -> Any:
     Examples:
         >>> femda.plots.readings(estimate).savefig("readings.png")
     """
-    return charts.agreement(*agreement_of(single_frame(estimate, k)))
+    return charts.agreement(*readings_of(single_frame(estimate, k)))
 
 
 def modes(estimator: PBDW) -> Any:

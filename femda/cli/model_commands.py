@@ -1,6 +1,7 @@
 """The commands that use a model. Each is collective, and returns its summary."""
 
 from argparse import Namespace
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,8 +19,10 @@ from ..files.readings import Feed
 from ..files.results import append_table
 from ..files.tables.growing import STANDARD_INPUT, Growing
 from ..files.vocabulary import Vocabulary
+from ..report.live import Live
 from ..report.outputs import write_report
 from ..runtime.errors import FemdaError, listing
+from ..runtime.journal import journal
 from ..runtime.parallel import on_root
 from ..workflow import exporting, placement
 from ..workflow.findings import Requests
@@ -53,8 +56,14 @@ def reconstructed(arguments: Namespace, model: Model, method: Method, origin: Pa
             data, chosen = opened(log)
             return with_given(data.internal, model, given), options_for(data, model, chosen)
 
-        following = Following(arguments.output, log, model, arguments.idle)
-        return following.run(feed, method, requests, arguments.history, arguments.frames or ())
+        with (
+            journal() as kept,
+            nullcontext() if arguments.serve is None else Live(model, arguments.serve, kept) as live,
+        ):
+            following = Following(arguments.output, log, model, arguments.idle, live)
+            return following.run(feed, method, requests, arguments.history, arguments.frames or ())
+    if arguments.serve is not None:
+        raise FemdaError("--serve goes with --follow. Without that, open report.html in the output folder.")
     if arguments.idle is not None or arguments.data == STANDARD_INPUT:
         raise FemdaError("--idle, and - for standard input, go with --follow.")
     data, chosen = opened(arguments.data)

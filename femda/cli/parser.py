@@ -86,7 +86,7 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
         "femda estimate nozzle.h5 piv.csv --check held_out.csv --drop-outside",
         "femda estimate fin.h5 log.csv --sensors thermometers.csv --frames 0:1000:100",
         "femda estimate ice.h5 log.csv --forecast 24h",
-        "logger | femda estimate ice.h5 - --follow -o live",
+        "logger | femda estimate ice.h5 - --follow --serve 8000 -o live",
     )
     estimate.add_argument("model", type=Path, metavar="MODEL")
     _reconstructing(estimate)
@@ -102,7 +102,7 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
         "femda identify fin log.csv --given power=5",
     )
     _solving(identify)
-    identify.set_defaults(history=None, forecast=None, follow=False, idle=None, groups=None)
+    identify.set_defaults(history=None, forecast=None, follow=False, serve=None, idle=None, groups=None)
     ensemble = command(
         "filter",
         "follow a transient with an ensemble filter, which solves the problem between the frames",
@@ -237,6 +237,7 @@ def _series(sub: argparse.ArgumentParser) -> None:
     )
     timing.add_argument("--forecast", metavar="SPAN", help="look so far beyond the last frame, as in 24h")
     timing.add_argument("--follow", action="store_true", help="append to frames.csv as DATA grows; - is standard input")
+    timing.add_argument("--serve", type=int, metavar="PORT", help="while following, show a live page at localhost:PORT")
     timing.add_argument(
         "--idle", type=float, metavar="SECONDS", help="stop following once nothing has come for so long"
     )

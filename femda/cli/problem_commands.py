@@ -41,6 +41,7 @@ _HARMLESS = (
     "check",
     "forecast",
     "history",
+    "serve",
 )
 
 

@@ -103,6 +103,7 @@ def _highest(extreme: Extreme, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
         lowest = np.where(tied, coordinates[:, None], np.inf).min(axis=0, initial=np.inf)
         positions[:, axis] = total(comm, lowest, MPI.MIN)
         tied &= coordinates[:, None] <= positions[:, axis] + 1e-12 * np.abs(sites.geometry.mesh_high).max()
+    positions[np.abs(positions) < 1e-14 * np.abs(sites.geometry.mesh_high).max()] = 0  # and not 1e-18
     return top, positions, tied
 
 

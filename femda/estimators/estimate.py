@@ -225,7 +225,7 @@ class Estimate:
         Returns:
             (m,) for each frame, with NaN for readings that were not used.
         """
-        return self._shaped(self.internal.leave_one_out(bool(standardised)))
+        return self._shaped(self.internal.leave_one_out()[bool(standardised)])
 
     def _own(self, sensors: Sensors) -> Sensors:
         if not isinstance(sensors, Sensors):

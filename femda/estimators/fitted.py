@@ -151,12 +151,14 @@ class Fitted:
         gains = np.abs(self.solution.gain[:, None] * self.pipeline.known_gains)
         return gains * np.sqrt(pair_sums(variances) if self.is_complex else variances)
 
-    def leave_one_out(self, standardised: bool) -> np.ndarray:
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """The residuals, and the same in standard deviations."""
         misses, scores = self.errors.leave_one_out(self.solution)
-        if not self.is_complex or not standardised:
-            return scores if standardised else self.joined_parts(misses)
+        if not self.is_complex:
+            return misses, scores
         with np.errstate(invalid="ignore"):
-            return as_complex(misses) / np.sqrt(pair_sums(np.where(scores == 0, 1, misses / scores) ** 2))
+            deviations = np.sqrt(pair_sums(np.where(scores == 0, 1, misses / scores) ** 2))
+            return as_complex(misses), as_complex(misses) / deviations
 
     def predict(self, sensors: Sensors) -> np.ndarray:
         """Collective."""

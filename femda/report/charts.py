@@ -1,4 +1,4 @@
-"""Charts of small results."""
+"""Charts of small results, by Matplotlib."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -65,24 +65,20 @@ def _finish(axes: Any, whole: bool) -> None:
     axes.grid(alpha=0.3)
 
 
-def agreement(groups: Mapping[str, tuple[np.ndarray, np.ndarray]], scores: np.ndarray | None, unit: str = "") -> Any:
-    """Groups of readings against their predictions, and the standardised leave-one-out residuals."""
+def agreement(readings: np.ndarray, outliers: np.ndarray, predictions: np.ndarray, scores: np.ndarray | None) -> Any:
+    """Readings against their predictions, and the standardised leave-one-out residuals."""
+    groups = {
+        "fitted": np.where(outliers, np.nan, readings),
+        "outliers, left out": np.where(outliers, readings, np.nan),
+    }
     figure, (row,) = new_figure(1, 1 if scores is None else 2, 5, 3.8)
-    suffix = f" [{plain(unit)}]" if unit else ""
-    if np.iscomplexobj(groups["fitted"][1]):  # each part is a point
-        groups = {label: (as_pairs(own), as_pairs(predicted)) for label, (own, predicted) in groups.items()}
-        scores, suffix = None if scores is None else np.abs(scores), f", both parts{suffix}"
-    for label, (readings, predictions) in groups.items():
-        if np.isfinite(readings).any():
-            style = {"fitted": "C0.", "held out": "C1.", "outliers, left out": "C3x"}[label]
-            row[0].plot(
-                readings,
-                predictions,
-                style,
-                ms=7 if len(readings) < 100 else 3,
-                label=label,
-                zorder=2 + (label != "held out"),
-            )
+    suffix = ""
+    if np.iscomplexobj(predictions):  # each part is a point
+        groups = {label: as_pairs(np.where(np.isnan(own), own * np.nan, own)) for label, own in groups.items()}
+        predictions, scores, suffix = as_pairs(predictions), None if scores is None else np.abs(scores), ", both parts"
+    for (label, own), style in zip(groups.items(), ("C0.", "C3x"), strict=True):
+        if np.isfinite(own).any():
+            row[0].plot(own, predictions, style, ms=7 if len(own) < 100 else 3, label=label)
     middle = np.mean(row[0].get_ylim())
     row[0].axline((middle, middle), slope=1, color="0.6", lw=1, zorder=1)
     row[0].set(xlabel=f"reading{suffix}", ylabel=f"prediction{suffix}")

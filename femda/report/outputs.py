@@ -91,7 +91,7 @@ def write_report(
         )
         inputs = [path for table in tables for path in table.files]
         with atomic.staging(comm, Path(folder), inputs) as scratch:
-            job.run(scratch, frames)
+            job.run(scratch, frames, report)
             summary = job.summary()
             if report:
                 of_reconstruction(job, summary, kept, scratch)

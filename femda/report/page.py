@@ -1,49 +1,73 @@
-"""One self-contained HTML page. All text that enters it is escaped."""
+"""One self-contained HTML page: sections of text, and the data that its script draws. All text is escaped."""
 
 import base64
 import hashlib
-import io
-from collections.abc import Sequence
+import importlib.util
+import json
+from collections.abc import Mapping, Sequence
+from functools import cache
 from html import escape
+from pathlib import Path
 from typing import Any
 
-import numpy as np
+from ..runtime.errors import FemdaError
 
-_MARGIN = 10  # pixels
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 72rem; margin: 2rem auto;
-       padding: 0 1rem; }
-h1 { margin-bottom: 0; } h2 { margin-top: 2.5rem; border-bottom: 1px solid #d5dae1; }
-input { display: block; width: min(100%, 44rem); }
-figure { margin: 1rem 0; } img { max-width: 100%; } figcaption, .note { color: #55606e; font-size: .92rem; }
-table { border-collapse: collapse; display: inline-table; margin: .5rem 3rem 1rem 0; vertical-align: top; }
-td, th { padding: .2rem .7rem; border-bottom: 1px solid #e3e7ec; text-align: left; white-space: pre-wrap; }
-.numbers td + td, .numbers th + th { text-align: right; font-variant-numeric: tabular-nums; }
-.warning { background: #fff4dc; border-left: 4px solid #d98e04; padding: .5rem 1rem; }
-pre { background: #f3f5f8; padding: .7rem; white-space: pre-wrap; overflow-wrap: anywhere; }
-"""
-_SCRIPT = """for (const slider of document.querySelectorAll("input")) slider.oninput = () =>
-slider.parentNode.querySelectorAll("img").forEach((image, index) => image.hidden = index != slider.value);"""
-_HASH = base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()
-_POLICY = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{_HASH}'"
+_ASSETS = Path(__file__).with_name("assets")
+_SCRIPTS = ("common.js", "geometry.js", "curves.js", "sensors.js", "views.js", "explorer.js", "page.js")
 
 
-def _rendered(figure: Any) -> Any:
-    """An image without its white margins. `savefig` would draw the figure twice for that."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from PIL import Image, ImageOps
+def _asset(name: str) -> str:
+    return (_ASSETS / name).read_text(encoding="utf-8")
 
-    (canvas := FigureCanvasAgg(figure)).draw()
-    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    return ImageOps.expand(image.crop(ImageOps.invert(image).getbbox()), _MARGIN, "white")
+
+@cache
+def _scripts() -> tuple[str, str]:
+    """Plotly's, and the page's own. The first is read without importing its package, which is slow."""
+    found = importlib.util.find_spec("plotly")
+    library = Path(found.origin).parent / "package_data/plotly.min.js" if found and found.origin else None
+    if library is None or not library.is_file():
+        raise FemdaError(
+            "The report needs Plotly's script. Run `pip install plotly`, or leave it out with --no-report."
+        )
+    own = '"use strict";\n{\n' + "\n".join(map(_asset, _SCRIPTS)) + "}\n"
+    return library.read_text(encoding="utf-8").replace("</script", "<\\/script").replace("<!--", "\\x3c!--"), own
+
+
+def policy(is_live: bool) -> str:
+    """The content security policy: only these two scripts run, and nothing is fetched but a live page's data."""
+    hashes = " ".join(
+        f"'sha256-{base64.b64encode(hashlib.sha256(own.encode()).digest()).decode()}'" for own in _scripts()
+    )
+    rules = f"default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'; script-src {hashes}"
+    return rules + "; base-uri 'none'; form-action 'none'" + "; connect-src 'self'" * is_live
+
+
+def _as_json(value: Any) -> str:
+    return json.dumps(value, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
 
 
 class Page:
     def __init__(self, title: str) -> None:
-        self._title, self._parts = escape(title), [f"<h1>{escape(title)}</h1>"]
+        self._title, self._sections = escape(title), dict[str, list[str]]()
+        self.data: dict[str, Any] = {"charts": {}}
+        self.section("top")
+        self.text(title, "h1")
+
+    def section(self, key: str, heading: str = "") -> None:
+        self._key, self._parts = key, self._sections.setdefault(key, [])
+        if heading:
+            self.text(heading, "h2")
 
     def text(self, text: str, tag: str = "p", kind: str = "") -> None:
         self._parts.append(f'<{tag} class="{kind}">{escape(text)}</{tag}>')
+
+    def points(self, lists: Mapping[str, Sequence[str]], kind: str) -> None:
+        """Sentences, under their headings."""
+        items = {
+            title: "".join(f"<li>{escape(line)}</li>" for line in lines) for title, lines in lists.items() if lines
+        }
+        body = "".join(f"<div><h3>{escape(title)}</h3><ul>{lines}</ul></div>" for title, lines in items.items())
+        self._parts.append(f'<div class="{kind}">{body}</div>')
 
     def table(self, rows: Sequence[Sequence[str]], numbers: bool = True) -> None:
         """A table of numbers has a header."""
@@ -52,40 +76,39 @@ class Page:
             return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
         body = "".join(row(cells, "th" if numbers and i == 0 else "td") for i, cells in enumerate(rows))
-        self._parts.append(f'<table class="{"numbers" * numbers}">{body}</table>')
+        self._parts.append(f'<div class="table"><table class="{"numbers" * numbers}">{body}</table></div>')
 
-    def figure(self, figure: Any, caption: str) -> bytes:
-        """Returns the picture, as PNG."""
-        _rendered(figure).save(stream := io.BytesIO(), format="png")
-        source, caption = base64.b64encode(stream.getvalue()).decode(), escape(caption)
-        image = f'<img alt="{caption}" src="data:image/png;base64,{source}">'
-        self._parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
-        return stream.getvalue()
+    def charts(self, charts: Sequence[Mapping[str, Any]], caption: str) -> None:
+        """Each has a `title`, and is either a Plotly figure or a `curve`."""
+        figures = ""
+        for chart in charts:
+            key = f"{self._key}-{sum(own.startswith(self._key) for own in self.data['charts'])}"
+            self.data["charts"][key] = chart
+            figures += f'<figure><h3>{escape(chart["title"])}</h3><div class="chart" data-chart="{key}"></div></figure>'
+        if figures:
+            self.text(caption, kind="note")
+            self._parts.append(f'<div class="charts">{figures}</div>')
 
-    def slider(self, figures: Sequence[Any], caption: str) -> None:
-        """One of the figures at a time. They are small and have few colours, since they are many."""
-        from PIL import Image  # Matplotlib brings it
+    def controls(self, name: str) -> None:
+        """One of the page's own fragments, which its script fills."""
+        self._parts.append(_asset(f"{name}.html"))
 
-        images = ""
-        for index, figure in enumerate(figures):
-            figure.set_dpi(75)
-            _rendered(figure).quantize(96, dither=Image.Dither.NONE).save(small := io.BytesIO(), format="png")
-            source = base64.b64encode(small.getvalue()).decode()
-            images += f'<img alt="picture {index + 1}" src="data:image/png;base64,{source}"{" hidden" * bool(index)}>'
-        control = (
-            f'<input type="range" aria-label="frame" min="0" max="{len(figures) - 1}" value="0" autocomplete="off">'
-        )
-        self._parts.append(f"<figure>{images}{control}<figcaption>{escape(caption)}</figcaption></figure>")
-        self._parts.append(f'<script type="text/javascript">{_SCRIPT}</script>')
+    def _bodies(self) -> list[tuple[str, str]]:
+        return [(key, "\n".join(parts)) for key, parts in self._sections.items()]
 
-    def html(self) -> str:
+    def update(self) -> str:
+        """What a live page asks for."""
+        return _as_json({"sections": self._bodies(), "data": self.data})
+
+    def html(self, is_live: bool = False) -> str:
         head = (
             '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><link rel="icon" href="data:,">'
-            f"<title>{self._title}</title><style>{_STYLE}</style>"
+            f'<meta http-equiv="Content-Security-Policy" content="{policy(is_live)}"><link rel="icon" href="data:,">'
+            f"<title>{self._title}</title><style>{_asset('page.css')}</style>"
         )
-        return (
-            f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n'
-            + "\n".join(self._parts)
-            + "\n</body></html>\n"
-        )
+        body = "\n".join(f'<section id="{key}">{body}</section>' for key, body in self._bodies())
+        scripts = f'<script type="application/json" id="data">{_as_json(self.data)}</script>\n'
+        scripts += "".join(f'<script type="text/javascript">{script}</script>\n' for script in _scripts())
+        status = '<p id="live" role="status"></p>' * is_live
+        body = f"<body>\n{status}<main>{body}</main>\n{scripts}</body>"
+        return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>{body}</html>\n'

@@ -1,7 +1,6 @@
 """Pictures of fields: curves in 1-D, maps in 2-D, slices in 3-D."""
 
-import copy
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,6 @@ from dolfinx import fem
 
 from ..algebra import spaces
 from ..algebra.complex_spaces import is_complex
-from ..derived.formulas import suffixes
 from ..files.results import with_unit
 from ..sensors import Sensors
 from .raster import Raster, View
@@ -36,32 +34,10 @@ class Painter:
         self._places = np.unique(places[~np.isnan(places[:, 0])], axis=0)
         self.raster = Raster(space, np.median(self._places, axis=0) if len(self._places) else None)
         self._parts = list(zip(spaces.named_parts(space, fields).items(), spaces.component_ranges(space), strict=True))
-        self._shapes = [tuple(part.value_shape) for part in spaces.parts(space)]
         if is_complex(space):
-            (((name, unit), own),), self._shapes = self._parts, [tuple(space.real.value_shape)] * 2
+            (((name, unit), own),) = self._parts
             self._parts = [((f"{part}({name})", unit), own[i::2]) for i, part in enumerate(("real", "imaginary"))]
         self._length_unit = length_unit
-        self.marks: list[Sequence[float]] = []  # places to ring
-
-    def of_derived(self, space: fem.FunctionSpace, name: str, unit: str) -> "Painter":
-        """One for another field, on the same mesh or on a part of its boundary. Collective."""
-        painter = copy.copy(self)
-        if space.mesh is not self.raster.mesh:
-            painter.raster = Raster(space)
-        painter._parts, painter._shapes = [((name, unit), range(spaces.value_size(space)))], [tuple(space.value_shape)]
-        painter._places = self._places[:0]
-        return painter
-
-    def by_component(self, without: Container[str] = ()) -> "Painter | None":
-        """One that maps each component of the vector parts. None if there are none, or curves show them already."""
-        painter = copy.copy(self)
-        painter._parts = [
-            ((f"{name}_{suffix}", unit), range(i, i + 1))
-            for ((name, unit), own), shape in zip(self._parts, self._shapes, strict=True)
-            for suffix, i in zip(suffixes(shape), own, strict=True)
-            if len(own) > 1 and suffix not in without
-        ]
-        return painter if painter._parts and len(self.raster.views[0].axes) > 1 else None
 
     def panel(self, title: str, state: fem.Function, scale: str = "value") -> Panel:
         return Panel(title, self.raster(state), scale)
@@ -69,20 +45,10 @@ class Painter:
     def deviation(self, std: fem.Function) -> Panel:
         return self.panel("standard deviation", std, "deviation")
 
-    @property
-    def remark(self) -> str:
-        """What a reader should know of the views."""
-        view = self.raster.views[0]
-        if len(view.axes) == 1:
-            return ""
-        stretch = view.aspect * np.ptp(view.grids[0]) / np.ptp(view.grids[1])
-        return f"The vertical axis is stretched {stretch:.2g} times." if abs(np.log(stretch)) > 0.1 else ""
+    def draw(self, panels: Sequence[Panel]) -> Any:
+        return (self._curves if len(self.raster.views[0].axes) == 1 else self._maps)(panels)
 
-    def draw(self, panels: Sequence[Panel], among: Sequence[Panel] = ()) -> Any:
-        """`among` are further panels that share the scales."""
-        return (self._curves if len(self.raster.views[0].axes) == 1 else self._maps)(panels, [*panels, *among])
-
-    def _curves(self, panels: Sequence[Panel], among: Sequence[Panel]) -> Any:
+    def _curves(self, panels: Sequence[Panel]) -> Any:
         x, rows = self.raster.views[0].grids[0], list(dict.fromkeys(panel.scale for panel in panels))
         lines = [
             (name if len(own) == 1 else f"{name} {i}", unit, c)
@@ -92,8 +58,6 @@ class Painter:
         figure, grid = new_figure(len(rows), len(lines), 10 / len(lines), 2.7)
         for (name, unit, component), column in zip(lines, grid.T, strict=True):
             last = x
-            for other in among[len(panels) :]:
-                column[0].plot(x, other.images[0][:, component], color="0.88", lw=0.8)
             for panel in panels:
                 y, width = panel.images[0][:, component], 2.6 if panel.title == "truth" else 1.2
                 column[rows.index(panel.scale)].plot(
@@ -112,7 +76,7 @@ class Painter:
                 axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
         return figure
 
-    def _maps(self, panels: Sequence[Panel], among: Sequence[Panel]) -> Any:
+    def _maps(self, panels: Sequence[Panel]) -> Any:
         views = self.raster.views
         kinds = [(part, index) for part in self._parts for index in range(len(views))]
         # Several parts or slices get a column each. One alone fills the rows.
@@ -127,7 +91,7 @@ class Painter:
         width = 11 / max(columns, 1.4)
         figure, grid = new_figure(-(-len(slots) // columns), columns, width, 0.75 + 0.7 * width * views[0].aspect)
         for axes, (panel, ((name, unit), own), index) in zip(grid.flat, slots, strict=False):
-            peers = [_shown(image, own, p.scale) for p in among if p.scale == panel.scale for image in p.images]
+            peers = [_shown(image, own, p.scale) for p in panels if p.scale == panel.scale for image in p.images]
             image = _shown(panel.images[index], own, panel.scale)
             label = f"|{name}|" if len(own) > 1 and panel.scale == "value" else name
             self._map(axes, views[index], image, _colours(peers, panel.scale), panel, with_unit(label, unit))
@@ -156,8 +120,6 @@ class Painter:
             axes.scatter(
                 *places[:, view.axes].T, s=size, c="white", edgecolors="black", linewidths=size**0.5 / 7, clip_on=False
             )
-        for mark in self.marks:
-            axes.plot(*(mark[axis] for axis in view.axes), "o", ms=14, mfc="none", mec="red", mew=1.5, clip_on=False)
         axes.set(title=plain(title), xlabel=self._axis_label(view.axes[0]), ylabel=self._axis_label(view.axes[1]))
         axes.set(xlim=extent[:2], ylim=extent[2:])
 

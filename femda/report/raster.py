@@ -96,7 +96,7 @@ class Raster:
     def __call__(self, state: fem.Function) -> list[np.ndarray]:
         """For each view, an array of (*pixels, components), with NaN outside the mesh."""
         images, space = [], state.function_space
-        own = self._cells if space is self._cells.space else Cells(space)
+        own = self._cells if space is self._cells.space else self._cells.on(space)
         for view, samples in zip(self.views, self._samples, strict=True):
             shape = [len(grid) for grid in view.grids]
             if self.is_projected:

@@ -1,112 +1,120 @@
-"""The two reports: on a table of readings, and on a trial with simulated ones."""
+"""The two reports: on a table of readings, and on a trial with simulated ones. All calls are collective."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from dolfinx import fem
 
 from ..algebra import spaces
-from ..estimators.estimate import single_frame
+from ..estimators.model import Model
 from ..runtime.journal import Journal
 from ..runtime.parallel import on_root
-from ..workflow.findings import Findings, Requests
+from ..sensors import Sensors
 from ..workflow.reconstruction import Reconstruction
 from ..workflow.study import Study
-from .bias_charts import add_bias
+from . import figures, sections
+from .curves import Curves
+from .layers import Source
 from .page import Page
-from .painter import Panel
-from .sections import Sections, add_held_out, add_tables
-from .spectra import Spectra
-from .style import METHODS
-from .summaries import percent
-from .timelines import Timelines
+from .painter import Painter, Panel
+from .style import METHODS, save_cropped
+
+
+def lead_of(job: Reconstruction) -> str:
+    lead = (
+        f"The field was reconstructed by {METHODS.get(job.method, job.method)} from {len(job.data.sensors):,} sensors."
+    )
+    lead += " The file frames.csv has the figures of all frames." * (job.diagnostics.frames > 1)
+    if job.passes.way in ("filter", "smoother"):
+        source = "the readings up to it" if job.passes.way == "filter" else "the whole series"
+        lead += f" Each frame is estimated from {source}."
+    return lead
+
+
+def _beside(model: Model, words: str, group: str, scale: str) -> Source:
+    return Source(model.space, {words.format(name): unit for name, unit in model.fields.items()}, group, scale)
 
 
 def of_reconstruction(job: Reconstruction, summary: Mapping[str, Any], kept: Journal, folder: Path) -> None:
-    """Collective."""
-    model, frame, check = job.model, job.shown, job.check
-    lead = f"Reconstructed by {METHODS.get(summary['method'], summary['method'])} from {summary['sensors']} sensors."
-    if summary["frames"] > 1:
-        time = f", at {frame.time}{' Hz' * job.is_spectrum}" if frame.time else ""
-        lead += f" This is frame {frame.index} of {summary['frames']}{time}; frames.csv has them all."
-    if job.passes.way in ("filter", "smoother"):
-        lead += " Each frame is estimated from " + (
-            "the readings up to it." if job.passes.way == "filter" else "the whole series."
-        )
-    if check:
-        error, coverage = (summary["check"][name] for name in ("relative_error", "coverage"))
-        lead += f" The held-out readings are predicted with an error of {percent(error)}"
-        lead += "." if coverage is None else f", and {coverage:.0%} of them lie in the 95 % bands."
-    sections = Sections(model, frame.estimate, frame.field, frame.std)
-    sections.add_derived(job.findings, frame.derived, summary)
-    timelines: Timelines | Spectra | None = None
-    if job.digest.points.kept:
-        timelines = (
-            Spectra(job.digest, sections.painter, model) if job.is_spectrum else Timelines(job.digest, sections.painter)
-        )
-    fields, curves = job.compare()
-    compared = [sections.painter.panel(METHODS[method], field) for method, field in fields.items()]
+    model, frame, check, is_series = job.model, job.shown, job.check, job.digest.count > 1
+    fields, errors = job.compare()
+    others = {method: _beside(model, f"{{}} by {METHODS[method]}", "each method", "state") for method in fields}
+    view = sections.FieldView(model, job.findings, summary, is_series, others)
+    view.add(frame, {method: (field, None) for method, field in fields.items()})
+    series = Curves(job.digest, job.data.seconds_per_unit) if is_series else None
+    if is_series:
+        view.add_series(job.digest)
+    groups = [sections.fitted_sensors(model, frame.estimate)]
+    groups += [sections.held_out_sensors(check, frame.held_out)] if check and frame.held_out else []
+    betas = {} if job.has_solver else frame.estimate.internal.pipeline.betas()
+    painter = _painter(model, job.data.sensors)
+    panels = [painter.panel("estimate", frame.field), *([] if frame.std is None else [painter.deviation(frame.std)])]
 
     def write() -> None:
-        page, picture = sections.opening(lead, kept, summary)
-        if timelines:
-            timelines.add_to(page)
-        if learnt := job.passes.run.bias:
-            add_bias(page, learnt, job.data.sensors.names, job.biases.units, job.passes.when)
-        sections.agreement(page, frame.held_out)
-        if not job.is_spectrum:
-            sections.residuals(page, check, frame.held_out)
-        if check and frame.held_out:
-            add_held_out(page, check, frame.held_out, summary)
-        if compared:
-            page.text("The methods side by side", "h2")
-            page.figure(sections.painter.draw(compared), "The same frame as above.")
-        measure = "held-out error" if check else "leave-one-out error"
+        page, learnt = sections.opening(model, lead_of(job), summary["verdict"], kept.warnings), job.passes.run.bias
+        view.add_to(page)
+        sections.add_sensors(page, groups, summary["verdict"], series and (series, job.digest), learnt, job.passes.when)
+        sections.add_figures(page, summary, series, job.findings)
+        if learnt:
+            sections.add_bias(page, learnt, groups[0])
+        sections.add_checks(page, groups, model.length_unit)
+        if len(groups) > 1:
+            sections.add_held_out(page, groups[1], summary)
         if not job.has_solver:
-            sections.modes(page, {"snapshots": model.background.spectrum}, {"modes": curves}, measure)
-        sections.closing(page, kept, summary)
-        _write(page, picture, folder)
+            charts = figures.decay({"snapshots": model.background.spectrum}, len(model.background), betas)
+            measure = "held-out error" if check else "leave-one-out error"
+            sections.add_modes(page, charts + figures.errors({"modes": errors}, measure))
+        sections.closing(page, model, kept, summary)
+        _write(page, painter.draw(panels), folder)
 
     on_root(spaces.comm_of(model.space), write)
 
 
 def of_study(study: Study, summary: Mapping[str, Any], kept: Journal, folder: Path) -> None:
-    """Collective."""
-    model, method = study.model, study.model.methods[-1]
-    estimate, errors = single_frame(study.results[method].estimate, study.typical), summary["errors"][method]
-    lead = (
-        f"{METHODS[method]} reconstructs {summary['unseen_states']} unseen states from {len(study.observation)} "
-        f"sensors with a mean error of {percent(errors['mean'])}, which is {percent(errors['of_variation'])} of their "
-        f"variation. The readings are {study.origin}. Shown is the state with the median error."
-    )
-    if "smoother" in study.variants:
-        method, estimate = "smoother", single_frame(study.fullest.estimate, study.typical)
-        error = percent(summary["variants"][method]["mean"])
-        lead += f" With each unseen run as one series, the smoother's error is {error}."
-    findings = Findings(model, estimate.internal.pipeline, Requests())
-    findings.has_error_bars = bool(study.coverage)
-    found = findings.of_frame(estimate)
-    sections = Sections(model, estimate, study.examples[method], estimate.std() if study.coverage else None)
-    sections.add_derived(findings, findings.derived(estimate, 0), found)
-    truth, *panels = (
-        sections.painter.panel(METHODS.get(label, label), state) for label, state in study.examples.items()
-    )
-    misses = [Panel(f"error of {p.title}", list(map(np.subtract, p.images, truth.images)), "error") for p in panels]
+    model, (frame, findings, found), states = study.model, study.shown, dict(study.examples)
+    truth, misses = states.pop("truth"), dict[str, fem.Function]()
+    others, fields = {"truth": _beside(model, "true {}", "the simulation", "state")}, {"truth": (truth, None)}
+    for method, state in states.items():
+        name, owned = METHODS.get(method, f"the {method}"), spaces.sizes(model.space)[0]
+        misses[method] = spaces.function(model.space, (state.x.array - truth.x.array)[:owned])
+        others[f"error {method}"] = _beside(model, f"error of {{}} by {name}", "the simulation", "error")
+        fields[f"error {method}"] = misses[method], None
+        if len(states) > 1:
+            others[method], fields[method] = _beside(model, f"{{}} by {name}", "each method", "state"), (state, None)
+    view = sections.FieldView(model, findings, found, False, others)
+    view.add(frame, fields)
+    groups, betas = [sections.fitted_sensors(model, frame.estimate)], frame.estimate.internal.pipeline.betas()
+    painter = _painter(model, frame.estimate.internal.pipeline.sensors)
+    true, *panels = (painter.panel(METHODS.get(label, label), state) for label, state in study.examples.items())
+    panels += [
+        Panel(f"error of {own.title}", [a - b for a, b in zip(own.images, true.images, strict=True)], "error")
+        for own in panels
+    ]
 
     def write() -> None:
-        page, _ = sections.opening(lead, kept, found)
-        sections.agreement(page)
-        page.text("The methods side by side" if len(panels) > 1 else "Against the truth", "h2")
-        add_tables(page, summary, "errors", "variants")
-        picture = page.figure(sections.painter.draw([truth, *panels, *misses]), "The same frame as above.")
-        sections.modes(page, study.spectra, study.sweeps, "relative L2 error")
-        sections.closing(page, kept, summary)
-        _write(page, picture, folder)
+        lead = f"The readings are {study.origin}."
+        page = sections.opening(model, lead, summary["verdict"], kept.warnings)
+        view.add_to(page)
+        sections.add_sensors(page, groups, summary["verdict"])
+        sections.add_figures(page, found, None, findings)
+        page.section("errors", "The errors on unseen states")
+        sections.add_tables(page, summary, "errors", "variants")
+        settings = {name: sweep for name, sweep in study.sweeps.items() if name != "modes"}
+        page.charts(figures.errors(settings, "relative L2 error"), "For each value, the model was trained anew.")
+        sections.add_checks(page, groups, model.length_unit)
+        charts = figures.decay(study.spectra, len(model.background), betas)
+        sections.add_modes(page, charts + figures.errors({"modes": study.sweeps["modes"]}, "relative L2 error"))
+        sections.closing(page, model, kept, summary)
+        _write(page, painter.draw([true, *panels]), folder)
 
     on_root(spaces.comm_of(model.space), write)
 
 
-def _write(page: Page, picture: bytes, folder: Path) -> None:
+def _painter(model: Model, sensors: Sensors) -> Painter:
+    return Painter(model.space, sensors, model.fields, model.length_unit)
+
+
+def _write(page: Page, figure: Any, folder: Path) -> None:
     (folder / "report.html").write_text(page.html(), encoding="utf-8")
-    (folder / "estimate.png").write_bytes(picture)
+    save_cropped(figure, folder / "estimate.png")

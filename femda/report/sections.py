@@ -1,153 +1,207 @@
-"""The sections that reports are made of. They are gathered by all ranks, and drawn by one."""
+"""The sections that the pages are made of. They are gathered by all ranks, and written by one."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
+from ..algebra import spaces
+from ..algebra.complex_spaces import is_complex
 from ..derived.formulas import plain
 from ..estimators.error_bars import BAND
 from ..estimators.estimate import Estimate
 from ..estimators.model import Model, components_of, units_of
+from ..inference.terms.bias import Bias
 from ..runtime import stack
 from ..runtime.errors import FemdaError
 from ..runtime.journal import Journal
 from ..workflow.checking import Check, Comparison
-from ..workflow.findings import Derived, Findings
-from . import charts, summaries
+from ..workflow.digest import Digest, Frame
+from ..workflow.findings import Findings
+from ..workflow.verdict import HEADINGS
+from . import curves, figures, summaries
+from .figures import Compared
+from .layers import Fields, Layers, Source, deflection_shape
 from .page import Page
-from .painter import Painter, Panel
-from .residuals import Residuals, held_out_bands, residual_map
 
 _MOST_ROWS = 12
+_BANDED = 600_000  # unknowns, in all the other frames that get a deviation
+_STATE, _SHAPE = "state", "deflection shape"
+_MOST_DEVIATIONS = 20_000  # sensors
 
-Groups = dict[str, tuple[np.ndarray, np.ndarray]]
 
-
-def agreement_of(estimate: Estimate) -> tuple[Groups, np.ndarray | None]:
-    """One frame's readings, with any bias removed, and what the estimate predicts for them. Collective."""
-    fitted = estimate.internal
-    predictions, scores = estimate.predict(fitted.pipeline.sensors), None
-    with suppress(FemdaError):  # there may be no error bars
+def readings_of(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+    """Of one frame: the readings with any bias removed, which are outliers, their predictions, and their scores if
+    there are error bars. Collective."""
+    fitted, scores = estimate.internal, None
+    with suppress(FemdaError):
         scores = estimate.leave_one_out(standardised=True)
-    outliers = np.where(estimate.outliers, fitted.joined_parts(fitted.given[0]), np.nan)
-    return {"fitted": (fitted.corrected()[0], predictions), "outliers, left out": (outliers, predictions)}, scores
+    readings = np.where(estimate.outliers, fitted.joined_parts(fitted.given[0]), fitted.corrected()[0])
+    return readings, estimate.outliers, estimate.predict(fitted.pipeline.sensors), scores
 
 
-class Sections:
-    """Of the frame that is shown. Only the constructor and `add_derived` are collective."""
+def fitted_sensors(model: Model, estimate: Estimate) -> Compared:
+    """Collective."""
+    sensors, (readings, outliers, predictions, scores) = estimate.internal.pipeline.sensors, readings_of(estimate)
+    deviations = np.full(len(sensors), np.nan)
+    if scores is not None and len(sensors) <= _MOST_DEVIATIONS:
+        deviations = estimate.predict_std(sensors, noise=True)
+    scores = deviations if scores is None else scores
+    labels = np.array(units_of(model, sensors)), np.array(components_of(model, sensors)), sensors.positions
+    return Compared("fitted", sensors.names, *labels, readings, predictions, deviations, scores, outliers)
 
-    def __init__(self, model: Model, estimate: Estimate, field: fem.Function, std: fem.Function | None) -> None:
-        pipeline = estimate.internal.pipeline
-        self._model, self._sensors = model, pipeline.sensors
-        self.painter = Painter(model.space, self._sensors, model.fields, model.length_unit)
-        self._answer = [self.painter.panel("estimate", field)]
-        if std is not None:
-            self._answer.append(self.painter.deviation(std))
-        self._groups, self._scores = agreement_of(estimate)
-        self._components, units = np.array(components_of(model, self._sensors)), set(units_of(model, self._sensors))
-        self._unit = units.pop() if len(units) == 1 else ""
-        self._modes, self._betas = (
-            len(model.background),
-            {} if estimate.internal.solution.solved[0] else pipeline.betas(),
+
+def held_out_sensors(check: Check, found: Comparison) -> Compared:
+    sensors, values = check.held_out.sensors, (found.readings, found.predictions, found.deviations, found.scores)
+    labels = check.units, check.components, sensors.positions
+    return Compared("held out", sensors.names, *labels, *values, np.zeros(len(sensors), bool))
+
+
+class FieldView:
+    """The estimate's fields, and any `others` of the frame that is shown. Collective, but for `add_to`."""
+
+    def __init__(
+        self,
+        model: Model,
+        findings: Findings,
+        summary: Mapping[str, Any],
+        is_series: bool,
+        others: Mapping[str, Source] | None = None,
+    ) -> None:
+        self._model, self._findings, self._order = model, findings, list[int]()
+        peaks, largest = summary.get("peaks", {}).values(), summary.get("source", {}).get("largest", {})
+
+        def marks(*names: str) -> list[Sequence[float]]:
+            return [peak["position"] for peak in peaks if plain(peak["of"]) in map(plain, names)]
+
+        sources = {_STATE: Source(model.space, model.fields, "the estimate", _STATE, marks(*model.fields))}
+        if is_complex(model.space):
+            shapes = {f"deflection shape of {name}": unit for name, unit in model.fields.items()}
+            sources[_SHAPE] = Source(model.space.real, shapes, "the estimate")
+        for name, space in findings.spaces.items():
+            if name in findings.fields:
+                own = Source(space, {name: findings.fields[name].unit}, "derived fields", marks=marks(name))
+            elif name in findings.sources.loads:
+                place = [largest[name]["position"]] if name in largest else []
+                own = Source(space, {name: findings.sources.loads[name].unit}, "what the PDE lacks", marks=place)
+            else:
+                own = Source(space, {name: model.parameter_units.get(name, "")}, "parameters")
+            sources[f" {name}"] = own  # no key of ours starts so
+        self._layers = Layers(sources | dict(others or {}), is_series)
+
+    def _label(self, number: int, stamp: str) -> str:
+        return (
+            f"{float(stamp):.6g} Hz"
+            if stamp and is_complex(self._model.space)
+            else f"frame {number}" + f", at {stamp}" * bool(stamp)
         )
-        self._parameters: list[tuple[str, Painter, list[Panel]]] = []
-        self._derived: list[tuple[str, Painter, list[Panel]]] = []
-        self._sources: list[tuple[str, Painter, list[Panel]]] = []
 
-    def add_derived(self, findings: Findings, derived: Derived, summary: Mapping[str, Any]) -> None:
-        """And the sources, and the parameters that are fields. Collective."""
-        fields, peaks = findings.fields, summary.get("peaks", {})
-        for name, load in findings.sources.loads.items():
-            (values, std), largest = derived[name], summary["source"]["largest"]
-            painter = self.painter.of_derived(values.function_space, name, load.unit)
-            painter.marks = [largest[name]["position"]] if name in largest else []
-            panels = [painter.panel(name, values), *([] if std is None else [painter.deviation(std)])]
-            self._sources.append((name, painter, panels))
-        for name in findings.unknown_fields:
-            (values, std), unit = derived[name], self._model.parameter_units.get(name, "")
-            painter = self.painter.of_derived(values.function_space, name, unit)
-            self._parameters.append((name, painter, [painter.panel(name, values), painter.deviation(std)]))
-        for name in fields:
-            values, std = derived[name]
-            painter = self.painter.of_derived(values.function_space, name, fields[name].unit)
-            painter.marks = [peak["position"] for peak in peaks.values() if plain(peak["of"]) == plain(name)]
-            panels = [painter.panel(name, values), *([] if std is None else [painter.deviation(std)])]
-            if fields[name].shape == (2, 2):
-                symmetric = all(
-                    np.allclose(image.T[1], image.T[2], atol=0, equal_nan=True) for image in panels[0].images
-                )
-                painter = painter.by_component(["yx"] if symmetric else []) or painter
-            self._derived.append((name, painter, panels))
+    def add(self, frame: Frame, others: Fields | None = None) -> None:
+        fields = {_STATE: (frame.field, frame.std), **{f" {name}": own for name, own in frame.derived.items()}}
+        if is_complex(self._model.space):
+            fields[_SHAPE] = deflection_shape(frame.field), None
+        self._layers.add(frame.index, self._label(frame.index, frame.time), fields | dict(others or {}))
+        self._shown = frame.index
 
-    def opening(self, lead: str, kept: Journal, findings: Mapping[str, Any]) -> tuple[Page, bytes]:
-        """A page with the answer, and its picture."""
-        page = Page(f"femda: {self._model.name}")
-        page.text(lead)
-        for warning in kept.warnings:
-            page.text(warning, kind="warning")
-        caption = "The estimated field with its sensors, and how sure it is. " + self.painter.remark
-        picture = page.figure(self.painter.draw(self._answer), caption)
-        if components := self.painter.by_component():
-            page.figure(components.draw(self._answer), "The same, for each component.")
-        add_tables(page, findings, "quantities", "peaks", "limits", "jumps", "parameters", "combinations", "forecast")
-        for name, painter, panels in self._parameters:
-            page.figure(painter.draw(panels), f"The parameter {name}, and how sure it is. {painter.remark}")
-        if self._derived:
-            page.text("Derived fields", "h2")
-        for name, painter, panels in self._derived:
-            mark = " The ring marks the peak." if painter.marks else ""
-            page.figure(painter.draw(panels), f"{name}, and how sure it is.{mark} {painter.remark}")
-        if self._sources:
-            page.text("What the PDE lacks", "h2")
-            page.text(summaries.verdict_on_sources(findings["source"]))
-            add_tables(page, findings, "source")
-        for name, painter, panels in self._sources:
-            mark = " The ring marks where it is largest." if painter.marks else ""
-            caption = f"The {name} that would explain the misfit, and how sure it is.{mark} {painter.remark}"
-            page.figure(painter.draw(panels), caption)
-        return page, picture
+    def keep_last(self, most: int) -> None:
+        self._layers.keep_last(most)
 
-    def agreement(self, page: Page, held_out: Comparison | None = None) -> None:
-        groups = self._groups | ({"held out": (held_out.readings, held_out.predictions)} if held_out else {})
-        page.text("Readings against predictions", "h2")
-        caption = (
-            "Left: the fitted readings, with any known bias removed, should lie on the line. Right: each reading less "
-            "its prediction from the others; a sensor far outside the band disagrees with them."
-        )
-        page.figure(charts.agreement(groups, self._scores, self._unit), caption)
+    def add_series(self, digest: Digest) -> None:
+        """As many of its frames as there is room for. Of what is derived, they have only the values."""
+        shown, pictures = self._shown, digest.pictures()
+        each = [_STATE, _STATE, *(f" {name}" for name in self._findings.spaces), *[_SHAPE] * digest.is_spectrum]
+        chosen = [number for number in pictures if number != shown][: max(self._layers.room(each), 2)]
+        banded = _BANDED // spaces.sizes(self._model.space)[1] * self._findings.has_error_bars
+        for rank, number in enumerate(chosen):
+            stamp, estimate = pictures[number]
+            derived, std = self._findings.derived(estimate, 0, banded=False), estimate.std() if rank < banded else None
+            self.add(Frame(number, stamp, estimate, estimate.field(), std, None, derived))
+        self._shown = shown
+        if digest.is_spectrum:
+            self._order = sorted({shown, *chosen}, key=lambda number: float(pictures[number][0]))
 
-    def residuals(self, page: Page, check: Check | None, held_out: Comparison | None) -> None:
-        groups = []
-        if self._scores is not None:
-            groups.append(Residuals("fitted", self._sensors.positions, self._components, self._scores))
-        if check and held_out:
-            groups.append(Residuals("held out", check.held_out.sensors.positions, check.components, held_out.scores))
-        if figure := residual_map(groups, self._model.length_unit):
-            caption = (
-                "Where the readings differ from their predictions. Noise looks like salt and pepper; a patch of one "
-                "sign is an error that sensors share, or something that the model lacks."
-            )
-            page.figure(figure, caption)
+    def add_to(self, page: Page) -> None:
+        page.section("field", "The field")
+        page.controls("explorer")
+        units = {"lengthUnit": self._model.length_unit, "isSpectrum": is_complex(self._model.space)}
+        page.data["explorer"] = self._layers.data(self._shown, self._order) | units
 
-    def modes(self, page: Page, spectra: Mapping[str, np.ndarray], sweeps: Mapping[str, Any], measure: str) -> None:
-        page.text("The number of modes", "h2")
-        caption = (
-            "More modes describe the snapshots better (left), but are harder to tell apart by the sensors (right). "
-            "Exact PBDW magnifies noise by 1/β; the default regularisation does not."
-        )
-        page.figure(charts.decay(spectra, self._modes, self._betas), caption)
-        if any(sweeps.values()):
-            page.figure(charts.errors(sweeps, measure), f"The {measure} against: {', '.join(sweeps)}.")
 
-    def closing(self, page: Page, kept: Journal, summary: Mapping[str, Any]) -> None:
-        page.text("To repeat this run", "h2")
-        page.text(kept.command or "It was started from Python.", "pre")
-        page.table(summaries.facts(summary), False)
-        training = {f"training {name}": value for name, value in self._model.training.items()}
-        page.table(summaries.facts({"versions": stack.versions(), **training}), False)
+def opening(model: Model, lead: str, verdict: Mapping[str, Any], warnings: Sequence[str]) -> Page:
+    page = Page(f"femda: {model.name}")
+    page.section("verdict")
+    page.text(verdict["headline"], kind=f"headline {verdict['level']}")
+    for alarm in verdict["alarms"]:
+        page.text(alarm, kind="headline poor alarm")
+    page.points({heading: verdict[key] for key, heading in HEADINGS.items()}, "verdict")
+    page.text(lead, kind="note")
+    for warning in warnings:
+        page.text(warning, kind="warning")
+    return page
+
+
+def add_sensors(
+    page: Page,
+    groups: list[Compared],
+    verdict: Mapping[str, Any],
+    series: tuple[curves.Curves, Digest] | None = None,
+    learnt: Bias | None = None,
+    when: Callable[[float], str] = str,
+) -> None:
+    page.section("sensors", "The sensors")
+    page.controls("sensors")
+    chosen = [series[1].sensors_of(kind) if series else np.empty(0, int) for kind in range(2)]
+    notes = {entry["name"]: entry["reasons"] for entry in verdict["suspects"]}
+    page.data["sensors"] = curves.listed(groups, notes, series and series[0], chosen, learnt, when)
+    page.data["sensorCount"] = sum(len(group.names) for group in groups)
+
+
+def add_figures(page: Page, summary: Mapping[str, Any], series: curves.Curves | None, findings: Findings) -> None:
+    names = "quantities", "peaks", "limits", "jumps", "parameters", "combinations", "source", "forecast"
+    charts = series.of_findings(findings.limits) if series else []
+    if series:
+        page.data["axis"] = series.axis
+    if any(summary.get(name) for name in names if name != "source") or charts:
+        page.section("figures", "Quantities and parameters")
+        add_tables(page, summary, *names)
+        caption = "The shaded band holds the true value with a probability of 95 %."
+        if series and series.axis["forecast"] is not None:
+            caption += " The grey stretch is the forecast."
+        page.charts(charts, caption + " A dashed line is a limit." * bool(findings.limits))
+
+
+def add_checks(page: Page, groups: list[Compared], length_unit: str) -> None:
+    page.section("checks", "How the readings fit")
+    caption = (
+        "The readings, with any bias removed, should lie on the line. A residual is a reading less its prediction from "
+        "the other sensors, and about 95 % of them should lie within two standard deviations. Neighbours whose "
+        "residuals have one sign share an error, or see something that the model lacks."
+    )
+    page.charts(figures.agreement(groups) + figures.residuals(groups, length_unit), caption)
+
+
+def add_bias(page: Page, learnt: Bias, group: Compared) -> None:
+    page.section("bias", "The sensors' bias")
+    caption = "This is the bias at the end of the series, with 95 % bands."
+    page.charts(figures.bias(learnt, group.names, group.units.tolist()), caption)
+
+
+def add_modes(page: Page, charts: list[figures.Chart]) -> None:
+    page.section("modes", "The number of modes")
+    caption = (
+        "More modes describe the snapshots better, but the sensors tell them apart less well. A dashed line marks the "
+        "number in use. PBDW without regularisation magnifies noise by 1/β, whereas the default does not."
+    )
+    page.charts(charts, caption)
+
+
+def closing(page: Page, model: Model, kept: Journal, summary: Mapping[str, Any]) -> None:
+    page.section("record", "To repeat this run")
+    page.text(kept.command or "It was started from Python.", "pre")
+    page.table(summaries.facts(summary), False)
+    training = {f"training {name}": value for name, value in model.training.items()}
+    page.table(summaries.facts({"versions": stack.versions(), **training}), False)
 
 
 def add_tables(page: Page, summary: Mapping[str, Any], *names: str) -> None:
@@ -156,24 +210,24 @@ def add_tables(page: Page, summary: Mapping[str, Any], *names: str) -> None:
             page.table(rows)
 
 
-def add_held_out(page: Page, check: Check, found: Comparison, summary: Mapping[str, Any]) -> None:
-    page.text("Held-out readings", "h2")
+def add_held_out(page: Page, group: Compared, summary: Mapping[str, Any]) -> None:
+    page.section("held-out", "Held-out readings")
     page.text(
-        "These were not fitted. Beside the estimate's error stand those of two baselines: the snapshots' mean, "
-        "which uses no reading, and interpolation between the readings, which uses no PDE."
+        "These readings were not fitted. Beside the estimate's error stand those of two baselines: the snapshots' "
+        "mean, which uses no reading, and interpolation between the readings, which uses no PDE."
     )
     add_tables(page, summary, "check")
-    if np.iscomplexobj(found.readings):  # the curves over frequency show them
+    if np.iscomplexobj(group.readings):  # the curves over frequency show them
         return
-    units = {name: entry["unit"] for name, entry in summary["check"]["components"].items()}
     caption = "About 95 % of the readings should lie in the band, which holds the estimate's error and their noise."
-    page.figure(held_out_bands(found, check.components, units), caption)
-    sizes = np.abs(np.where(np.isnan(found.scores), found.readings - found.predictions, found.scores))
-    worst = np.argsort(-sizes, kind="stable")[: min(_MOST_ROWS, np.count_nonzero(~np.isnan(sizes)))]
-    names, rows = check.held_out.sensors.names, [["sensor", "reading", "prediction", "95 % band", ""]]
-    for i in worst:
-        band = "" if np.isnan(found.deviations[i]) else f"± {BAND * found.deviations[i]:.2g}"
-        mark = "outside" if band and not found.inside[i] else ""
-        rows.append([names[i], f"{found.readings[i]:.6g}", f"{found.predictions[i]:.6g}", band, mark])
-    page.text("The readings of this frame that lie farthest out. check.csv has every one.")
+    page.charts(figures.held_out_bands(group), caption)
+    misses, half = np.abs(group.readings - group.predictions), BAND * group.deviations
+    sizes = np.where(np.isnan(group.scores), misses, np.abs(group.scores))
+    rows = [["sensor", "reading", "prediction", "95 % band", "", ""]]
+    for i in np.argsort(-sizes, kind="stable")[: min(_MOST_ROWS, np.count_nonzero(~np.isnan(sizes)))]:
+        band, mark = "" if np.isnan(half[i]) else f"± {half[i]:.2g}", "outside" * bool(misses[i] > half[i])
+        rows.append(
+            [group.names[i], f"{group.readings[i]:.6g}", f"{group.predictions[i]:.6g}", band, group.units[i], mark]
+        )
+    page.text("These readings of the frame lie farthest out. The file check.csv has all of them.")
     page.table(rows)

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from ..estimators.error_bars import BAND
 from ..sensors.collection import format_point
+from ..workflow.verdict import as_text
 from .style import METHODS
 
 
@@ -12,13 +14,14 @@ def facts(summary: Mapping[str, Any]) -> list[list[str]]:
     return [
         [name.replace("_", " "), _value(name, value)]
         for name, value in summary.items()
-        if name not in (*TABLES, "sweeps", "warnings")
+        if name not in (*TABLES, "sweeps", "warnings", "verdict")
     ]
 
 
 def text(summary: Mapping[str, Any]) -> str:
     blocks = [_aligned(table(summary[name])) for name, table in TABLES.items() if summary.get(name)]
-    return "\n\n".join(filter(None, [_aligned(facts(summary), numbers=False), *blocks]))
+    verdict = as_text(summary["verdict"]) if "verdict" in summary else ""
+    return "\n\n".join(filter(None, [verdict, _aligned(facts(summary), numbers=False), *blocks]))
 
 
 def _value(name: str, value: Any) -> str:
@@ -96,8 +99,16 @@ def _jump_rows(jumps: Sequence[Mapping[str, Any]]) -> list[list[str]]:
     return rows
 
 
+def _number(value: float, digits: int) -> str:
+    return f"{float(f'{value:.{digits}g}'):.9g}"
+
+
+def _band(std: float) -> str:
+    return f"± {_number(BAND * std, 2)}"
+
+
 def _quantity_rows(found: Mapping[str, Any], title: str = "quantity") -> list[list[str]]:
-    rows = [[title, "value", "deviation", ""]]
+    rows = [[title, "value", "95 % band", ""]]
     for name, entry in found.items():
         if len(found) > 8 and not entry.get("identified", True):  # the warning names them
             continue
@@ -105,7 +116,7 @@ def _quantity_rows(found: Mapping[str, Any], title: str = "quantity") -> list[li
         note = ", ".join(
             filter(None, [entry.get("unit"), phase, "not identified" * (not entry.get("identified", True))])
         )
-        rows.append([name, f"{entry['value']:.5g}", "" if entry["std"] is None else f"± {entry['std']:.2g}", note])
+        rows.append([name, _number(entry["value"], 5), "" if entry["std"] is None else _band(entry["std"]), note])
     return rows if len(rows) > 1 else []
 
 
@@ -125,19 +136,11 @@ def _peak_rows(peaks: Mapping[str, Any]) -> list[list[str]]:
     return rows
 
 
-def verdict_on_sources(source: Mapping[str, Any]) -> str:
-    chance = f"The chance that the PDE lacks a load is {min(source['probability'], 0.99):.0%}"
-    chance += " or more." if source["probability"] > 0.99 else "."
-    if source["largest"]:
-        return f"{chance} A missing source and a wrong coefficient both show as one."
-    return f"{chance} No load is significant at any one place, so do not read much into the picture."
-
-
 def _source_rows(source: Mapping[str, Any]) -> list[list[str]]:
-    rows = [["the PDE lacks", "largest value", "deviation", "", "at"]]
+    rows = [["the PDE lacks", "largest value", "95 % band", "", "at"]]
     for name, found in source["largest"].items():
         place = f"{format_point(found['position'])} {found['length_unit']}".strip()
-        rows.append([name, f"{found['value']:.3g}", f"± {found['std']:.2g}", found["unit"], place])
+        rows.append([name, f"{found['value']:.3g}", _band(found["std"]), found["unit"], place])
     return rows if len(rows) > 1 else []
 
 

@@ -1,5 +1,6 @@
 """This rank's cells as arrays: finding them, mapping points into them, and evaluating the space there."""
 
+import copy
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
@@ -43,6 +44,13 @@ class Cells:
             self.is_affine = bend <= self.slack
             margin = margin + self.is_curved * bend  # a curved side can bulge past its nodes
         self.low, self.high = self.low - margin[:, None], self.high + margin[:, None]
+
+    def on(self, space: fem.FunctionSpace) -> "Cells":
+        """The same cells, for another space on their mesh."""
+        other = copy.copy(self)
+        other.space = space
+        vars(other).pop("_components", None)
+        return other
 
     @property
     def is_curved(self) -> bool:

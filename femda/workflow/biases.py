@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..estimators.assimilation import Assimilation
 from ..estimators.bayesian import BayesianFitter
 from ..estimators.findings import Finding, caveat_of, findings_of
 from ..estimators.learning import Learner
@@ -18,10 +17,34 @@ from ..files.vocabulary import Vocabulary
 from ..inference.noise.unknown import Unknown
 from ..inference.terms.bias import Bias
 from ..runtime.errors import FemdaWarning, listing
+from ..sensors import Sensors
+from .digest import Thinned
+from .passes import Passes
 
-MOST_UNASKED = 64  # sensors that are looked into unasked
-_FEWEST_UNASKED, _UNASKED_FRAMES = 20, 300
+_MOST_UNASKED = 64  # sensors that are looked into unasked
+_FEWEST_UNASKED, _UNASKED_FRAMES, _SAMPLE = 20, 300, 1000
 _WORTH_A_WARNING = 0.01  # of the signal, and three times the noise
+
+
+def _described(
+    found: list[Finding], names: list[str], units: list[str], when: Callable[[float], str]
+) -> list[dict[str, Any]]:
+    return [
+        {
+            "sensors": [names[i] for i in finding.sensors[:50]],
+            "kind": finding.kind,
+            "amount": float(finding.amount),
+            "std": float(finding.std),
+            "time": None if finding.moment is None else when(finding.moment),
+            "words": finding.words(units[finding.sensors[0]].replace("degC", "K").replace("°C", "K"), when),
+        }
+        for finding in found
+    ]
+
+
+def described(learnt: Bias, model: Model, sensors: Sensors, when: Callable[[float], str]) -> list[dict[str, Any]]:
+    """What is surely wrong with the sensors, as a summary has it. Collective."""
+    return _described(findings_of(learnt, sensors.names), sensors.names, units_of(model, sensors), when)
 
 
 class Biases:
@@ -29,12 +52,15 @@ class Biases:
 
     def __init__(self, model: Model, data: Feed, when: Callable[[float], str]) -> None:
         self._model, self._data, self._when, self.units = model, data, when, units_of(model, data.sensors)
+        self._sample = Thinned[tuple[str, np.ndarray]](_SAMPLE)
 
-    def _words(self, finding: Finding) -> str:
-        return finding.words(self.units[finding.sensors[0]].replace("degC", "K").replace("°C", "K"), self._when)
+    def add(self, first: int, stamps: list[str], readings: np.ndarray) -> None:
+        for k in self._sample.wanted(first, len(stamps)).tolist() if 1 < readings.shape[1] <= _MOST_UNASKED else ():
+            self._sample.kept[first + k] = stamps[k], readings[k].copy()
 
-    def look_unasked(self, run: Assimilation, frames: np.ndarray, moments: np.ndarray, rows: np.ndarray) -> None:
-        """Warn of sensors that a sample of the series shows to be biased."""
+    def look_unasked(self, passes: Passes) -> list[dict[str, Any]]:
+        """Gives the sensors that a sample of the series shows to be biased, and warns of them."""
+        run, frames = passes.run, np.array(list(self._sample.kept))
         pipeline, fitter = run.pipeline, run.pipeline.fitter
         if (
             pipeline.options.noise
@@ -42,40 +68,34 @@ class Biases:
             or len(frames) < _FEWEST_UNASKED
             or not isinstance(fitter, BayesianFitter)
         ):
-            return
-        some = slice(None, None, -(-len(frames) // _UNASKED_FRAMES))
-        learnt = Learner(fitter, Unknown()).from_sample(rows[some], moments[some], frames[some], run.transients)
+            return []
+        stamps, rows = zip(*self._sample.kept.values(), strict=True)
+        moments, some = (
+            passes.moments(list(stamps), frames.tolist()),
+            slice(None, None, -(-len(frames) // _UNASKED_FRAMES)),
+        )
+        learnt = Learner(fitter, Unknown()).from_sample(
+            np.array(rows)[some], moments[some], frames[some], run.transients
+        )
         least = np.maximum(3 * learnt.scatter, _WORTH_A_WARNING * fitter.channels(fitter.sensors).floor)
-        found = [
-            f for f in findings_of(learnt, fitter.sensors.names, least) if f.kind != "noise" and len(f.sensors) == 1
-        ]
-        if found:
-            words = listing((self._words(f).removesuffix(", and is left out there") for f in found), 6)
+        names = fitter.sensors.names
+        single = [f for f in findings_of(learnt, names, least) if f.kind != "noise" and len(f.sensors) == 1]
+        found = _described(single, names, self.units, self._when)
+        for entry in found:
+            entry |= {"words": entry["words"].removesuffix(", and is left out there"), "is_removed": False}
+        if words := listing((entry["words"] for entry in found), 6):
             warnings.warn(
                 f"Some sensors are probably biased: {words}. --noise auto learns and removes that.", FemdaWarning, 1
             )
+        return found
 
     def summary(self, learnt: Bias, has_trusted: bool) -> dict[str, Any]:
         """With warnings of the same."""
-        names, found = self._data.sensors.names, findings_of(learnt, self._data.sensors.names)
-        if found:
-            warnings.warn(f"A bias was found and removed: {listing(map(self._words, found), 12)}.", FemdaWarning, 1)
+        if found := described(learnt, self._model, self._data.sensors, self._when):
+            warnings.warn(f"A bias was found and removed: {listing((f['words'] for f in found), 12)}.", FemdaWarning, 1)
         if caveat := caveat_of(learnt, has_trusted):
             warnings.warn(caveat, FemdaWarning, 1)
-        return {
-            "findings": [
-                {
-                    "sensors": [names[i] for i in finding.sensors[:50]],
-                    "kind": finding.kind,
-                    "amount": float(finding.amount),
-                    "std": float(finding.std),
-                    "time": None if finding.moment is None else self._when(finding.moment),
-                    "words": self._words(finding),
-                }
-                for finding in found
-            ],
-            "caveat": caveat,
-        }
+        return {"findings": found, "caveat": caveat}
 
     def table(self, learnt: Bias, pipeline: Pipeline, sigma: np.ndarray) -> dict[str, Any]:
         """At the series' end, without the sensors that are stuck then. Those of the model need no place."""

@@ -42,12 +42,17 @@ class Comparison:
         return np.abs(self.readings - self.predictions) <= BAND * self.deviations
 
 
+def are_too_narrow(share: float, count: int) -> bool:
+    """Of 95 % bands that hold this share of so many readings."""
+    return bool(share < min(_POOR, 0.95 - 3 * np.sqrt(0.05 / count)))
+
+
 class Check:
     """Adds up the comparisons of any number of frames. Collective."""
 
     def __init__(self, model: Model, pipeline: Pipeline, held_out: Feed) -> None:
         self.held_out, self._pipeline, sensors, fitter = held_out, pipeline, held_out.sensors, pipeline.fitter
-        self.components, self._units = np.array(components_of(model, sensors)), np.array(units_of(model, sensors))
+        self.components, self.units = np.array(components_of(model, sensors)), np.array(units_of(model, sensors))
         self._channels, readout = pipeline.channels(sensors), fitter.readout(sensors)
         self._mean = readout.offset + readout.modes @ fitter.prior.mean
         self._mean = np.zeros(len(sensors), complex) if sensors.internal.is_complex else self._mean
@@ -100,7 +105,7 @@ class Check:
             "name": np.array(self.held_out.sensors.names)[sensors],
             **dict(zip("xyz", self.held_out.sensors.positions[sensors].T, strict=False)),
             "component": self.components[sensors],
-            "unit": self._units[sensors],
+            "unit": self.units[sensors],
             "reading": found.readings[at],
             "prediction": predictions,
             **band,
@@ -129,7 +134,7 @@ class Check:
         if not self._sums["size"].sum():
             raise FemdaError("The readings of --check are all missing or zero, so there is no relative error.")
         components = {
-            name: self._figures(self.components == name) | {"unit": str(self._units[self.components == name][0])}
+            name: self._figures(self.components == name) | {"unit": str(self.units[self.components == name][0])}
             for name in dict.fromkeys(self.components[self._sums["count"] > 0].tolist())
         }
         return self._figures(slice(None)) | {"dropped": self.held_out.dropped, "components": components}
@@ -137,7 +142,7 @@ class Check:
     def doubts(self) -> list[str]:
         figures, doubts = self._figures(slice(None)), []
         share, count = figures["coverage"], figures["readings"]
-        if share is not None and share < min(_POOR, 0.95 - 3 * np.sqrt(0.05 / count)):
+        if share is not None and are_too_narrow(share, count):
             doubts.append(
                 f"The 95 % bands hold only {share:.0%} of the held-out readings, so they are too narrow there. "
                 "Fit readings from that region too, and check the PDE and the sensors' bias."

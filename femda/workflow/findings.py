@@ -39,7 +39,7 @@ class Requests:
 
 
 @dataclass(frozen=True)
-class _Limit:
+class Limit:
     name: str
     above: bool
     value: float
@@ -75,13 +75,13 @@ class Findings:
             raise FemdaError(f"The parameter '{taken[0]}' is named like a field, and both are written. Rename one.")
         self.spaces = {name: field.space for name, field in self.fields.items()} | self.sources.spaces
         self.spaces |= self.unknown_fields
-        self._limits = list(map(self._limit, requests.limits))
-        limited = [limit.name for limit in self._limits if limit.name not in self._names]
+        self.limits = list(map(self._limit, requests.limits))
+        limited = [limit.name for limit in self.limits if limit.name not in self._names]
         self._peaks = {name: derivations.extreme(name) for name in (*model.peaks, *requests.peaks, *limited)}
         self._every_frame_is_drawn = bool(limited)
         self._likeliest: dict[str, tuple[float, int]] = {}
 
-    def _limit(self, text: str) -> _Limit:
+    def _limit(self, text: str) -> Limit:
         match, known = (
             re.fullmatch(r"(.+?)(<=?|>=?|=)\s*([-+.\deE]+)\s*", str(text)),
             [*self._names, *self._model.peaks],
@@ -90,22 +90,22 @@ class Findings:
             if match:
                 name = next((name for name in known if plain(name) == plain(match[1])), match[1].strip())
                 if name in known or is_peak(name):
-                    return _Limit(name, "<" not in match[2], float(match[3]))
+                    return Limit(name, "<" not in match[2], float(match[3]))
         raise FemdaError(
             f"The limit '{text}' is not understood. Write NAME>NUMBER or NAME<NUMBER, in the model's unit. NAME is a "
             f"peak such as max({next(iter(self._model.fields))}), or one of the model's quantities: "
             f"{listing(known) or 'none'}."
         )
 
-    def derived(self, estimate: Estimate, k: int) -> Derived:
+    def derived(self, estimate: Estimate, k: int, banded: bool = True) -> Derived:
         """One for each of the `spaces`: the derived fields, the sources, and the parameters that are fields."""
-        sources = self.sources.fields(estimate, k)
+        sources = self.sources.fields(estimate, k, banded)
         if self.unknown_fields:
             sources |= estimate.internal.frame(k).solved[0].parameters.fields()
         if not (fields := list(self.fields.values())):
             return sources
         drawing = Drawing(estimate.internal, k)
-        deviations = drawing.deviations(fields) if self.has_error_bars else [None] * len(fields)
+        deviations = drawing.deviations(fields) if self.has_error_bars and banded else [None] * len(fields)
         return dict(zip(self.fields, zip(map(drawing.field, fields), deviations, strict=True), strict=True)) | sources
 
     def _quantities(self, estimate: Estimate) -> dict[str, tuple[np.ndarray, np.ndarray, str]]:
@@ -133,13 +133,13 @@ class Findings:
         self, estimate: Estimate, quantities: dict[str, Any], maxima: list[dict[str, Maximum]]
     ) -> dict[str, np.ndarray]:
         chances = {}
-        for limit in self._limits if self.has_error_bars else ():
+        for limit in self.limits if self.has_error_bars else ():
             if limit.name in quantities:
                 above = np.atleast_1d(estimate.exceeds(limit.name, limit.value))
             else:
                 above = np.array([frame[limit.name].chance_above(limit.value) for frame in maxima])
             chances[limit.label] = above if limit.above else 1 - above
-        if self._limits and not chances:
+        if self.limits and not chances:
             raise FemdaError("A limit's probability needs error bars, and there are none. State `sigma`.")
         return chances
 

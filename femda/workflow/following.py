@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra import spaces
-from ..estimators.estimate import single_frame
+from ..estimators.estimate import Estimate, single_frame
 from ..estimators.model import Model
 from ..estimators.pipeline import Options
 from ..files import atomic
@@ -33,19 +33,25 @@ from .replay import Replay
 _STATE, _TABLE, _MEMBERS = "follow.npz", "frames.csv", "follow-members-"
 _PAUSE = 0.1  # seconds between looks at a log that has not grown
 
+Watch = Callable[[Reconstruction, bool], None]
+
 
 class Following:
     """`frames.csv` only ever grows by what `follow.npz` holds already, beside the filter's state. So after a kill at
     any moment, the two can be made to agree again."""
 
-    def __init__(self, folder: Path, log: Growing, model: Model, idle: float | None) -> None:
+    def __init__(
+        self, folder: Path, log: Growing, model: Model, idle: float | None, watch: Watch | None = None
+    ) -> None:
+        """`watch` is told of new frames, and whether the log has none waiting."""
+        self._watch = watch
         self._folder, self._log, self._model, self._idle = folder, log, model, idle
         self._comm = spaces.comm_of(model.space)
         self._count, self._length, self._file, self._is_new = 0, 0, 0, False
         other = FemdaError(f"{log.path} is not the log that was followed into {folder}. Choose another -o.")
         self._replay = Replay(log.is_stream, other)
 
-    def _more(self, interrupt: Event) -> bool:
+    def _more(self, interrupt: Event, job: Reconstruction | None = None) -> bool:
         """Wait for further rows. False once the log has ended, has been idle for too long, or Ctrl-C was pressed."""
         deadline = time.monotonic() + (np.inf if self._idle is None else self._idle)
 
@@ -60,6 +66,8 @@ class Following:
                 self._file, self._is_new = file, True
             if has_rows or is_over:
                 return has_rows
+            if job and self._watch:
+                self._watch(job, True)
             time.sleep(_PAUSE)
         return False
 
@@ -91,17 +99,13 @@ class Following:
             while has_rows:
                 for stamps, values in data.blocks():
                     self._take(job, stamps, values, identity, frames)
-                has_rows = self._more(interrupt)
+                has_rows = self._more(interrupt, job)
         if not total(self._comm, int(interrupt.is_set())):
             self._require_all_again()
         if on_root(self._comm, lambda: self._log.has_unfinished_line):
             warnings.warn(f"The last line of {self._log.path} has no end yet, so it is not taken.", FemdaWarning, 1)
         summary = {"model": self._model.name, "method": job.method, "history": job.passes.way, "frames": self._count}
-        return (
-            summary
-            | (job.findings.of_frame(self._shown) if job.diagnostics.frames else {})
-            | {"output": str(self._folder)}
-        )
+        return summary | (job.latest() if job.diagnostics.frames else {}) | {"output": str(self._folder)}
 
     def _take(
         self, job: Reconstruction, stamps: list[str], values: np.ndarray, identity: str, frames: Container[int]
@@ -119,21 +123,21 @@ class Following:
             estimate, self._is_new = job.passes.block([stamp], row[None]), False
             for message in estimate.internal.only(0).concerns(job.passes.when):
                 warnings.warn(message, FemdaWarning, 1)
-            job.diagnose(estimate)
-            text += as_text(job.columns([stamp], estimate, self._count, frames), header=not self._count)
-            self._shown = single_frame(estimate, 0)
+            text += as_text(job.take(self._count, stamp, estimate, frames, bool(self._watch)), header=not self._count)
             if self._count in frames:
-                self._write_fields(job, plain_time(stamp, self._count))
+                self._write_fields(job, single_frame(estimate, 0), plain_time(stamp, self._count))
             replay.take(stamp, row)
             self._count += 1
+            if self._watch:
+                self._watch(job, False)
         if text:
             state = job.passes.run.state()
             if members := job.passes.run.members():
                 write_members(self._folder / f"{_MEMBERS}{self._count}.h5", self._model.space, members)
             on_root(self._comm, lambda: self._keep(state, identity, text.encode()))
 
-    def _write_fields(self, job: Reconstruction, moment: float) -> None:
-        estimate, findings = self._shown, job.findings
+    def _write_fields(self, job: Reconstruction, estimate: Estimate, moment: float) -> None:
+        findings = job.findings
         std = estimate.std() if job.has_error_bars else None
         with (
             atomic.staging(self._comm, self._folder / f"frame-{self._count}") as scratch,

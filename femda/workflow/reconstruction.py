@@ -26,31 +26,19 @@ from ..runtime.parallel import on_root
 from ..sensors import Sensors
 from ..sensors.observation import ObservationSpace
 from . import resonances
-from .biases import MOST_UNASKED, Biases
+from .biases import Biases, described
 from .checking import Check, Comparison
 from .diagnostics import Diagnostics, doubts_of
-from .digest import Digest, Point
-from .findings import Derived, Findings, Requests
+from .digest import Digest, Frame
+from .findings import Findings, Requests
 from .passes import Passed, Passes, plain_time, span_of, way_for
+from .verdict import verdict_of
 
 _DEFAULT_FIELDS = range(20)
 _BANDED = 100  # the first frames, whose peaks get their bands unasked
 _MOST_COMPARED = 600  # sensors: with more, each estimate takes a while
 
 Method = str | Callable[[Model, Sensors, Options], Pipeline] | None  # a model's, or one with the solver in the loop
-
-
-@dataclass
-class Frame:
-    """One frame, kept to be shown."""
-
-    index: int
-    time: str
-    estimate: Estimate
-    field: fem.Function
-    std: fem.Function | None
-    held_out: Comparison | None
-    derived: Derived
 
 
 @dataclass(frozen=True)
@@ -93,38 +81,52 @@ class Reconstruction:
         wanted = timing.history or (timing.usual if self._ahead else None)
         self.passes = Passes(pipeline, data, check, way_for(pipeline, data, wanted, timing.usual))
         self.check = Check(model, pipeline, check) if check else None
-        self.diagnostics, self.digest, self._forecast = (
-            Diagnostics(pipeline),
-            Digest(model, data, check),
-            dict[str, Any](),
-        )
+        self.diagnostics, self._forecast = Diagnostics(pipeline), dict[str, Any]()
+        self.digest = Digest(data.sensors, check and check.sensors, data.seconds_per_unit)
         self.biases, self._bias = Biases(model, data, self.passes.when), dict[str, Any]()
+        self._suspected: list[dict[str, Any]] = []
 
     @property
     def has_error_bars(self) -> bool:
         return self.diagnostics.has_error_bars
 
-    def diagnose(self, estimate: Estimate) -> None:
-        self.diagnostics.add(estimate)
-        self.findings.has_error_bars = self.has_error_bars
+    def diagnose(self, estimate: Estimate) -> np.ndarray:
+        scores, self.findings.has_error_bars = self.diagnostics.add(estimate), self.has_error_bars
+        return scores
 
-    def run(self, folder: Path, wanted: Container[int] | None = None) -> None:
-        """Write `frames.csv`, `residuals.csv`, `check.csv`, and the fields of the wanted frames, by default twenty."""
-        frames = _DEFAULT_FIELDS if wanted is None else wanted
+    def take(self, number: int, stamp: str, estimate: Estimate, written: Container[int], draws: bool) -> dict[str, Any]:
+        """One more frame of a log that is followed. It gives the row of `frames.csv`."""
+        scores, columns = self.diagnose(estimate), self.columns([stamp], estimate, number, written)
+        if draws:
+            self.digest.add(number, [stamp], estimate, columns, scores)
+        self._latest = number, 0, Passed([stamp], None, estimate), None
+        return columns
+
+    def latest(self) -> dict[str, Any]:
+        """The findings and the verdict, with the frame that was last taken as the one that is shown."""
+        self.shown, run = self._frame(*self._latest), self.passes.run
+        found, is_learnt = self.findings.of_frame(self.shown.estimate), run.bias and run.pipeline.learner
+        biases = described(run.bias, self.model, self.data.sensors, self.passes.when) if run.bias and is_learnt else []
+        return found | {"verdict": verdict_of(self.model, found, self.shown, self.diagnostics, biases, can_check=False)}
+
+    def run(self, folder: Path, wanted: Container[int] | None = None, draws: bool = True) -> None:
+        """Write `frames.csv`, `residuals.csv`, `check.csv`, and the fields of the wanted frames, by default twenty.
+        If it `draws`, it keeps a digest of the frames for the report."""
+        frames, self._draws = _DEFAULT_FIELDS if wanted is None else wanted, draws
         with FrameWriter(folder, self.model, self.findings.spaces) as writer:
             for block in self.passes:
                 first, stamps, estimate, compared = self.diagnostics.frames, block.stamps, block.estimate, None
-                self.diagnose(estimate)
-                peaks = resonances.peaks_of(estimate) if self.is_spectrum else None
+                scores, peaks = self.diagnose(estimate), resonances.peaks_of(estimate) if self.is_spectrum else []
                 if peaks:
                     self._peaks = estimate.internal.solution.moment[peaks].tolist()
                     frames = peaks if wanted is None and len(stamps) > len(_DEFAULT_FIELDS) else frames
                 if self.check and block.held_out is not None:
                     compared = self.check.compare(estimate, block.held_out, self.has_error_bars)
                     self._append(folder / "check.csv", self.check.table(compared, first, stamps))
-                self._append(folder / "frames.csv", self.columns(stamps, estimate, first, frames))
-                if (first or len(stamps) > 1) and (stamps[0] or not self.is_spectrum):
-                    self.digest.add(first, stamps, estimate, compared, self.has_error_bars, peaks)
+                self._append(folder / "frames.csv", columns := self.columns(stamps, estimate, first, frames))
+                self.biases.add(first, stamps, estimate.internal.given)
+                if draws and (first or len(stamps) > 1 or self._ahead) and (stamps[0] or not self.is_spectrum):
+                    self.digest.add(first, stamps, estimate, columns, scores, compared, peaks)
                 chosen = [k for k in range(len(stamps)) if first + k in frames]
                 for k in chosen or [0] * (first == 0):
                     frame = self._frame(first, k, block, compared)
@@ -134,6 +136,7 @@ class Reconstruction:
                         self._written += 1
         if self.has_solver and self.passes.run.clock:  # a filter learns its parameters as it goes
             self.shown = self._frame(first, len(stamps) - 1, block, compared)
+        self.digest.pin(self.shown)
         self._append(folder / "residuals.csv", self.diagnostics.table())
         self._tell_of_bias(folder)
         if self._ahead:
@@ -147,7 +150,7 @@ class Reconstruction:
             warnings.warn(message, FemdaWarning, 1)
 
     def _tell_of_bias(self, folder: Path) -> None:
-        run, kept = self.passes.run, self.digest.points.kept
+        run = self.passes.run
         if self.is_spectrum:
             if gains := self.shown.estimate.internal.solution.bias[0]:
                 self._bias = resonances.summary_of(gains, self.data.sensors.names)
@@ -157,11 +160,8 @@ class Reconstruction:
             self._append(
                 folder / "bias.csv", self.biases.table(run.bias, run.pipeline, self.diagnostics.table()["rms sigma"])
             )
-        elif kept and not self.has_solver and 1 < len(self.data.sensors) <= MOST_UNASKED:
-            moments = self.passes.moments([point.stamp for point in kept.values()], list(kept))
-            self.biases.look_unasked(
-                run, np.array(list(kept)), moments, np.array([point.given for point in kept.values()])
-            )
+        elif not self.has_solver:
+            self._suspected = self.biases.look_unasked(self.passes)
 
     def _append(self, table: Path, columns: dict[str, Any]) -> None:
         on_root(self._comm, lambda: append_table(table, columns))
@@ -205,9 +205,8 @@ class Reconstruction:
         for name, unit, values, deviations in itertools.islice(each, _MOST_COMPARED):
             columns |= {with_unit(f"sensor {name}", unit): values, with_unit(f"std of sensor {name}", unit): deviations}
         self._append(folder / "forecast.csv", columns)
-        self.digest.forecast = list(
-            map(Point, block.stamps, self.digest.curves(estimate, None, True), estimate.internal.given)
-        )
+        if self._draws:
+            self.digest.add_forecast(first, block.stamps, estimate, columns)
         last = self._frame(first, len(estimate) - 1, block, None)
         with FrameWriter(folder, self.model, self.findings.spaces, "forecast_") as writer:
             writer.write(last.field, last.std, last.derived, plain_time(last.time, last.index))
@@ -287,4 +286,6 @@ class Reconstruction:
             summary["forecast"] = self._forecast
         if self.check:
             summary["check"] = self.check.summary()
-        return summary | {"frame_shown": self.shown.index} | self.findings.of_frame(estimate)
+        summary |= {"frame_shown": self.shown.index} | self.findings.of_frame(estimate)
+        biases = self._bias.get("findings", self._suspected)
+        return summary | {"verdict": verdict_of(self.model, summary, self.shown, self.diagnostics, biases)}

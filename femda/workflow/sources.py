@@ -37,13 +37,16 @@ class SourceFields:
         part.x.scatter_forward()
         return part
 
-    def fields(self, estimate: Estimate, k: int) -> dict[str, tuple[fem.Function, fem.Function | None]]:
-        """Each with its deviation."""
+    def fields(self, estimate: Estimate, k: int, banded: bool) -> dict[str, tuple[fem.Function, fem.Function | None]]:
+        """Each with its deviation, if they are `banded`."""
         if not self.loads:
             return {}
         sources = Sources(estimate.internal, k)
         return {
-            label: (self._of_part(sources.mean(load.name), label), self._of_part(sources.std(load.name), label))
+            label: (
+                self._of_part(sources.mean(load.name), label),
+                self._of_part(sources.std(load.name), label) if banded else None,
+            )
             for label, load in self.loads.items()
         }
 

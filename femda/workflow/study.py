@@ -13,7 +13,7 @@ from dolfinx import fem
 from ..algebra import spaces
 from ..algebra.basis import Basis
 from ..algebra.products import InnerProduct
-from ..estimators.estimate import Estimate
+from ..estimators.estimate import Estimate, single_frame
 from ..estimators.fitted import Fitted
 from ..estimators.model import Model, estimator_of
 from ..estimators.pbdw import PBDW
@@ -25,6 +25,9 @@ from ..runtime.errors import FemdaError, FemdaWarning
 from ..runtime.parallel import total
 from ..sensors.observation import ObservationSpace
 from .bands import TrueDerived, derived_coverage
+from .digest import Frame
+from .findings import Findings, Requests
+from .verdict import verdict_on_trial
 
 _MOST_BANDS = 64
 
@@ -158,6 +161,16 @@ class Study:
             found["smoother"] = self.fullest.estimate.field(self.typical)
         return {"truth": self.truths[self.typical], **found}
 
+    @cached_property
+    def shown(self) -> tuple[Frame, Findings, dict[str, Any]]:
+        """The fullest estimate of the typical state, and what is found of it."""
+        estimate = single_frame(self.fullest.estimate, self.typical)
+        findings = Findings(self.model, estimate.internal.pipeline, Requests())
+        findings.has_error_bars = bool(self.coverage)
+        std, derived = estimate.std() if self.coverage else None, findings.derived(estimate, 0)
+        stamp = f"{estimate.internal.solution.moment[0]:.12g}" if estimate.internal.is_complex else ""
+        return Frame(0, stamp, estimate, estimate.field(), std, None, derived), findings, findings.of_frame(estimate)
+
     def summary(self) -> dict[str, Any]:
         def errors(results: dict[str, Result]) -> dict[str, Any]:
             figures = {
@@ -172,7 +185,7 @@ class Study:
                 for label, (whole, *parts) in figures.items()
             }
 
-        return {
+        summary = {
             "problem": self.model.name,
             "unknowns": spaces.sizes(self.model.space)[1],
             "snapshots": len(self.model.background.coefficients),
@@ -187,6 +200,7 @@ class Study:
             "variants": errors(self.variants),
             "sweeps": self.sweeps,
         }
+        return summary | {"verdict": verdict_on_trial(self.model, summary, self.shown[2], self.shown[0])}
 
 
 def relative_errors(estimate: Estimate, truths: Snapshots, norm: InnerProduct) -> tuple[np.ndarray, np.ndarray]:

@@ -160,4 +160,4 @@ def test_run_measures_errors_against_the_variation(folder):
     (folder / "hot.py").write_text((folder / "hot.py").read_text().replace("dirichletbc(20.0", "dirichletbc(1e6"))
     errors = command("run", folder / "hot.py", "--trials", 8, "-o", folder / "out")["errors"]["pbdw"]
     assert errors["mean"] < 1e-6 < 1e-4 < errors["of_variation"] < 0.01
-    assert " 0.00%" not in (folder / "out/report.html").read_text()
+    assert " 0.00%" not in (folder / "out/report.html").read_text().partition("<script")[0]

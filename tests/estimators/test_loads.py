@@ -141,7 +141,7 @@ def test_the_command_writes_the_source_and_names_its_place(leak, folder):
         [0.45, 0.75], abs=0.1
     )
     assert (folder / "out/source.pvd").exists() and (folder / "out/source_std.pvd").exists()
-    assert "What the PDE lacks" in (folder / "out/report.html").read_text()
+    assert "The PDE lacks a load" in (folder / "out/report.html").read_text()
     assert "source" not in command("estimate", folder / "plume.h5", table, "-o", folder / "xi", "--regularization", 1)
 
 

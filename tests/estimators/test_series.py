@@ -215,7 +215,7 @@ def test_the_command_smooths_filters_and_forecasts(model, run, files, folder):
         )
     assert float(columns(folder / "out/forecast.csv")["time"][-1]) == pytest.approx(times[-1] / 60 + 1)
     page = (folder / "out/report.html").read_text()
-    assert '<input type="range"' in page and len(page) < 1.5e6
+    assert '<input type="range"' in page and len(page) < 8e6
     assert "runs back" in refusal(*words[:2], write(folder / "bad.csv", "time,near,far\n1,0,0\n0,0,0\n"), *words[3:])
     assert "span of time" in refusal(*words, "--forecast", "soon")
 

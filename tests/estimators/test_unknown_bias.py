@@ -168,7 +168,7 @@ def test_the_command_warns_unasked_learns_and_saves_a_table(case, folder):
     assert all(part in warning for part in ("'T5' reads 1", "'T2' steps up", "at 2026-05-01T16:40:00", "--noise auto"))
     summary = command(*words, folder / "auto", "--noise", "auto", "--trusted", "T0")
     assert [(f["sensors"], f["kind"]) for f in summary["bias"]["findings"]] == [(["T2"], "step"), (["T5"], "gain")]
-    assert "The offsets that change" in (folder / "auto/report.html").read_text()
+    assert '"offsets":{' in (folder / "auto/report.html").read_text()
     assert command(*words, folder / "known", "--sensors", folder / "auto/bias.csv")["noise_model"] == "Gain"
     command(*words, folder / "live", "--noise", "auto", "--follow", "--idle", 0)
     last = [

@@ -190,7 +190,7 @@ def test_a_report_has_the_peaks_their_fields_and_the_held_out_readings(folder):
         flat[1].imag,
     ]
     page = (out / "report.html").read_text()
-    assert "Over frequency" in page and "The field at 250 Hz" in page and "The field at 750 Hz" in page
+    assert all(words in page for words in ("frequency [Hz]", '"250 Hz"', '"750 Hz"', "deflection shape of"))
     assert (out / "displacement_std.pvd").exists()
     for part, of in {
         "magnitude": np.abs,

@@ -36,7 +36,10 @@ def test_the_command_reads_the_original_file(tmp_path):
     peak = summary["peaks"]["peak stress"]
     assert peak["band"][0] < 399 < peak["band"][1] and np.ptp(peak["band"]) < 0.1 * 399  # the simulation's
     assert np.abs(np.subtract(peak["position"], (40, 10))) == pytest.approx([0, 4], abs=0.5)
-    assert 'alt="von Mises, and how sure it is. The ring marks the peak' in (tmp_path / "out/report.html").read_text()
+    assert (
+        '"name":"von Mises","unit":"MPa","group":"derived fields","scale":"","marks":[['
+        in (tmp_path / "out/report.html").read_text()
+    )
 
 
 @pytest.mark.slow
