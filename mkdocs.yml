@@ -32,21 +32,27 @@ nav:
   - Overview: index.md
   - installation.md
   - Tutorial: tutorial.md
+  - choosing.md
   - The report: report.md
-  - gallery.md
-  - examples.md
+  - Worked examples:
+      - Heat: example-heat.md
+      - Structures: example-structure.md
+      - Flow: example-flow.md
+      - Vibration: example-vibration.md
+      - Scripts: examples.md
+      - gallery.md
   - problems.md
-  - Methods: methods.md
-  - A wrong PDE: loads.md
   - sensors.md
   - Uncertainty: uncertainty.md
   - Derived fields: derived.md
+  - A wrong PDE: loads.md
+  - Unknown bias: bias.md
+  - Parameters and shapes: shapes.md
   - time.md
   - solver.md
   - vibration.md
   - twin.md
-  - Unknown bias: bias.md
-  - Parameters and shapes: shapes.md
+  - Methods: methods.md
   - files.md
   - Command and library: reference.md
   - api.md

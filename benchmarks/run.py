@@ -20,7 +20,7 @@ CASES += [
     "tables",
     "first_field",
 ]
-CASES += ["ordinary", "frozen", "troubled_series", "start"]
+CASES += ["ordinary", "frozen", "troubled_series", "start", "report"]
 CASES += ["responses", "frames_with_loads", "lorenz", "gauss_newton_step", "large_ensemble", "spectral_lines"]
 CASES += ["image", "cube", "growth", "beyond_memory", "series", "many_states", "ice"]
 # One BLAS thread, with the kernels that each library picks for itself.
@@ -71,13 +71,14 @@ def inside(case):
     import frames
     import lines
     import loads
+    import reports
     import scale
     import sizes
     import solving
     import speed
     import twin
 
-    modules = speed, scale, frames, commands, loads, solving, lines, twin, sizes
+    modules = speed, scale, frames, commands, loads, solving, lines, twin, sizes, reports
     work = next(vars(module)[case] for module in modules if case in vars(module))
     found = [(*row, scale.peak()) for row in work()]
     if scale.WORLD.rank == 0:

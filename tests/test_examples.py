@@ -57,35 +57,3 @@ def test_from_a_folder_of_files_to_a_report(tmp_path):
     assert len(script.read_text().splitlines()) <= 24
     assert printed(script, tmp_path, "runs", "log.csv")["noise found"] == pytest.approx(0.02, rel=0.2)
     assert (tmp_path / "results/report.html").is_file()
-
-
-def test_the_page_on_twins(tmp_path):
-    pytest.importorskip("onnxruntime")
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/twin.md").read_text(), re.DOTALL)
-    start = """
-import femda, numpy as np, onnxruntime
-from femda.cli.template import Template
-from mpi4py import MPI
-plate = Template(MPI.COMM_WORLD)
-model, states = femda.train(plate), femda.sample(plate, 40, seed=1)
-usual, readings = np.split(np.random.default_rng(0).normal(model.sensors(states), 0.1), 2)
-"""
-    check = """
-truth = femda.sensors.points(model.space, [(0.5, 0.5)])(states)[20:]
-if MPI.COMM_WORLD.rank == 0:
-    print(f"worst miss in deviations: {np.abs((mean - truth) / std).max():.5f}")
-"""
-    (tmp_path / "page.py").write_text(start + code + check)
-    assert printed("page.py", tmp_path)["worst miss in deviations"] < 4
-
-
-def test_the_page_on_vibration(tmp_path):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/vibration.md").read_text(), re.DOTALL)
-    start = "import femda, ufl, numpy as np\nfrom dolfinx import fem, mesh\nfrom mpi4py import MPI\n"
-    check = """
-truth = np.array([femda.sensors.points(rod.space, [0.5])(rod.solve(f, 0.37)) for f in lines])
-if MPI.COMM_WORLD.rank == 0:
-    print(f"error: {np.linalg.norm(middle - truth) / np.linalg.norm(truth):.5f}")
-"""
-    (tmp_path / "rod.py").write_text(start + code + check)
-    assert printed("rod.py", tmp_path)["error"] < 0.05

@@ -1,6 +1,7 @@
 """Serves one page and its data on the loopback address, from threads that never touch the estimate."""
 
 import secrets
+import signal
 import socketserver
 import sys
 import threading
@@ -68,7 +69,12 @@ class Server(socketserver.ThreadingTCPServer):
                 f"Cannot serve on port {port}: {error.strerror}. Choose another, or --serve 0 for any that is free."
             ) from None
         self.url = f"http://{_ADDRESS}:{self.server_address[1]}/"
-        threading.Thread(target=self.serve_forever, args=(0.1,), daemon=True).start()
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    def _serve(self) -> None:
+        # A browser that leaves early raises SIGPIPE, on which PETSc ends the process. New threads inherit the mask.
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGPIPE})
+        self.serve_forever(0.1)
 
     def publish(self, page: Page) -> None:
         self.current = f'"{secrets.token_hex(8)}"', page

@@ -109,6 +109,7 @@ class Digest:
         self._shown, self.is_spectrum = sensors[self._chosen[0]], sensors.internal.is_complex
         self._per_unit, self.count, self.labels = seconds_per_unit or 1.0, 0, list[str]()
         self.is_timed, self.is_dated, self.has_zone = True, False, False
+        self._time = -np.inf  # of the last frame. Times that run back give way to the frames' numbers.
         most = min(_ENTRIES // sum(map(len, self._chosen)), _LINES if self.is_spectrum else _POINTS)
         self._points, self._pictures = Thinned[Point](most), Thinned[tuple[int, str, Estimate]](_PICTURES)
         self.extremes = Extremes()  # of the findings, then of the sensors' estimates, then of their readings
@@ -188,7 +189,8 @@ class Digest:
             self.is_dated = bool(stamps[0]) and is_dated(stamps[0])
             self.has_zone = self.is_dated and has_zone(stamps[0])
         times, start, self.count = np.array(list(map(self.time_of, stamps))), self.count, self.count + len(stamps)
-        self.is_timed &= bool(np.isfinite(times).all())
+        rises = self.is_spectrum or bool((np.diff(times, prepend=self._time) > 0).all())
+        self.is_timed, self._time = self.is_timed and rises and bool(np.isfinite(times).all()), times[-1]
         findings, sensors = self._findings(columns, len(stamps)), self._sensors(estimate, scores, compared)
         values = self._size(np.hstack([findings[..., 0], sensors[..., 0], sensors[..., 2]]))
         self.extremes.add(start, first + np.arange(len(stamps)), times, values)

@@ -20,7 +20,7 @@ from ..runtime.errors import listing
 from ..runtime.parallel import total
 from ..sensors.collection import format_point
 from .checking import are_too_narrow
-from .diagnostics import Diagnostics
+from .diagnostics import Diagnostics, doubts_of
 from .digest import Frame
 
 HEADINGS = {
@@ -33,7 +33,7 @@ HEADINGS = {
 _HEADLINES = {
     "good": "The readings fit the model.",
     "caution": "The readings mostly fit the model, but some things need a look.",
-    "poor": "Do not rely on this estimate: the readings do not fit the model.",
+    "poor": "Do not rely on this estimate. The reasons follow.",
 }
 _MOST = 6  # sentences of one kind
 _SURE_LOAD = 0.9
@@ -130,12 +130,14 @@ def _answer(verdict: _Verdict, model: Model, summary: Mapping[str, Any], frame: 
     if known:
         each = [f"{name} = {_banded(entry)}" for name, entry in known.items()]
         verdict.say("answer", f"The readings give the parameter{'s' * (len(each) > 1)} {listing(each, _MOST)}.")
+    if lines := summary.get("peak_frequencies"):
+        verdict.say("answer", f"The whole response peaks at {listing((f'{line:.6g}' for line in lines), 12)} Hz.")
     if forecast := summary.get("forecast"):
         each = [f"{name} at {_banded(entry)}" for name, entry in forecast.get("quantities", {}).items()]
         if each:
             verdict.say("answer", f"The forecast for {forecast['time']} has {listing(each, 3)}.")
     if frame.std is not None:
-        verdict.say("answer", "Each ± and each range is a 95 % band.")
+        verdict.say("answer", 'Each "±" and each "between" gives a 95 % band.')
 
 
 def _limits(verdict: _Verdict, summary: Mapping[str, Any], frame: Frame) -> None:
@@ -156,13 +158,15 @@ def _limits(verdict: _Verdict, summary: Mapping[str, Any], frame: Frame) -> None
         verdict.say("alarms" if max(now, most) >= 0.5 else "answer", sentence)
 
 
-def _fit(verdict: _Verdict, summary: Mapping[str, Any], diagnostics: Diagnostics) -> None:
+def _fit(verdict: _Verdict, summary: Mapping[str, Any], frame: Frame, diagnostics: Diagnostics) -> None:
     frames = diagnostics.frames
     for doubt, (count, first) in diagnostics.doubts.items():
         finding, _, advice = doubt.partition("; ")
         which = f" of {count:,} of {frames:,} frames, first of frame {first}," if frames > 1 else ""
         level = "poor" if sum(own for own, _ in diagnostics.doubts.values()) > frames / 2 else "caution"
         verdict.say("fit", doubt_message(which, finding), level, advice and _sentence(advice))
+    if frames > 1 and doubts_of(frame.estimate):
+        verdict.say("fit", f"Frame {frame.index} is among them, so do not rely on its figures.")
     if not diagnostics.has_error_bars:
         verdict.say(
             "fit", "There are no error bars, so the fit cannot be judged.", "caution", "State the noise, with --sigma."
@@ -222,10 +226,12 @@ def _sensors(verdict: _Verdict, diagnostics: Diagnostics, biases: Sequence[Mappi
                 (f"Sensor '{name}' {words}.", "Check the place, the wiring and the unit of each suspect sensor.")
             )
             suspects[name] = [sentences[-1][0]]
-    for sentence, advice in sentences[:_MOST]:
-        verdict.say("sensors", sentence, "caution", advice)
     if len(sentences) > _MOST:
-        verdict.say("sensors", f"There are {len(sentences) - _MOST:,} more such findings.")
+        verdict.say(
+            "sensors", f"Of {diagnostics.sensor_count:,} sensors, {len(suspects):,} are suspect. These are the first."
+        )
+    for sentence, advice in sentences[: _MOST if len(sentences) <= _MOST else 3]:
+        verdict.say("sensors", sentence, "caution", advice)
     if not sentences:
         few = " With so few sensors, a faulty one may not stand out." * (diagnostics.sensor_count < 5)
         verdict.say("sensors", f"No sensor stands out.{few}")
@@ -277,7 +283,7 @@ def _model(verdict: _Verdict, model: Model, summary: Mapping[str, Any], frame: F
         )
         if seen := [f"{name} = {_banded(entry)}" for name, entry in summary.get("combinations", {}).items()]:
             verdict.say("answer", f"Of those, they tell only that {listing(seen, 3)}.")
-        verdict.lines["answer"].sort(key=lambda line: line.startswith("Each ±"))
+        verdict.lines["answer"].sort(key=lambda line: line.startswith("Each "))
     if not verdict.lines["model"]:
         is_blind = verdict.level == "poor"
         verdict.say(
@@ -303,7 +309,7 @@ def verdict_of(
         verdict.say("answer", f"These figures are those of frame {frame.index}{time}.")
     _limits(verdict, summary, frame)
     _answer(verdict, model, summary, frame)
-    _fit(verdict, summary, diagnostics)
+    _fit(verdict, summary, frame, diagnostics)
     suspects = _sensors(verdict, diagnostics, biases)
     _model(verdict, model, summary, frame, diagnostics)
     if not verdict.lines["next"]:

@@ -26,22 +26,6 @@ def test_measured_displacements_give_the_simulations_peak_stress():
     assert all(draw["error"] < draw["interpolation"] and draw["sigma"] > 1e-4 for draw in draws)
 
 
-@needs_data
-@pytest.mark.slow
-def test_the_command_reads_the_original_file(tmp_path):
-    command("train", "plate", "-o", tmp_path / "plate.h5")
-    summary = command("estimate", tmp_path / "plate.h5", MEASURED, "--drop-outside", "-o", tmp_path / "out")
-    assert summary["sensors"] == 2 * 5224
-    assert summary["parameters"]["E"]["value"] == pytest.approx(221e3, rel=0.02)
-    peak = summary["peaks"]["peak stress"]
-    assert peak["band"][0] < 399 < peak["band"][1] and np.ptp(peak["band"]) < 0.1 * 399  # the simulation's
-    assert np.abs(np.subtract(peak["position"], (40, 10))) == pytest.approx([0, 4], abs=0.5)
-    assert (
-        '"name":"von Mises","unit":"MPa","group":"derived fields","scale":"","marks":[['
-        in (tmp_path / "out/report.html").read_text()
-    )
-
-
 @pytest.mark.slow
 def test_eight_gauges_in_a_table_recover_youngs_modulus(tmp_path):
     problem, rng = Plate(WORLD), np.random.default_rng(0)

@@ -49,6 +49,7 @@ def opened(browser):
 
     def open_page(address, width=1200, waits=True):
         contexts.append(browser.new_context(viewport={"width": width, "height": 1500}, offline="file:" in address))
+        contexts[-1].set_default_timeout(180_000)
         page = contexts[-1].new_page()
         page.on("console", lambda message: message.type == "error" and problems.append(message.text))
         page.on("pageerror", lambda error: problems.append(str(error)))

@@ -49,6 +49,13 @@ def test_the_server_gives_only_its_page_and_only_by_its_own_name(server):
     assert asked(server, "/", "POST")[0] == 501
 
 
+def test_a_browser_that_leaves_before_the_reply_ends_nothing(server):
+    for _ in range(3):
+        with socket.create_connection(server.server_address) as gone:
+            gone.sendall(b"GET / HTTP/1.0\r\nHost: localhost\r\n\r\n")
+        assert asked(server, "/")[0] == 200
+
+
 def append(log, row):
     with log.open("a", newline="") as stream:
         csv.writer(stream).writerow(row)

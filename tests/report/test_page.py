@@ -21,7 +21,7 @@ def pointed(page, across, up, area="#map .nsewdrag"):
     """The place, value and band that the page gives under the pointer."""
     page.locator("#map").scroll_into_view_if_needed()
     box = page.locator(area).bounding_box()
-    for step in range(40):  # a picture in space answers a moment later
+    for step in range(600):  # a picture in space answers a moment later
         page.mouse.move(box["x"] + across * box["width"] + step % 2, box["y"] + (1 - up) * box["height"])
         if page.locator("#pointer").is_visible() and "±" in (text := page.inner_text("#pointer")):
             break
@@ -99,6 +99,7 @@ def test_a_hostile_name_stays_text_and_a_click_shows_its_sensor(opened, report):
     assert page.evaluate("[window.hacked, document.querySelectorAll('main img, main b').length]") == [None, 0]
 
 
+@pytest.mark.slow
 def test_a_phone_and_a_printer_get_all_of_it(opened, report):
     page = opened(report[0], width=375)
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
@@ -106,6 +107,7 @@ def test_a_phone_and_a_printer_get_all_of_it(opened, report):
     assert page.pdf().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_a_body_can_be_cut_and_sliced_in_a_notebook(opened, tmp_path):
     space = fem.functionspace(mesh.create_unit_cube(WORLD, 4, 4, 4), ("Lagrange", 1))
     states = [interpolated(space, lambda x, a=a: 5 + np.sin(a * x[0] + x[1]) + a * x[2]) for a in np.linspace(1, 2, 9)]

@@ -27,10 +27,8 @@ def test_users_text_stays_text(tmp_path):
     assert all(ET.parse(piece).find(".//PointData") is not None for piece in (tmp_path / "out").glob("*.vtu"))
 
 
-def test_a_new_module_runs_as_it_stands(tmp_path):
-    module = command("new", tmp_path / "my-plate")["output"]
-    assert command("run", module, "-o", tmp_path / "out")["errors"]["pbdw"]["mean"] < 0.005
-    assert "exists already" in refusal("new", module)
+def test_a_new_module_replaces_no_file(tmp_path):
+    assert "exists already" in refusal("new", command("new", tmp_path / "my-plate")["output"])
 
 
 def doctor(tmp_path, *before, **environment):

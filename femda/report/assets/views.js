@@ -1,7 +1,7 @@
 // Three ways to draw a field: over a line, as a map, and in space. Each takes a scene from the explorer, and gives
 // Plotly's traces and layout, and how to find the place under the pointer.
 
-const MOST_STRETCH = 4;
+const MOST_STRETCH = 4.5; // a longer, thinner mesh is drawn with unequal axes
 const AXES = ["x", "y", "z"];
 
 function colours({ range: [cmin, cmax], isSize, label }, width) {
@@ -65,7 +65,7 @@ function mapView(scene, width) {
   if (cut && sides[axes[1]] > 2 * sides[axes[0]]) axes.reverse();
   const [x, y] = axes.map((axis) => column(shape, axis)), longest = Math.max(...sides);
   const box = axes.map((axis) => shape.box[axis].map((end, k) => end + (k - 0.5) * (sides[axis] > 1e-3 * longest ? 0.03 * sides[axis] : 0.05 * longest)));
-  const ratio = (box[1][1] - box[1][0]) / (box[0][1] - box[0][0]), aspect = Math.min(Math.max(ratio, 1 / MOST_STRETCH), MOST_STRETCH);
+  const ratio = (box[1][1] - box[1][0]) / (box[0][1] - box[0][0]), aspect = ratio < 1 / MOST_STRETCH ? (width < 600 ? 0.5 : 0.25) : Math.min(ratio, MOST_STRETCH);
   const up = Math.round(Math.min(aspect * (width - 90), 520)), across = Math.round(up / aspect), stretch = aspect / ratio;
   const ranges = scene.window ?? box, { cmin, cmax, ...shared } = colours(scene, width), traces = [];
   if (shape.corners === 3) {
@@ -89,7 +89,7 @@ function mapView(scene, width) {
     return { where, place: shape.corners === 3 ? placeInPlane(x, y, shape.cells, px, py) : null };
   }
   const remark = Math.abs(Math.log(stretch)) > 0.1 ? `The vertical axis is scaled by ${digits(stretch, 2)}.` : "";
-  return { traces, layout: { height: up + 135, margin: { l: 65, r: 25, t: 10, b: 125 }, xaxis, yaxis }, locate, remark };
+  return { traces, layout: { height: Math.max(up, 150) + 135, margin: { l: 65, r: 25, t: 10, b: 125 }, xaxis, yaxis }, locate, remark };
 }
 
 function spaceView(scene, width) {
