@@ -8,15 +8,23 @@ from support import ROOT, launch
 
 @pytest.mark.ranks
 @pytest.mark.parametrize(
-    ("ranks", "folders"),
+    ("ranks", "folders", "marks"),
     [
-        pytest.param(2, ["algebra", "manifold", "release"], id="lower floors on 2"),
-        pytest.param(2, ["workflow"], id="the workflow on 2", marks=pytest.mark.slow),
-        pytest.param(3, [""], id="all on 3", marks=pytest.mark.slow),
+        pytest.param(2, ["algebra", "manifold", "release"], "", id="lower floors on 2"),
+        pytest.param(2, [""], " and slow", id="the slow ones on 2", marks=pytest.mark.slow),
+        pytest.param(3, [""], " and not slow", id="all others on 3", marks=pytest.mark.slow),
     ],
 )
-def test_parallel_tests_pass_on_several_ranks(ranks, folders):
-    options = ["-q", "-x", "-m", "parallel", "-p", "no:cacheprovider", *(f"tests/{folder}" for folder in folders)]
+def test_parallel_tests_pass_on_several_ranks(ranks, folders, marks):
+    options = [
+        "-q",
+        "-x",
+        "-m",
+        f"parallel{marks}",
+        "-p",
+        "no:cacheprovider",
+        *(f"tests/{folder}" for folder in folders),
+    ]
     done = launch("-m", "mpi4py", "-m", "pytest", *options, ranks=ranks, cwd=ROOT, timeout=2400)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(" passed") == ranks

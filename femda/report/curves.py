@@ -19,12 +19,10 @@ _UNITS = {1e-9: "ns", 1e-6: "µs", 1e-3: "ms", 1.0: "s", 60.0: "min", 3600.0: "h
 class Curves:
     """Only the constructor is collective."""
 
-    def __init__(self, digest: Digest, seconds_per_unit: float | None) -> None:
-        self._digest, self._points = digest, digest.points()
-        points = self._points = (
-            sorted(self._points, key=lambda point: point.time) if digest.is_spectrum else self._points
-        )
-        self._is_timed, unit = digest.is_timed, _UNITS.get(seconds_per_unit or 0, "as in the table")
+    def __init__(self, digest: Digest) -> None:
+        self._digest, points = digest, digest.points()
+        points = sorted(points, key=lambda point: point.time) if digest.is_spectrum else points
+        self._is_timed, unit = digest.is_timed, _UNITS.get(digest.seconds_per_unit or 0, "as in the table")
         self._factor = 1000 if digest.is_dated and self._is_timed else 1
         label = "frequency [Hz]" if digest.is_spectrum else "time" if digest.is_dated else f"time [{unit}]"
         x = self._x(*np.array([(point.frame, point.time) for point in points]).T)
@@ -36,6 +34,9 @@ class Curves:
         }
         self._findings = np.array([point.findings for point in points]).transpose(1, 2, 0)
         self._sensors = np.array([point.sensors for point in points]).transpose(1, 2, 0)
+
+    def sensors_of(self, kind: int) -> np.ndarray:
+        return self._digest.sensors_of(kind)
 
     def _x(self, frames: np.ndarray, times: np.ndarray) -> np.ndarray:
         return self._factor * times if self._is_timed else frames
@@ -63,13 +64,13 @@ class Curves:
             charts.append({"title": curve["name"], "curve": curve})
         return charts
 
-    def of_sensor(self, kind: int, index: int, label: str) -> dict[str, Any] | None:
+    def of_sensor(self, kind: int, index: int) -> dict[str, Any] | None:
         """`kind` is 0 for a sensor that is fitted, and 1 for one that is held out."""
         if (place := self._digest.place_of(kind, index)) is None:
             return None
         (values, deviations, readings, scores), column = self._sensors[place], len(self._digest.labels) + place
         half = BAND * deviations.real
-        curve = self._curve(label, values, _size(values) - half, _size(values) + half, column)
+        curve = self._curve("", values, _size(values) - half, _size(values) + half, column)
         curve |= {"reading": packed(_size(readings)), "score": packed(_size(scores))}
         curve["readingExtremes"] = self._extremes(column + len(self._sensors))
         return curve | ({"readingPhase": _phase(readings)} if self._digest.is_spectrum else {})
@@ -108,7 +109,6 @@ def listed(
     groups: list[Compared],
     notes: Mapping[str, list[str]],
     curves: Curves | None,
-    with_curves: Sequence[np.ndarray],
     learnt: Bias | None,
     when: Callable[[float], str],
 ) -> list[dict[str, Any]]:
@@ -117,7 +117,9 @@ def listed(
     bias = learnt.at(learnt.span[1]) if learnt else {}
     for kind, group in enumerate(groups):
         noted = [k for k, name in enumerate(group.names) if name in notes][:_MOST_LISTED] if notes and not kind else []
-        chosen = np.unique([*noted, *with_curves[kind], *thinned(group.scores, _MOST_LISTED)]).astype(int)
+        chosen = np.unique(
+            [*noted, *(curves.sensors_of(kind) if curves else ()), *thinned(group.scores, _MOST_LISTED)]
+        ).astype(int)
         for k in chosen.tolist():
             name, unit, place = group.names[k], str(group.units[k]), group.positions[k]
             own: dict[str, Any] = {
@@ -133,7 +135,7 @@ def listed(
             own["notes"] = [] if kind else notes.get(name, [])
             if not kind:
                 own |= {key: [_number(values[k]), _number(std[k])] for key, (values, std) in bias.items()}
-            if curves and (curve := curves.of_sensor(kind, k, "")):
+            if curves and (curve := curves.of_sensor(kind, k)):
                 own["curve"] = curve | {"name": own["reads"], "unit": unit}
                 own["offsets"] = offsets(k) if offsets and not kind else None
             found.append(own)

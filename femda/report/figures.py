@@ -203,7 +203,7 @@ def _counted(label: str, values: list[Any]) -> Chart:
 
 
 def decay(spectra: Mapping[str, np.ndarray], modes: int, betas: Mapping[int, float]) -> list[Chart]:
-    traces, heights, most = [], [], 1
+    traces, heights, most = [], list[float](), 1
     for (label, values), colour in zip(spectra.items(), (_BLUE, _ORANGE, _GREEN), strict=False):
         left_out = 100 * np.sqrt(np.cumsum(values[::-1] ** 2)[::-1] / (values @ values))[: max(4 * modes, 40) + 1]
         traces.append(_line(label, list(range(len(left_out))), left_out, colour))
@@ -223,7 +223,7 @@ def decay(spectra: Mapping[str, np.ndarray], modes: int, betas: Mapping[int, flo
 def errors(sweeps: Mapping[str, Any], measure: str) -> list[Chart]:
     charts = []
     for setting, sweep in ((setting.replace("_", " "), sweep) for setting, sweep in sweeps.items() if sweep):
-        traces, heights, values = [], [], []
+        traces, heights, values = [], list[float](), list[Any]()
         for method, curves in sweep.items():
             x = [value if isinstance(value, int | float) else _text(str(value)) for value in curves["values"]]
             for key, label, dash in (("mean", "", "solid"), ("max", ", worst", "dot")):

@@ -48,15 +48,13 @@ class Live:
         view = self._view = self._view or sections.FieldView(model, job.findings, {}, True)
         view.add(job.shown)
         view.keep_last(_FRAMES)
-        series = Curves(job.digest, job.data.seconds_per_unit) if job.digest.count > 1 else None
+        series = Curves(job.digest) if job.digest.count > 1 else None
         groups, learnt = [sections.fitted_sensors(model, job.shown.estimate)], job.passes.run.bias
 
         def publish() -> None:
             page = sections.opening(model, lead_of(job), summary["verdict"], self._kept.warnings[-5:])
             view.add_to(page)
-            sections.add_sensors(
-                page, groups, summary["verdict"], series and (series, job.digest), learnt, job.passes.when
-            )
+            sections.add_sensors(page, groups, summary["verdict"], series, learnt, job.passes.when)
             sections.add_figures(page, summary, series, job.findings)
             sections.add_checks(page, groups, model.length_unit)
             self._server.publish(page)

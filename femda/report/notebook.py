@@ -51,14 +51,9 @@ def show(estimate: Estimate, k: int = 0) -> View:
         raise FemdaError(f"femda.show takes what an estimator returns, not {type(estimate).__name__}.")
     fitted, pipeline = estimate.internal, estimate.internal.pipeline
     fitter, derivations, solution = pipeline.fitter, pipeline.derivations, fitted.solution
-    labels = {"fields": dict(derivations.fields), "length_unit": derivations.length_unit, "name": "estimate"}
-    model = Model(
-        fitter.background,
-        fitter.observation.product,
-        quantities=pipeline.quantities,
-        quantity_units=list(pipeline.quantity_units),
-        **labels,
-    )  # type: ignore[arg-type]
+    model = Model(fitter.background, fitter.observation.product, name="estimate", fields=dict(derivations.fields))
+    model.length_unit, model.quantities = derivations.length_unit, pipeline.quantities
+    model.quantity_units = list(pipeline.quantity_units)
     with journal() as kept:
         whole, one = type(estimate)(fitted.some(np.arange(len(estimate)))), single_frame(estimate, k := fitted.index(k))
         diagnostics, findings = Diagnostics(pipeline), Findings(model, pipeline, Requests())
@@ -75,7 +70,7 @@ def show(estimate: Estimate, k: int = 0) -> View:
             digest.add(0, stamps, whole, findings.columns(whole, 0, ()), scores, None, peaks)
             digest.pin(frame)
             view.add_series(digest)
-            series = Curves(digest, 1.0), digest
+            series = Curves(digest)
         learnt = solution.bias[-1] if pipeline.learner and not fitted.is_complex else None
         biases = described(learnt, model, pipeline.sensors, "{:.12g}".format) if learnt else []
         verdict, groups = (
@@ -86,6 +81,6 @@ def show(estimate: Estimate, k: int = 0) -> View:
     page = sections.opening(model, lead, verdict, kept.warnings)
     view.add_to(page)
     sections.add_sensors(page, groups, verdict, series, learnt, "{:.12g}".format)
-    sections.add_figures(page, summary, series and series[0], findings)
+    sections.add_figures(page, summary, series, findings)
     sections.add_checks(page, groups, model.length_unit)
     return View(page.html(), as_text(verdict))

@@ -42,7 +42,7 @@ def of_reconstruction(job: Reconstruction, summary: Mapping[str, Any], kept: Jou
     others = {method: _beside(model, f"{{}} by {METHODS[method]}", "each method", "state") for method in fields}
     view = sections.FieldView(model, job.findings, summary, is_series, others)
     view.add(frame, {method: (field, None) for method, field in fields.items()})
-    series = Curves(job.digest, job.data.seconds_per_unit) if is_series else None
+    series = Curves(job.digest) if is_series else None
     if is_series:
         view.add_series(job.digest)
     groups = [sections.fitted_sensors(model, frame.estimate)]
@@ -54,7 +54,7 @@ def of_reconstruction(job: Reconstruction, summary: Mapping[str, Any], kept: Jou
     def write() -> None:
         page, learnt = sections.opening(model, lead_of(job), summary["verdict"], kept.warnings), job.passes.run.bias
         view.add_to(page)
-        sections.add_sensors(page, groups, summary["verdict"], series and (series, job.digest), learnt, job.passes.when)
+        sections.add_sensors(page, groups, summary["verdict"], series, learnt, job.passes.when)
         sections.add_figures(page, summary, series, job.findings)
         if learnt:
             sections.add_bias(page, learnt, groups[0])

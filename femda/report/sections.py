@@ -145,15 +145,14 @@ def add_sensors(
     page: Page,
     groups: list[Compared],
     verdict: Mapping[str, Any],
-    series: tuple[curves.Curves, Digest] | None = None,
+    series: curves.Curves | None = None,
     learnt: Bias | None = None,
     when: Callable[[float], str] = str,
 ) -> None:
     page.section("sensors", "The sensors")
     page.controls("sensors")
-    chosen = [series[1].sensors_of(kind) if series else np.empty(0, int) for kind in range(2)]
     notes = {entry["name"]: entry["reasons"] for entry in verdict["suspects"]}
-    page.data["sensors"] = curves.listed(groups, notes, series and series[0], chosen, learnt, when)
+    page.data["sensors"] = curves.listed(groups, notes, series, learnt, when)
     page.data["sensorCount"] = sum(len(group.names) for group in groups)
 
 

@@ -107,7 +107,7 @@ class Digest:
             for m, most in zip(counts, _SENSORS, strict=True)
         ]
         self._shown, self.is_spectrum = sensors[self._chosen[0]], sensors.internal.is_complex
-        self._per_unit, self.count, self.labels = seconds_per_unit or 1.0, 0, list[str]()
+        self.seconds_per_unit, self.count, self.labels = seconds_per_unit, 0, list[str]()
         self.is_timed, self.is_dated, self.has_zone = True, False, False
         self._time = -np.inf  # of the last frame. Times that run back give way to the frames' numbers.
         most = min(_ENTRIES // sum(map(len, self._chosen)), _LINES if self.is_spectrum else _POINTS)
@@ -131,7 +131,8 @@ class Digest:
 
     def time_of(self, stamp: str) -> float:
         """In the table's unit, or for a date in seconds since 1970. NaN if it cannot be read."""
-        return seconds(stamp, self._per_unit) / (1 if self.is_dated else self._per_unit) if stamp else np.nan
+        unit = self.seconds_per_unit or 1.0
+        return seconds(stamp, unit) / (1 if self.is_dated else unit) if stamp else np.nan
 
     def _findings(self, columns: Mapping[str, Any], frames: int) -> np.ndarray:
         """(frames, labels, 3), from the columns of frames.csv."""
@@ -200,16 +201,14 @@ class Digest:
         self._last = list if len(stamps) - 1 in chosen else lambda: points(np.array([len(stamps) - 1]))
         for k in self._pictures.wanted(start, len(stamps)).tolist():
             self._pictures.kept[start + k] = first + k, stamps[k], single_frame(estimate, k)
-        own = values[:, len(self.labels) :][:, : len(self._shown)]
-        heights = {"highest": own.max(axis=1), "lowest": -own.min(axis=1)} | dict(
-            enumerate(values.T[: len(self.labels)][:3])
-        )
-        best = {("peak", first + k): (np.inf, k) for k in peaks}
-        for key, height in ({} if self.is_spectrum else heights).items():
-            best[key] = float(height[k := int(np.nan_to_num(height, nan=-np.inf).argmax())]), k  # type: ignore[index]
-        for key, (top, k) in best.items():
-            if key not in self._records or top > self._records[key][0]:
-                self._records[key] = top, first + k, stamps[k], single_frame(estimate, k)
+        records: dict[Any, tuple[float, int]] = {("peak", first + k): (np.inf, k) for k in peaks}
+        if not self.is_spectrum:
+            own = values[:, len(self.labels) :][:, : len(self._shown)]
+            for key, heights in enumerate([own.max(axis=1), -own.min(axis=1), *values.T[: len(self.labels)][:3]]):
+                records[key] = heights[k := int(np.nan_to_num(heights, nan=-np.inf).argmax())], k
+        for name, (top, k) in records.items():
+            if name not in self._records or top > self._records[name][0]:
+                self._records[name] = top, first + k, stamps[k], single_frame(estimate, k)
 
     def add_forecast(self, first: int, stamps: Sequence[str], estimate: Estimate, columns: Mapping[str, Any]) -> None:
         times, scores = np.array(list(map(self.time_of, stamps))), np.full(estimate.internal.given.shape, np.nan)

@@ -82,7 +82,7 @@ class Reconstruction:
         self.passes = Passes(pipeline, data, check, way_for(pipeline, data, wanted, timing.usual))
         self.check = Check(model, pipeline, check) if check else None
         self.diagnostics, self._forecast = Diagnostics(pipeline), dict[str, Any]()
-        self.digest = Digest(data.sensors, check and check.sensors, data.seconds_per_unit)
+        self.digest = Digest(data.sensors, check.sensors if check else None, data.seconds_per_unit)
         self.biases, self._bias = Biases(model, data, self.passes.when), dict[str, Any]()
         self._suspected: list[dict[str, Any]] = []
 

@@ -91,7 +91,7 @@ def _banded(entry: Mapping[str, Any]) -> str:
 
 
 def _place(entry: Mapping[str, Any]) -> str:
-    return _with(format_point([float(f"{x:.4g}") for x in entry["position"]]), entry["length_unit"])
+    return _with(format_point(np.array([float(f"{x:.4g}") for x in entry["position"]])), entry["length_unit"])
 
 
 def _answer(verdict: _Verdict, model: Model, summary: Mapping[str, Any], frame: Frame) -> None:
