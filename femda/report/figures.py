@@ -94,7 +94,12 @@ def agreement(groups: list[Compared]) -> list[Chart]:
                     traces.append(_dots(label, x, y, names, **marker))
                     ends += [float(end) for end in (x.min(), x.max(), y.min(), y.max())]
         if traces:
-            line = {"x": [min(ends), max(ends)], "y": [min(ends), max(ends)], "mode": "lines", "hoverinfo": "skip"}
+            line: Chart = {
+                "x": [min(ends), max(ends)],
+                "y": [min(ends), max(ends)],
+                "mode": "lines",
+                "hoverinfo": "skip",
+            }
             line |= {"line": {"color": "#999", "width": 1}, "showlegend": False}
             axes = _axis(_with_unit("reading", unit)), _axis(_with_unit("prediction", unit))
             charts.append(_chart("Readings against predictions", [line, *traces], *axes))

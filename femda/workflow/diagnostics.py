@@ -58,10 +58,9 @@ class Diagnostics:
         return scores
 
     @property
-    def inside(self) -> float | None:
-        """The share of the readings that lie in the 95 % bands of their prediction from the others."""
-        checked, inside = self._by_sensor[2:4].sum(axis=1)
-        return float(inside / checked) if checked else None
+    def inside(self) -> tuple[int, int]:
+        """How many readings lie in the 95 % bands of their prediction from the others, and how many were predicted."""
+        return int(self._by_sensor[3].sum()), int(self._by_sensor[2].sum())
 
     @property
     def excess(self) -> float | None:

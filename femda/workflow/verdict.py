@@ -171,10 +171,9 @@ def _fit(verdict: _Verdict, summary: Mapping[str, Any], frame: Frame, diagnostic
         verdict.say(
             "fit", "There are no error bars, so the fit cannot be judged.", "caution", "State the noise, with --sigma."
         )
-    elif (inside := diagnostics.inside) is not None:
-        verdict.say(
-            "fit", f"Predicted from the other sensors, {_share(inside)} of the readings lie in their 95 % bands."
-        )
+    elif (counts := diagnostics.inside)[1]:
+        many = "{} of the {}".format(*counts) if counts[1] < 100 else f"{_share(counts[0] / counts[1])} of the"
+        verdict.say("fit", f"Predicted from the other sensors, {many} readings lie in their 95 % bands.")
     if excess := diagnostics.excess:
         advice = "Check the stated sigma and its unit, or leave it out."
         verdict.say(

@@ -21,7 +21,7 @@ def pointed(page, across, up, area="#map .nsewdrag"):
     """The place, value and band that the page gives under the pointer."""
     page.locator("#map").scroll_into_view_if_needed()
     box = page.locator(area).bounding_box()
-    for step in range(600):  # a picture in space answers a moment later
+    for step in range(300):  # a picture in space answers a moment later
         page.mouse.move(box["x"] + across * box["width"] + step % 2, box["y"] + (1 - up) * box["height"])
         if page.locator("#pointer").is_visible() and "±" in (text := page.inner_text("#pointer")):
             break
@@ -117,7 +117,7 @@ def test_a_body_can_be_cut_and_sliced_in_a_notebook(opened, tmp_path):
     page = opened((tmp_path / "cell.html").as_uri(), waits=False)
     (frame := page.frames[1]).wait_for_selector("body[data-drawn]")
     frame.mouse, frame.wait_for_timeout = page.mouse, page.wait_for_timeout
-    place, *_ = found = pointed(frame, 0.5, 0.62, "#map canvas >> nth=-1")
+    place, *_ = found = pointed(frame, 0.5, 0.4, "#map canvas >> nth=-1")
     assert agrees(found, model, estimate) and max(abs(np.array(place) - 0.5)) <= 0.5
     frame.select_option("#view", "slice")
     frame.locator("#level").fill("70")
