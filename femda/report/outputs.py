@@ -158,7 +158,7 @@ def run(
                 sweep.add(value, studied(recipe_of(problem)(problem.space.mesh.comm, {setting: value})).results)
         for label, state in trial.examples.items():
             write_fields(scratch, state, [f"{label}_{name}" for name in trial.model.fields])
-        summary = trial.summary()
+        summary = trial.judged()
         of_study(trial, summary, kept, scratch)
         on_root(comm, lambda: earlier.warn_of_earlier(Path(folder), scratch))
         return _saved(comm, summary, kept, scratch, Path(folder))

@@ -185,7 +185,7 @@ class Study:
                 for label, (whole, *parts) in figures.items()
             }
 
-        summary = {
+        return {
             "problem": self.model.name,
             "unknowns": spaces.sizes(self.model.space)[1],
             "snapshots": len(self.model.background.coefficients),
@@ -200,7 +200,11 @@ class Study:
             "variants": errors(self.variants),
             "sweeps": self.sweeps,
         }
-        return summary | {"verdict": verdict_on_trial(self.model, summary, self.shown[2], self.shown[0])}
+
+    def judged(self) -> dict[str, Any]:
+        """The summary, with a verdict."""
+        summary, (frame, _, found) = self.summary(), self.shown
+        return summary | {"verdict": verdict_on_trial(self.model, summary, found, frame)}
 
 
 def relative_errors(estimate: Estimate, truths: Snapshots, norm: InnerProduct) -> tuple[np.ndarray, np.ndarray]:

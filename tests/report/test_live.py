@@ -86,11 +86,15 @@ def test_an_appended_row_shows_within_two_seconds(opened, hot, tmp_path, ranks):
                 append(log, [k, *readings[k]])
                 page.wait_for_selector(f"#showing:has-text('frame {k}')" if k else "#map .hm")
             assert not page.locator(".alarm").count()
+            page.wait_for_timeout(1000)  # a row each second
             start = time.monotonic()
             append(log, [3, *(10 + 1.3 * (readings[3] - 10))])
-            page.wait_for_selector("#showing:has-text('frame 3')")
-            assert time.monotonic() - start < 2  # the product's promise, many times what it takes
+            while "frame 3" not in page.text_content("#showing"):
+                assert time.monotonic() - start < 2  # this is the product's promise
+                time.sleep(0.05)
             assert "hot spot > 33 is crossed" in page.inner_text(".alarm")
+            page.locator("#figures .chart >> nth=0").scroll_into_view_if_needed()
+            page.wait_for_selector("#figures .chart .shapelayer path", state="attached")  # the limit's line
             page.close()
             append(log, [4, *readings[4]])
             for _ in range(300):

@@ -3,21 +3,29 @@
 const PRINTED_WIDTH = 700; // pixels that fit on A4 and on Letter
 let data, panel, explorer;
 
-function drawCharts() {
-  return Promise.all([...document.querySelectorAll("[data-chart]")].map((element) => {
-    const chart = data.charts[element.dataset.chart];
-    if (chart.curve) return drawCurve(element, data.axis, chart.curve);
-    return plot(element, chart.data, { showlegend: chart.data.filter((own) => own.showlegend !== false).length > 1, ...chart.layout });
-  }));
+// A live page draws only what is in sight, so that it keeps up.
+function isDue(element) {
+  const { top, bottom } = element.getBoundingClientRect();
+  if (element.drawn === data || (byId("live") && (bottom < 0 || top > innerHeight))) return false;
+  return (element.drawn = data);
+}
+
+async function drawCharts() {
+  if (data.explorer && isDue(byId("sensors"))) await panel.update(data);
+  for (const element of document.querySelectorAll("[data-chart]")) {
+    if (!element.isConnected || !isDue(element)) continue;
+    const chart = data.charts[element.dataset.chart], showlegend = chart.data?.filter((own) => own.showlegend !== false).length > 1;
+    await (chart.curve ? drawCurve(element, data.axis, chart.curve) : plot(element, chart.data, { showlegend, ...chart.layout }));
+  }
 }
 
 async function show(next) {
-  data = next;
+  data = { ...next };
   if (data.explorer) {
     panel ??= new SensorPanel();
     explorer ??= new Explorer(panel);
     await explorer.update(data);
-    await panel.update(data);
+    if (!panel.data) await panel.update((byId("sensors").drawn = data)); // a click in the field needs it
   }
   await drawCharts();
   document.body.dataset.drawn = Number(document.body.dataset.drawn ?? 0) + 1;
@@ -41,12 +49,12 @@ function replaceSections(sections) {
 }
 
 async function follow(status) {
-  for (let tag = "", pause = 200; ; await new Promise((done) => setTimeout(done, pause))) {
+  for (let tag = "", pause = 100; ; await new Promise((done) => setTimeout(done, pause))) {
     const reply = await fetch("data.json", { headers: { "If-None-Match": tag }, cache: "no-store" }).catch(() => null);
     const text = reply?.ok ? await reply.text().catch(() => null) : null;
     status.textContent = reply ? "● live" : "femda has stopped, so this page is no longer updated.";
     status.className = reply ? "" : "ended";
-    pause = reply ? 200 : 3000;
+    pause = reply ? 100 : 3000;
     if (!text) continue;
     const update = parsed(text);
     tag = reply.headers.get("ETag");
@@ -55,6 +63,7 @@ async function follow(status) {
   }
 }
 
+addEventListener("scroll", () => data && drawCharts());
 let width = document.body.clientWidth, resizing;
 addEventListener("resize", () => {
   clearTimeout(resizing);
