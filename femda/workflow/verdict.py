@@ -174,6 +174,10 @@ def _fit(verdict: _Verdict, summary: Mapping[str, Any], frame: Frame, diagnostic
     elif (counts := diagnostics.inside)[1]:
         many = "{} of the {}".format(*counts) if counts[1] < 100 else f"{_share(counts[0] / counts[1])} of the"
         verdict.say("fit", f"Predicted from the other sensors, {many} readings lie in their 95 % bands.")
+        if are_too_narrow(counts[0] / counts[1], counts[1]):
+            verdict.say(
+                "fit", "That is too few, so the bands may be too narrow.", "caution", "Compare the sensors' residuals."
+            )
     if excess := diagnostics.excess:
         advice = "Check the stated sigma and its unit, or leave it out."
         verdict.say(
@@ -261,13 +265,8 @@ def _model(verdict: _Verdict, model: Model, summary: Mapping[str, Any], frame: F
         where = frame.estimate.internal.pipeline.sensors.internal.describe(sensor)
         words = f"The model alone misses the readings by {_share(size)} of the signal, most near sensor {where}."
         verdict.say("model", f"{words} The estimate makes up for that near the sensors.", "caution", advice)
-    if source.get("probability", 0) > _SURE_LOAD and not source["largest"]:
-        verdict.say(
-            "model",
-            "The PDE probably lacks a load, but the readings do not tell where.",
-            "caution",
-            "Add sensors, to find where the PDE is wrong.",
-        )
+        if source.get("probability", 0) > _SURE_LOAD:
+            verdict.say("model", "The PDE probably lacks a load, but the readings do not tell where.")
     if (correlation := diagnostics.structure) is not None:
         words = f"The residuals of neighbouring sensors correlate by {correlation:.2f}."
         verdict.say(
