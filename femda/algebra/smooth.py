@@ -158,7 +158,7 @@ def smooth_basis(product: InnerProduct, count: int) -> SmoothBasis:
         basis = None if masses is None else SmoothBasis.of(product, masses, count)
         if basis is None or not all(map(_is_graded, basis.eigenvalues)):
             space = product.space
-            broken = any(component.ufl_element().discontinuous for component in spaces.components(space))
+            broken = spaces.is_discontinuous(space)
             plain = h1(space, spaces.extent(space) / 4, jumps=broken)
             plain.internal.fixed = product.internal.fixed
             basis = SmoothBasis.of(plain, _plain_masses(space), count)

@@ -72,6 +72,10 @@ def components(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
         yield from components(space.sub(i))
 
 
+def is_discontinuous(space: fem.FunctionSpace) -> bool:
+    return any(component.ufl_element().discontinuous for component in components(space))
+
+
 def value_size(space: fem.FunctionSpace) -> int:
     return int(np.prod(space.value_shape, dtype=int))
 

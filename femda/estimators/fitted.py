@@ -175,6 +175,10 @@ class Fitted:
             return self.joined_parts(solution.readings)
         return self.predict(origin) + solution.gain[:, None] * (solution.readings - self.predict(sensors))
 
+    def with_outliers(self) -> np.ndarray:
+        """The corrected readings, and the outliers as they were read. Collective."""
+        return np.where(self.outliers, self.joined_parts(self.given), self.corrected())
+
     def doubts(self) -> np.ndarray:
         return self._doubts.copy()
 

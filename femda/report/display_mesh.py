@@ -15,10 +15,6 @@ _MOST_STEPS = {1: 64, 2: 6, 3: 3}  # into which a cell's edge is divided, by its
 _CELLS_A_POINT = {1: 1, 2: 2, 3: 6}
 
 
-def is_broken(space: fem.FunctionSpace) -> bool:
-    return any(own.ufl_element().discontinuous for own in spaces.components(space))
-
-
 def _subdivided(dim: int, steps: int, is_simplex: bool) -> tuple[np.ndarray, np.ndarray]:
     """Freudenthal's triangulation of the reference cell: its points, and its simplices."""
     paths = [
@@ -63,7 +59,7 @@ class DisplayMesh:
         require_pointwise(space)
         self._cells = cells = Cells(space)
         self._comm, self.dim, self._others = cells.comm, cells.dim, [cells]
-        count, broken = int(total(cells.comm, len(cells.nodes))), is_broken(space)
+        count, broken = int(total(cells.comm, len(cells.nodes))), spaces.is_discontinuous(space)
 
         def size(steps: int) -> float:
             points, simplices = _subdivided(cells.dim, steps, cells.is_simplex)

@@ -11,7 +11,7 @@ from ..algebra import spaces
 from ..algebra.complex_spaces import is_complex, real_function
 from ..derived.formulas import suffixes
 from ..runtime.parallel import total
-from .display_mesh import DisplayMesh, is_broken
+from .display_mesh import DisplayMesh
 from .packing import packed
 
 _NUMBERS = 800_000  # in all frames
@@ -53,7 +53,9 @@ class Layers:
     def __init__(self, sources: Mapping[str, Source], is_series: bool) -> None:
         self._sources, kinds = sources, dict[tuple[int, bool], list[str]]()
         for key, source in sources.items():
-            kinds.setdefault((id(source.space.mesh.ufl_domain()), is_broken(source.space)), []).append(key)
+            kinds.setdefault((id(source.space.mesh.ufl_domain()), spaces.is_discontinuous(source.space)), []).append(
+                key
+            )
         self._meshes, self._mesh_of = list[DisplayMesh](), dict[str, int]()
         for keys in kinds.values():
             own = [sources[key].space for key in keys]

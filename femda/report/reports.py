@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dolfinx import fem
-
 from ..algebra import spaces
 from ..estimators.model import Model
 from ..runtime.journal import Journal
@@ -73,13 +71,13 @@ def of_reconstruction(job: Reconstruction, summary: Mapping[str, Any], kept: Jou
 
 def of_study(study: Study, summary: Mapping[str, Any], kept: Journal, folder: Path) -> None:
     model, (frame, findings, found), states = study.model, study.shown, dict(study.examples)
-    truth, misses = states.pop("truth"), dict[str, fem.Function]()
+    truth = states.pop("truth")
     others, fields = {"truth": _beside(model, "true {}", "the simulation", "state")}, {"truth": (truth, None)}
     for method, state in states.items():
         name, owned = METHODS.get(method, f"the {method}"), spaces.sizes(model.space)[0]
-        misses[method] = spaces.function(model.space, (state.x.array - truth.x.array)[:owned])
+        miss = spaces.function(model.space, (state.x.array - truth.x.array)[:owned])
         others[f"error {method}"] = _beside(model, f"error of {{}} by {name}", "the simulation", "error")
-        fields[f"error {method}"] = misses[method], None
+        fields[f"error {method}"] = miss, None
         if len(states) > 1:
             others[method], fields[method] = _beside(model, f"{{}} by {name}", "each method", "state"), (state, None)
     view = sections.FieldView(model, findings, found, False, others)

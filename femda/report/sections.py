@@ -37,8 +37,7 @@ def readings_of(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray,
     fitted, scores = estimate.internal, None
     with suppress(FemdaError):
         scores = estimate.leave_one_out(standardised=True)
-    readings = np.where(estimate.outliers, fitted.joined_parts(fitted.given[0]), fitted.corrected()[0])
-    return readings, estimate.outliers, estimate.predict(fitted.pipeline.sensors), scores
+    return fitted.with_outliers()[0], estimate.outliers, estimate.predict(fitted.pipeline.sensors), scores
 
 
 def fitted_sensors(model: Model, estimate: Estimate) -> Compared:

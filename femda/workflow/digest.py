@@ -151,7 +151,7 @@ class Digest:
     def _sensors(self, estimate: Estimate, scores: np.ndarray, compared: Comparison | None) -> np.ndarray:
         """(frames, curves, 4), still without the deviations of the fitted ones. An outlier is shown as it was read."""
         (own, held), fitted = self._chosen, estimate.internal
-        readings = np.where(fitted.outliers, fitted.joined_parts(fitted.given), fitted.corrected())[:, own]
+        readings = fitted.with_outliers()[:, own]
         groups = [
             np.stack(np.broadcast_arrays(estimate.predict(self._shown), np.nan, readings, scores[:, own]), axis=2)
         ]

@@ -132,6 +132,6 @@ class Given(Problem):
                 varying = block.array - (1 - _OFFSET) * mean.array
                 sizes += [mass.squared_norms(Basis.of(space, varying * mask[:, None])).sum() for mask in masks]
             weights = [float(sizes.max() / size) if size else 1.0 for size in sizes]
-        broken = any(component.ufl_element().discontinuous for component in spaces.components(space))
+        broken = spaces.is_discontinuous(space)
         self.pod_product = l2(space, weight=weights)
         self.ambient_product = h1(space, spaces.extent(space) / 10, weight=weights, jumps=broken)
