@@ -23,6 +23,7 @@ NOT_RUN = {"installation", "validation"}
 PAGES = {path.stem: BLOCK.findall(path.read_text()) for path in sorted((ROOT / "docs").glob("*.md"))}
 PAGES = {name: blocks for name, blocks in PAGES.items() if blocks and name not in NOT_RUN}
 NEEDS = {"solver": ["time"], "tutorial": []}
+MODULES = ("plate", "rod")  # the pages write these, and other tests import others of the same names
 
 
 def run_line(line):
@@ -63,10 +64,11 @@ def page(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         patch.syspath_prepend(folder)
+        for module in MODULES:
+            patch.delitem(sys.modules, module, raising=False)
         yield run
-    for module in ("plate", "rod"):  # other tests have modules of these names
-        if str(folder) in str(sys.modules.get(module)):
-            del sys.modules[module]
+        for module in MODULES:
+            sys.modules.pop(module, None)
 
 
 def summary(found, name):
