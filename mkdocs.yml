@@ -53,7 +53,10 @@ nav:
   - vibration.md
   - twin.md
   - Methods: methods.md
-  - files.md
+  - Files:
+      - Readings: files.md
+      - Meshes and snapshots: importing.md
+      - model-file.md
   - Command and library: reference.md
   - api.md
   - Clusters: cluster.md
