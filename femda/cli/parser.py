@@ -1,12 +1,12 @@
 """The command line's grammar and help. It needs no DOLFINx."""
 
 import argparse
-import re
 import sys
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from . import values
 
 _OVERVIEW = """examples:
   femda run fin                              see the whole job on a built-in problem
@@ -160,7 +160,7 @@ def parser(speaks: bool) -> argparse.ArgumentParser:
     place.add_argument("--quantity", metavar="NAME", help="a quantity or peak whose error counts; implies --rule error")
     place.add_argument("--sigma", type=float, help="the sensors' noise, in the field's unit (default: the model's)")
     place.add_argument("--modes", type=int, metavar="N", help="use only the first N modes")
-    place.add_argument("--given", type=_known, metavar="NAME=VALUE", help="the shape, if it varies", **_EXTENDED)
+    place.add_argument("--given", type=values.known, metavar="NAME=VALUE", help="the shape, if it varies", **_EXTENDED)
     _tables(place)
 
     info = command("info", "describe a model file", "femda info fin.h5")
@@ -186,7 +186,7 @@ def _training(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--centre", action=argparse.BooleanOptionalAction, help="take the snapshots' mean out before POD")
     sub.add_argument("--groups", type=int, metavar="G", help="groups of ranks that solve side by side")
     sub.add_argument(
-        "--memory", type=_bytes, metavar="SIZE", help="keep snapshots on disk, and POD within this, as in 4GB"
+        "--memory", type=values.size, metavar="SIZE", help="keep snapshots on disk, and POD within this, as in 4GB"
     )
     sub.add_argument("--skip-diverged", action="store_true", help="go on without the solves that diverge")
     _sampling(sub)
@@ -203,13 +203,15 @@ def _reading(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("data", type=Path, metavar="DATA", help="a table, an image, or a folder of frames")
     sub.add_argument("--sensors", type=Path, metavar="FILE", help="the sensors that DATA's columns name")
     sub.add_argument("--drop-outside", action="store_true", help="leave out sensors that miss the mesh")
-    sub.add_argument("--voxel", type=_numbers, metavar="A[,B,C]", help="readings are means over boxes of this size")
+    sub.add_argument(
+        "--voxel", type=values.numbers, metavar="A[,B,C]", help="readings are means over boxes of this size"
+    )
     sub.add_argument(
         "--calibration", type=Path, metavar="FILE", help="learn the noise model from columns true, measured"
     )
     sub.add_argument("--snap", type=float, metavar="D", help="move sensors that miss the mesh by at most D onto it")
     sub.add_argument(
-        "--given", type=_known, metavar="NAME=VALUE", help="known parameters, as flow=1.0+-0.05", **_EXTENDED
+        "--given", type=values.known, metavar="NAME=VALUE", help="known parameters, as flow=1.0+-0.05", **_EXTENDED
     )
 
 
@@ -218,7 +220,7 @@ def _reconstructing(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--check", type=Path, metavar="FILE", help="held-out readings to compare with")
     sub.add_argument(
         "--frames",
-        type=_frames,
+        type=values.frames,
         metavar="LIST",
         help="fields to write: 0,5,10:20:2, all or none (default 0:20, or a spectrum's peaks)",
     )
@@ -273,7 +275,7 @@ def _sigma(sub: argparse.ArgumentParser) -> None:
 def _estimating(sub: argparse.ArgumentParser) -> None:
     _results(sub)
     sub.add_argument(
-        "--regularization", type=_regularization, metavar="XI", help="auto (default); 0 is the paper's form"
+        "--regularization", type=values.regularization, metavar="XI", help="auto (default); 0 is the paper's form"
     )
     _weighing(sub)
     sub.add_argument("--corrections", type=int, metavar="K", help="steps of bias correction: 1 is the paper's form")
@@ -288,11 +290,11 @@ def _weighing(sub: argparse.ArgumentParser) -> None:
     )
     sub.add_argument(
         "--noise",
-        type=_noise,
+        type=values.noise,
         metavar="SPEC",
         help="auto, to learn the bias; a known one, as alpha=0.1,offset=0,sigma=0.01,nyquist=0.5; or none",
     )
-    picks: dict[str, Any] = {"type": _words, "default": [], "metavar": "A,B"}
+    picks: dict[str, Any] = {"type": values.words, "default": [], "metavar": "A,B"}
     sub.add_argument(
         "--trusted", action="extend", help="for --noise auto: sensors without bias; 'T*' is a pattern", **picks
     )
@@ -300,53 +302,30 @@ def _weighing(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--robust", action="store_true", default=None, help="expect many outliers, and leave them out")
 
 
-def _noise(text: str) -> dict[str, float]:
-    try:
-        spec = {
-            name.strip(): float(value)
-            for name, value in (
-                pair.split("=") for pair in re.sub(r"^auto\b", "auto=1", text).split(",") if text != "none"
-            )
-        }
-        if spec.keys() <= ({"auto", "gain", "drift"} if "auto" in spec else {"alpha", "nyquist"}) | {"offset", "sigma"}:
-            return spec
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(
-        "give some of alpha=A,offset=B,sigma=S,nyquist=V; none; or auto, with some of "
-        f"gain=G,offset=B,drift=D,sigma=S; not '{text}'"
-    )
-
-
-def _regularization(text: str) -> str | float:
-    try:
-        return text if text == "auto" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"give auto or a number, not '{text}'") from None
-
-
 def _model_units(sub: Any) -> None:
     what = "the unit of the model's `length` or of a field, where it declares none"
-    sub.add_argument("--model-unit", type=_pair, action="append", default=[], metavar="NAME=UNIT", help=what)
+    sub.add_argument("--model-unit", type=values.pair, action="append", default=[], metavar="NAME=UNIT", help=what)
 
 
 def _tables(sub: argparse.ArgumentParser) -> None:
     group = sub.add_argument_group("reading tables")
     several: dict[str, Any] = {"action": "extend", "default": []}
     group.add_argument(
-        "--column", type=_pairs, metavar="NAME=THEIRS", help="map a column, as in x=PosX or value=3", **several
+        "--column", type=values.pairs, metavar="NAME=THEIRS", help="map a column, as in x=PosX or value=3", **several
     )
-    group.add_argument("--unit", type=_pairs, metavar="NAME=UNIT", help="a column's unit, as in x=mm,y=mm", **several)
+    group.add_argument(
+        "--unit", type=values.pairs, metavar="NAME=UNIT", help="a column's unit, as in x=mm,y=mm", **several
+    )
     _model_units(group)
     group.add_argument(
-        "--names", type=_words, metavar="A,B,C", help="the columns of a table without a header", **several
+        "--names", type=values.words, metavar="A,B,C", help="the columns of a table without a header", **several
     )
-    group.add_argument("--ignore", type=_words, metavar="A,B", help="columns to leave out", **several)
+    group.add_argument("--ignore", type=values.words, metavar="A,B", help="columns to leave out", **several)
     group.add_argument(
-        "--missing", type=_words, metavar="CODE", help="what means no reading, as in --missing=-9999", **several
+        "--missing", type=values.words, metavar="CODE", help="what means no reading, as in --missing=-9999", **several
     )
     group.add_argument("--encoding", help="such as cp1250; by default it is found")
-    group.add_argument("--delimiter", type=_delimiter, help="a character, tab or space; by default it is found")
+    group.add_argument("--delimiter", type=values.delimiter, help="a character, tab or space; by default it is found")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="point or comma; by default it is found")
     group.add_argument("--dates", choices=["dmy", "mdy", "ymd"], help="day, month or year first")
     group.add_argument("--zone", metavar="NAME", help="of times that state none, as in Europe/Berlin or +01:00")
@@ -354,7 +333,7 @@ def _tables(sub: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--convention", choices=["plus", "minus"], help="complex readings go with exp(+iωt) (default) or exp(−iωt)"
     )
-    numbers: dict[str, Any] = {"type": _numbers, "default": []}
+    numbers: dict[str, Any] = {"type": values.numbers, "default": []}
     group.add_argument(
         "--pixel",
         metavar="DX[,DY]",
@@ -366,66 +345,3 @@ def _tables(sub: argparse.ArgumentParser) -> None:
         "--rotate", metavar="DEGREES", help="turn the table's places and vectors about z; or about x,y,z", **numbers
     )
     group.add_argument("--shift", metavar="X,Y[,Z]", help="and then move them, as in --shift=-0.1,0", **numbers)
-
-
-def _words(text: str) -> list[str]:
-    return [word.strip() for word in text.split(",")]
-
-
-def _pair(text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError(f"give NAME=VALUE, not '{text}'")
-    return name.strip(), value.strip()
-
-
-def _pairs(text: str) -> list[tuple[str, str]]:
-    return list(map(_pair, re.split(r",(?=[^,=]+=)", text)))
-
-
-def _known(text: str) -> list[tuple[str, float | tuple[float, ...]]]:
-    try:
-        found = [(name, tuple(map(float, re.split(r"\+/?-|±", value, maxsplit=1)))) for name, value in _pairs(text)]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"give NAME=VALUE or NAME=VALUE+-DEVIATION, not '{text}'") from None
-    return [(name, numbers if len(numbers) == 2 else numbers[0]) for name, numbers in found]
-
-
-def _delimiter(text: str) -> str:
-    if len(delimiter := {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)) != 1 or delimiter in '"\r\n':
-        raise argparse.ArgumentTypeError(f"give one character, tab or space, not '{text}'")
-    return delimiter
-
-
-def _bytes(text: str) -> float:
-    match = re.fullmatch(r"(\d+\.?\d*)\s*([kmgt])i?b?", text.lower())
-    if not match:
-        raise argparse.ArgumentTypeError(f"give a size with its unit, such as 500MB or 4GB, not '{text}'")
-    return float(match[1]) * 1000 ** (1 + "kmgt".index(match[2]))
-
-
-def _numbers(text: str) -> list[float]:
-    try:
-        return [float(word) for word in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"give numbers parted by commas, not '{text}'") from None
-
-
-class _Ranges(list[range]):
-    def __contains__(self, frame: object) -> bool:
-        return any(frame in span for span in self)
-
-
-def _frames(text: str) -> _Ranges:
-    spans = _Ranges()
-    try:
-        for word in {"none": [], "all": [":"]}.get(text, text.split(",")):
-            if "-" in word:
-                raise ValueError
-            start, stop, *step = word.split(":") if ":" in word else (word, str(int(word) + 1))
-            spans.append(range(int(start or 0), int(stop or sys.maxsize), *map(int, step)))
-    except (ValueError, TypeError):
-        raise argparse.ArgumentTypeError(
-            f"give frames from 0, as in 0,5,10:20:2, or all, or none; not '{text}'"
-        ) from None
-    return spans

@@ -13,7 +13,7 @@ from ..algebra import spaces
 from ..algebra.complex_spaces import is_complex
 from ..estimators.harmonic import band_of, is_within
 from ..estimators.model import Model, units_of
-from ..inference.noise.bias import Aliased, Calibrated, Gain, NoiseModel, restricted, width_of
+from ..inference.noise.bias import Aliased, Gain, NoiseModel, restricted, width_of
 from ..manifold.harmonic import FREQUENCY
 from ..runtime import limits
 from ..runtime.errors import FemdaError, FemdaWarning, listing
@@ -378,26 +378,3 @@ def _noise(
         if (distances[:, 0] <= near).all() and (distances[:, 1] > near).all():
             noise = restricted(noise, nearest[:, 0])
     return sigma if stated else None, noise
-
-
-def read_calibration(source: Source, model: Model, sensors: Sensors, options: TableOptions) -> Calibrated:
-    """From the columns `true` and `measured`, and `sensor` with each pair's name if the sensors differ."""
-    units, names, path = set(units_of(model, sensors)), sensors.names, name_of(source)
-
-    def pairs() -> np.ndarray:
-        table = read_table(source, options.of_others())
-        columns = [table.find(word) for word in ("true", "measured")]
-        if not all(columns):
-            raise FemdaError(f"{path} needs the columns 'true' and 'measured'; it has {listing(table.names)}.")
-        both = np.array([table.numbers(str(name), min(units) if len(units) == 1 else "") for name in columns])
-        if (label := table.find("sensor", "name")) is None:
-            return both
-        owners = np.array(table.text(label))
-        if absent := [name for name in names if name not in owners]:
-            raise FemdaError(f"{path} has no pairs for the sensors {listing(absent)}.")
-        grid = np.full((2, np.unique(owners, return_counts=True)[1].max(), len(names)), np.nan)
-        for column, name in enumerate(names):
-            grid[:, : np.count_nonzero(owners == name), column] = both[:, owners == name]
-        return grid
-
-    return Calibrated(*on_root(spaces.comm_of(model.space), pairs))

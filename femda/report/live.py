@@ -53,10 +53,7 @@ class Live:
 
         def publish() -> None:
             page = sections.opening(model, lead_of(job), summary["verdict"], self._kept.warnings[-5:])
-            view.add_to(page)
-            sections.add_sensors(page, groups, summary["verdict"], series, learnt, job.passes.when)
-            sections.add_figures(page, summary, series, job.findings)
-            sections.add_checks(page, groups, model.length_unit)
+            sections.on_readings(page, view, groups, summary, series, learnt, job.passes.when)
             self._server.publish(page)
 
         on_root(self._comm, publish)

@@ -79,8 +79,5 @@ def show(estimate: Estimate, k: int = 0) -> View:
         )
     lead = f"The field was reconstructed by {pipeline.method}."
     page = sections.opening(model, lead, verdict, kept.warnings)
-    view.add_to(page)
-    sections.add_sensors(page, groups, verdict, series, learnt, "{:.12g}".format)
-    sections.add_figures(page, summary, series, findings)
-    sections.add_checks(page, groups, model.length_unit)
+    sections.on_readings(page, view, groups, {**summary, "verdict": verdict}, series, learnt, "{:.12g}".format)
     return View(page.html(), as_text(verdict))

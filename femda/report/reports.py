@@ -50,13 +50,8 @@ def of_reconstruction(job: Reconstruction, summary: Mapping[str, Any], kept: Jou
     panels = [painter.panel("estimate", frame.field), *([] if frame.std is None else [painter.deviation(frame.std)])]
 
     def write() -> None:
-        page, learnt = sections.opening(model, lead_of(job), summary["verdict"], kept.warnings), job.passes.run.bias
-        view.add_to(page)
-        sections.add_sensors(page, groups, summary["verdict"], series, learnt, job.passes.when)
-        sections.add_figures(page, summary, series, job.findings)
-        if learnt:
-            sections.add_bias(page, learnt, groups[0])
-        sections.add_checks(page, groups, model.length_unit)
+        page = sections.opening(model, lead_of(job), summary["verdict"], kept.warnings)
+        sections.on_readings(page, view, groups, summary, series, job.passes.run.bias, job.passes.when)
         if len(groups) > 1:
             sections.add_held_out(page, groups[1], summary)
         if not job.has_solver:

@@ -68,7 +68,7 @@ class FieldView:
         is_series: bool,
         others: Mapping[str, Source] | None = None,
     ) -> None:
-        self._model, self._findings, self._order = model, findings, list[int]()
+        self.model, self.findings, self._order = model, findings, list[int]()
         peaks, largest = summary.get("peaks", {}).values(), summary.get("source", {}).get("largest", {})
 
         def marks(*names: str) -> list[Sequence[float]]:
@@ -92,13 +92,13 @@ class FieldView:
     def _label(self, number: int, stamp: str) -> str:
         return (
             f"{float(stamp):.6g} Hz"
-            if stamp and is_complex(self._model.space)
+            if stamp and is_complex(self.model.space)
             else f"frame {number}" + f", at {stamp}" * bool(stamp)
         )
 
     def add(self, frame: Frame, others: Fields | None = None) -> None:
         fields = {_STATE: (frame.field, frame.std), **{f" {name}": own for name, own in frame.derived.items()}}
-        if is_complex(self._model.space):
+        if is_complex(self.model.space):
             fields[_SHAPE] = deflection_shape(frame.field), None
         self._layers.add(frame.index, self._label(frame.index, frame.time), fields | dict(others or {}))
         self._shown = frame.index
@@ -109,12 +109,12 @@ class FieldView:
     def add_series(self, digest: Digest) -> None:
         """As many of its frames as there is room for. Of what is derived, they have only the values."""
         shown, pictures = self._shown, digest.pictures()
-        each = [_STATE, _STATE, *(f" {name}" for name in self._findings.spaces), *[_SHAPE] * digest.is_spectrum]
+        each = [_STATE, _STATE, *(f" {name}" for name in self.findings.spaces), *[_SHAPE] * digest.is_spectrum]
         chosen = [number for number in pictures if number != shown][: max(self._layers.room(each), 2)]
-        banded = _BANDED // spaces.sizes(self._model.space)[1] * self._findings.has_error_bars
+        banded = _BANDED // spaces.sizes(self.model.space)[1] * self.findings.has_error_bars
         for rank, number in enumerate(chosen):
             stamp, estimate = pictures[number]
-            derived, std = self._findings.derived(estimate, 0, banded=False), estimate.std() if rank < banded else None
+            derived, std = self.findings.derived(estimate, 0, banded=False), estimate.std() if rank < banded else None
             self.add(Frame(number, stamp, estimate, estimate.field(), std, None, derived))
         self._shown = shown
         if digest.is_spectrum:
@@ -123,7 +123,7 @@ class FieldView:
     def add_to(self, page: Page) -> None:
         page.section("field", "The field")
         page.controls("explorer")
-        units = {"lengthUnit": self._model.length_unit, "isSpectrum": is_complex(self._model.space)}
+        units = {"lengthUnit": self.model.length_unit, "isSpectrum": is_complex(self.model.space)}
         page.data["explorer"] = self._layers.data(self._shown, self._order) | units
 
 
@@ -179,10 +179,24 @@ def add_checks(page: Page, groups: list[Compared], length_unit: str) -> None:
     page.charts(figures.agreement(groups) + figures.residuals(groups, length_unit), caption)
 
 
-def add_bias(page: Page, learnt: Bias, group: Compared) -> None:
-    page.section("bias", "The sensors' bias")
-    caption = "This is the bias at the end of the series, with 95 % bands."
-    page.charts(figures.bias(learnt, group.names, group.units.tolist()), caption)
+def on_readings(
+    page: Page,
+    view: FieldView,
+    groups: list[Compared],
+    summary: Mapping[str, Any],
+    series: curves.Curves | None,
+    learnt: Bias | None,
+    when: Callable[[float], str],
+) -> None:
+    """What follows the verdict in a report, in the live view and in a notebook."""
+    view.add_to(page)
+    add_sensors(page, groups, summary["verdict"], series, learnt, when)
+    add_figures(page, summary, series, view.findings)
+    if learnt:
+        page.section("bias", "The sensors' bias")
+        caption = "This is the bias at the end of the series, with 95 % bands."
+        page.charts(figures.bias(learnt, groups[0].names, groups[0].units.tolist()), caption)
+    add_checks(page, groups, view.model.length_unit)
 
 
 def add_modes(page: Page, charts: list[figures.Chart]) -> None:

@@ -15,8 +15,9 @@ from ..estimators.conditioning import as_columns
 from ..estimators.model import Model, estimator_of, in_shape, options_of, overridden
 from ..estimators.pbdw import PBDW
 from ..estimators.pipeline import Options
+from ..files.calibration import read_calibration
 from ..files.known_columns import constants
-from ..files.readings import Feed, Interpretation, open_feed, read_calibration
+from ..files.readings import Feed, Interpretation, open_feed
 from ..files.tables import Source, TableOptions
 from ..files.tables.growing import Growing
 from ..files.tables.spectra import CONVENTIONS
