@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from history import HERE, TODAY, as_at
 from reference import WORLD, seconds
 
 import femda
@@ -39,13 +40,10 @@ def command():
 
 def first_field():
     """Beside the first release, which is taken from the repository's history."""
-    here = Path(__file__).resolve().parent
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE, "femda"], cwd=here.parent, check=True, capture_output=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         own, released = (
-            float(subprocess.check_output([sys.executable, here / "first_field.py", path], env=dict(os.environ)))
-            for path in (here.parent, folder)
+            float(subprocess.check_output([*python, "first_field"], cwd=HERE, env=dict(os.environ)))
+            for python in (TODAY, as_at(RELEASE, folder))
         )
     yield f"from snapshots to the first field ({own:.1f} s): time over the first release's", own / released, "≤ 1"
 

@@ -1,17 +1,9 @@
-"""python first_field.py FOLDER: prints the seconds from the reference case's snapshots to its first field, with the
-femda that lies in that folder."""
+"""Prints the seconds from the reference case's snapshots to its first field. Any release of femda can run it."""
 
-import sys
+from reference import MODES, ambient, noisy, seconds, square, states, voxels
 
-# An editable install may come before the search path.
-sys.meta_path[:] = [finder for finder in sys.meta_path if "editable" not in repr(finder)]
-sys.path.insert(0, sys.argv[1])
+import femda
 
-from reference import MODES, ambient, noisy, seconds, square, states, voxels  # noqa: E402
-
-import femda  # noqa: E402
-
-assert femda.__file__.startswith(sys.argv[1])
 space = square()
 snapshots, sensors = femda.Snapshots(states(space)), voxels(space)
 readings = noisy(sensors, 1)[0]

@@ -3,23 +3,17 @@
 import os
 import shutil
 import subprocess
-import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from history import TODAY, as_at
 from reference import ambient, noisy, seconds, square, states, voxels
 
 import femda
 
-HERE = Path(__file__).resolve().parent
 STILL = "240dc26"  # the last commit whose report was made of still pictures
-# Runs the command of the femda in a folder. An editable install may come before the search path.
-COMMAND = """import sys
-sys.meta_path[:] = [finder for finder in sys.meta_path if "editable" not in repr(finder)]
-sys.path.insert(0, sys.argv.pop(1))
-from femda.cli import main
-sys.exit(main())"""
 
 
 def _opening(page: Path) -> float:
@@ -40,11 +34,9 @@ def report():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         options = {"cwd": folder, "env": dict(os.environ), "check": True, "capture_output": True}
-        archive = subprocess.run(["git", "archive", STILL, "femda"], **options | {"cwd": HERE.parent})
-        subprocess.run(["tar", "-x"], input=archive.stdout, **options)
-        subprocess.run(
-            [sys.executable, "-c", COMMAND, HERE.parent, "run", "fin", "--trials", "4", "-o", "fin"], **options
-        )
+        (folder / "still").mkdir()
+        earlier = as_at(STILL, folder / "still")
+        subprocess.run([*TODAY, "femda", "run", "fin", "--trials", "4", "-o", "fin"], **options)
         unit = _opening(folder / "fin/report.html")
         for label, unknowns, frames in (("1,000,000 unknowns", 10**6, 1), ("100,000 frames", 2500, 10**5)):
             space = square(unknowns)
@@ -56,15 +48,9 @@ def report():
             np.savetxt(
                 folder / "log.csv", noisy(sensors, frames), "%.5f", ",", header=",".join(sensors.names), comments=""
             )
-            words = "estimate", "model.h5", "log.csv", "--frames", "0", "-o", "out"
+            words = "femda", "estimate", "model.h5", "log.csv", "--frames", "0", "-o", "out"
             still, own = (
-                seconds(
-                    lambda home=home, words=words: subprocess.run(
-                        [sys.executable, "-c", COMMAND, home, *words], **options
-                    ),
-                    1,
-                )
-                for home in (folder, HERE.parent)
+                seconds(partial(subprocess.run, [*python, *words], **options), 1) for python in (earlier, TODAY)
             )
             page = folder / "out/report.html"
             yield f"the report of {label}: megabytes", page.stat().st_size / 1e6, "≤ 15"

@@ -26,6 +26,7 @@ CASES += ["image", "cube", "growth", "beyond_memory", "series", "many_states", "
 # One BLAS thread, with the kernels that each library picks for itself.
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
 ENVIRONMENT |= dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)  # or each start would compile femda
 
 
 def measure(case, ranks=1):

@@ -125,6 +125,7 @@ def test_a_probe_that_is_wrong_in_all_its_components_is_no_load():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_in_a_series_a_load_helps_and_is_not_made_up():
     wrong, right = loads.series(True, runs=4), loads.series(False, runs=4)
     assert wrong["load"][0][0] < wrong["smooth"][0][0] and np.all(wrong["spacings off"] <= 1) and wrong["significant"]

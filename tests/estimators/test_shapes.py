@@ -122,6 +122,7 @@ def test_run_tries_each_shape_in_its_own_geometry(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_one_training_serves_sixteen_unseen_stenoses():
     found = study()
     assert found["velocity"].mean() <= min(0.03, found["velocity, middle shape"].mean() / 3)

@@ -27,7 +27,7 @@ def covered(estimate, sensors, truth, noise=False):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [14, 60])
+@pytest.mark.parametrize("count", [14, pytest.param(60, marks=pytest.mark.study)])
 def test_a_spoilt_series_is_nearly_as_good_as_a_clean_one(count):
     found = spoilt_series(count, seed=100)
     assert found["error"] <= 2 < found["least squares"] and found["coverage"] > 0.9

@@ -180,6 +180,7 @@ def test_the_command_warns_unasked_learns_and_saves_a_table(case, folder):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_fin_with_none_some_and_all_of_its_sensors_off():
     fin = FinSeries(pool=512)
     for found, off in map(fin.few, range(3)):
@@ -214,6 +215,7 @@ def test_a_recalibration_during_a_gap_is_no_jump_of_the_state():
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_measured_recalibration_is_found():
     found = south_glacier(DATA / "glacier_ice")
     assert found["steps"] == ["2012-07-20", "2013-07-17"]

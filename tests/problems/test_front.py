@@ -21,6 +21,7 @@ def test_a_front_is_three_times_better_than_pbdw_at_its_best(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_strong_jump_is_three_times_better_than_pbdw_at_its_best(tmp_path):
     errors = command("run", "jumps", "-o", tmp_path, "--set", "strong=true", "--trials", 16)["errors"]
     assert errors["spbdw"]["mean"] <= min(0.025, errors["pbdw"]["mean"] / 3)

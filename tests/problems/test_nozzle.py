@@ -49,6 +49,7 @@ def summaries(model_file):
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.xfail(reason="Trial 297 has 9.2 %, where the simulation without data has 11.6 %.")
 def test_no_trial_is_off_by_more_than_nine_per_cent(summaries):
     assert max(summary["check"]["relative_error"] for summary in summaries) <= 0.09
@@ -56,6 +57,7 @@ def test_no_trial_is_off_by_more_than_nine_per_cent(summaries):
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.study
 def test_measured_flow_is_predicted_at_held_out_stations(summaries):
     errors = [summary["check"]["relative_error"] for summary in summaries]
     for flow, drop in (summary["quantities"].values() for summary in summaries):
@@ -76,6 +78,7 @@ def trials(problem, model):
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_number_of_modes_hardly_matters(trials):
     assert max(trial.fit(SHIPPED, n)["error"] for trial in trials for n in (2, 5, 9)) <= 0.12
 
@@ -87,6 +90,7 @@ def any_three(trials):
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.study
 def test_any_three_stations_beat_the_simulation(any_three):
     assert any_three["error"] < any_three["simulation"]
     assert any_three["width"] <= 2.5
@@ -94,6 +98,7 @@ def test_any_three_stations_beat_the_simulation(any_three):
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.xfail(reason="They hold 87.6 %: without `groups`, the held-out stations get no errors of their own.")
 def test_the_bands_from_any_three_stations_hold_the_others(any_three):
     assert any_three["coverage"] >= 0.88
@@ -115,12 +120,14 @@ def fourfold(trials, model):
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.study
 def test_four_times_the_trained_flow_is_warned_of_and_within_its_band(fourfold):
     assert np.less(*fourfold).all()
 
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.xfail(reason="The prior has no term for a state that is the mean scaled, so the model error stands in.")
 def test_four_times_the_trained_flow_is_known_to_three_tenths(fourfold):
     assert fourfold[1].max() < 4 * 0.3 * NOMINAL_FLOW

@@ -19,6 +19,7 @@ def test_the_peak_stress_is_howlands():
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.study
 def test_measured_displacements_give_the_simulations_peak_stress():
     simulated, from_all, draws = study(MEASURED)
     np.testing.assert_allclose([from_all, *(draw["peak"] for draw in draws)], simulated, rtol=0.15)

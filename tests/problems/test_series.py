@@ -19,6 +19,7 @@ print(len(model.background.coefficients), open("/proc/self/status").read().split
 
 
 @needs_data
+@pytest.mark.study
 def test_76800_states_train_within_a_gigabyte_and_follow_a_measured_borehole(tmp_path):
     states, kilobytes = map(int, launch("-c", TRAIN, tmp_path / "ice.h5", timeout=900).stdout.split())
     assert states == 76_800 and kilobytes < 1e6
@@ -35,6 +36,7 @@ def test_a_measured_beam_rings_rightly_between_its_ends():
     assert max(found["filter"][0], found["smoother"][0]) < 0.4 < 1 < found["alone"][0]
 
 
+@pytest.mark.study
 def test_three_probes_follow_the_wake():
     problem = Wake(WORLD)
     model, truths = femda.train(problem), femda.sample(problem, 2, seed=1)

@@ -85,6 +85,7 @@ def test_a_guided_training_seeks_the_hard_corner_and_resumes(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_guidance_halves_the_solves_for_a_thin_plume():
     found = guided(Plume(WORLD), 0.01)
     assert found["plain sampling"] >= 2 * found["solves"]
