@@ -34,6 +34,7 @@ def test_a_spoilt_series_is_nearly_as_good_as_a_clean_one(count):
     assert found["blamed"] == [(str(OFF), "reads"), (str(NOISY), "has a noise")]
 
 
+@pytest.mark.slow
 def test_bands_hold_and_nothing_does_harm_in_a_part_of_the_calibration_study():
     cases = [calibration.Case.drawn(seed, most=30) for seed in range(1000, 1024)]
     for case in cases[::2]:  # By chance alone, too few have it for their mean to say anything.

@@ -9,6 +9,8 @@ from support import launch, needs_data
 
 MARKS = {
     "plate_peak_differs_from_docs": [needs_data, pytest.mark.slow],
+    "pairs_of_options": pytest.mark.slow,
+    "offsets_dropped_past_48_sensors": pytest.mark.slow,
     "ctrl_c_hangs_follow_under_mpirun": pytest.mark.ranks,
 }
 SCRIPTS = [path for path in sorted(Path(__file__).parent.glob("*/*.py")) if path.name != "rod.py"]

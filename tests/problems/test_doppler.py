@@ -18,6 +18,7 @@ def test_pipe_flow_matches_the_power_law(index):
     assert relative_error(problem.solve(0.5, index), expected) < 1e-5
 
 
+@pytest.mark.slow
 def test_example_3(tmp_path):
     summary = command("run", "doppler", "-o", tmp_path)
     errors = summary["errors"]

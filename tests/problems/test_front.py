@@ -15,6 +15,7 @@ def test_transport_converges_at_second_order():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_front_is_three_times_better_than_pbdw_at_its_best(tmp_path):
     errors = command("run", "front", "-o", tmp_path, "--set", "cells=40")["errors"]
     assert errors["spbdw"]["mean"] <= errors["pbdw"]["mean"] / 3

@@ -200,6 +200,8 @@ def test_a_moving_heater_is_found_to_the_limit_of_the_noise():
 
 
 @pytest.mark.filterwarnings("ignore::femda.FemdaWarning")
+@pytest.mark.slow
+@pytest.mark.study
 def test_with_a_wrong_pde_and_spoilt_readings_the_bands_allow_for_that():
     found = solver.heater_trials(12, is_spoilt=True)
     error, coverage, without_readings = found["field"].mean(axis=0)
