@@ -29,7 +29,8 @@ class Template(femda.Problem):
 
     def __init__(self, comm: MPI.Comm, cells: int = 32) -> None:
         """Build everything on `comm`. Further arguments are settings, as in --set cells=64."""
-        # For a mesh of your own: self.domain = femda.read_mesh("plate.msh", comm); it has .mesh, .dx() and .ds(name).
+        # For a mesh of your own, drawn in millimetres: self.domain = femda.read_mesh("plate.msh", comm, scale=1e-3).
+        # It has .mesh, .dx(name), .ds(name) and .facets(name).
         plate = mesh.create_unit_square(comm, cells, cells)
         self.space = fem.functionspace(plate, ("Lagrange", 2))
 
@@ -52,6 +53,7 @@ class Template(femda.Problem):
 
     def ambient_product(self) -> femda.InnerProduct:
         """Of the update, which corrects what the PDE lacks. Values known for all states stay untouched."""
+        # The length is in the mesh's unit. It matters only under a fixed regularization; take a fifth of the domain.
         return femda.h1(self.space, length=0.2, bcs=self._bcs)
 
     def sensors(self) -> femda.Sensors:
@@ -61,7 +63,9 @@ class Template(femda.Problem):
 
     def quantities(self) -> dict[str, ufl.Form | str]:
         """Forms that are linear in the state, and peaks. Each is reported with its error bar."""
-        return {"mean temperature [degC]": ufl.TestFunction(self.space) * ufl.dx, "hottest": "max(temperature)"}
+        plate = self.space.mesh
+        area = fem.Constant(plate, plate.comm.allreduce(fem.assemble_scalar(fem.form(1 * ufl.dx(plate)))))
+        return {"mean temperature [degC]": ufl.TestFunction(self.space) / area * ufl.dx, "hottest": "max(temperature)"}
 
     def derived(self, temperature: fem.Function, conductivity: fem.Constant) -> dict[str, ufl.core.expr.Expr]:
         """Fields to write beside the state. They may take any of the parameters."""

@@ -45,8 +45,8 @@ def unfit_message(which: str, misfit: float) -> str:
 
 def noise_message(excess: float) -> str:
     return (
-        f"The readings scatter {excess**0.5:.2g} times as much as `sigma` says, and the bands allow for that. "
-        "Check `sigma` and its unit, or leave it out."
+        f"The readings scatter {excess**0.5:.2g} times as much as `sigma` says, so the bands are widened. "
+        "Unless a sensor is biased, check `sigma` and its unit, or leave it out."
     )
 
 

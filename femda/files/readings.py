@@ -268,7 +268,9 @@ def _by_time(path: Source, model: Model, how: Interpretation, options: TableOpti
         clock = Clock(table, list(labels.values()))
         known = Known.of(table, model, table.found())
         _ = known.columns(table), clock.coded()
-        _require_matched(table, names, labels, "the model" if source is None else str(name_of(source)))
+        _require_matched(
+            table, names, labels, "the model" if source is None else str(name_of(source)), bool(clock.labels)
+        )
         zeros = np.array(
             [(table.readings(label, units[i]), table.zero_of(label, units[i]))[1][0] for i, label in labels.items()]
         )
@@ -341,7 +343,7 @@ def _named(table: Table, names: list[str], options: TableOptions) -> Table:
     return replace(table, columns=[replace(c, label=renamed.get(c.label, c.label)) for c in table.columns])
 
 
-def _require_matched(table: Table, names: list[str], found: dict[int, str], source: str) -> None:
+def _require_matched(table: Table, names: list[str], found: dict[int, str], source: str, has_times: bool) -> None:
     """`found` has the label of each sensor that has a column."""
     taken, columns = set(found.values()), listing(table.names, 12)
     if not found:
@@ -355,6 +357,7 @@ def _require_matched(table: Table, names: list[str], found: dict[int, str], sour
     if others := [c for c in table.names if c not in taken and not c.casefold().startswith((*COUNTERS, "alarm"))]:
         absent = [name for i, name in enumerate(names) if i not in found]
         also = f" These sensors have no column: {listing(absent)}." if absent else ""
+        also += " If that is the time, add --column time=NAME." * (table.names[0] in others and not has_times)
         warnings.warn(
             f"{table.path}: no sensor of {source} is named {listing(others)}; left out.{also}", FemdaWarning, 1
         )

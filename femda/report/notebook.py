@@ -69,6 +69,7 @@ def show(estimate: Estimate, k: int = 0) -> View:
             peaks = peaks_of(whole) if fitted.is_complex else []
             digest.add(0, stamps, whole, findings.columns(whole, 0, ()), scores, None, peaks)
             digest.pin(frame)
+            summary["ranges"] = findings.ranges
             view.add_series(digest)
             series = Curves(digest)
         learnt = solution.bias[-1] if pipeline.learner and not fitted.is_complex else None

@@ -156,7 +156,7 @@ def add_sensors(
 
 
 def add_figures(page: Page, summary: Mapping[str, Any], series: curves.Curves | None, findings: Findings) -> None:
-    names = "quantities", "peaks", "limits", "jumps", "parameters", "combinations", "source", "forecast"
+    names = "quantities", "peaks", "ranges", "limits", "jumps", "parameters", "combinations", "source", "forecast"
     charts = series.of_findings(findings.limits) if series else []
     if series:
         page.data["axis"] = series.axis
@@ -203,7 +203,8 @@ def add_modes(page: Page, charts: list[figures.Chart]) -> None:
     page.section("modes", "The number of modes")
     caption = (
         "More modes describe the snapshots better, but the sensors tell them apart less well. A dashed line marks the "
-        "number in use. PBDW without regularisation magnifies noise by 1/β, whereas the default does not."
+        "number in use. β runs from 0 to 1, and says how well the sensors see the worst mix of modes. A small β does "
+        "no harm unless the regularisation is fixed, which then magnifies noise by up to 1/β."
     )
     page.charts(charts, caption)
 

@@ -8,11 +8,17 @@ from ..sensors.collection import format_point
 from ..workflow.verdict import as_text
 from .style import METHODS
 
+_LABELS = {
+    "dropped": "sensors outside the mesh",
+    "wild_sensors": "sensors with outliers",
+    "history": "filter or smoother",
+}
+
 
 def facts(summary: Mapping[str, Any]) -> list[list[str]]:
     """All that has no table of its own."""
     return [
-        [name.replace("_", " "), _value(name, value)]
+        [_LABELS.get(name, name.replace("_", " ")), _value(name, value)]
         for name, value in summary.items()
         if name not in (*TABLES, "sweeps", "warnings", "verdict")
     ]
@@ -26,7 +32,8 @@ def text(summary: Mapping[str, Any]) -> str:
 
 def _value(name: str, value: Any) -> str:
     if name == "sigma" and isinstance(value, Mapping):
-        return f"{value['rms']:.3g}, " + ("as stated" if value["stated"] else "as found from the readings")
+        stated = "more than was stated" if value.get("raised") else "as stated"
+        return f"{value['rms']:.3g}, " + (stated if value["stated"] else "as found from the readings")
     if name == "enough_snapshots":
         return "yes" if value else "no"
     if name == "beta" and value == 0:
@@ -136,6 +143,14 @@ def _peak_rows(peaks: Mapping[str, Any]) -> list[list[str]]:
     return rows
 
 
+def _range_rows(ranges: Mapping[str, Any]) -> list[list[str]]:
+    rows = [["over all frames", "lowest", "in frame", "highest", "in frame", ""]]
+    for name, own in ranges.items():
+        ends = ((_number(own[end], 5), str(own[f"frame_of_{end}"])) for end in ("lowest", "highest"))
+        rows.append([name, *next(ends), *next(ends), own["unit"]])
+    return rows
+
+
 def _source_rows(source: Mapping[str, Any]) -> list[list[str]]:
     rows = [["the PDE lacks", "largest value", "95 % band", "", "at"]]
     for name, found in source["largest"].items():
@@ -156,6 +171,7 @@ TABLES: dict[str, Callable[[Any], list[list[str]]]] = {
     "check": _check_rows,
     "quantities": _quantity_rows,
     "peaks": _peak_rows,
+    "ranges": _range_rows,
     "limits": _limit_rows,
     "source": _source_rows,
     "parameters": lambda found: _quantity_rows(found, "parameter"),

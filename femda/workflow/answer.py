@@ -15,16 +15,31 @@ from ..runtime.parallel import total
 from .digest import Frame
 from .phrases import MOST, banded, chance, place, rounded, the, with_unit
 
+_CROSSED = {0.95: "is crossed", 0.5: "is probably crossed", 0.05: "may be crossed", -1.0: "is not crossed"}
+
+
+def _over_all_frames(extremes: Mapping[str, Any] | None, half: float | None) -> str:
+    if not extremes:
+        return ""
+    low, high = (rounded(extremes[end], half) for end in ("lowest", "highest"))
+    words = f" Over all frames it runs from {low} to {with_unit(high, extremes['unit'])}"
+    return f"{words}, and is highest in frame {extremes['frame_of_highest']}." * (low != high)
+
 
 def answer(model: Model, summary: Mapping[str, Any], frame: Frame) -> Iterator[str]:
     """Collective."""
+    ranges, said = summary.get("ranges", {}), set()
     for name, entry in list(summary.get("quantities", {}).items())[:MOST]:
         phase = f", at a phase of {entry['phase']:.0f}°" if "phase" in entry else ""
-        yield f"{the(name)} is {banded(entry)}{phase}."
+        yield f"{the(name)} is {banded(entry)}{phase}." + _over_all_frames(ranges.get(name), BAND * (entry["std"] or 0))
     for name, peak in list(summary.get("peaks", {}).items())[:MOST]:
+        if (key := (peak["of"], peak["value"])) in said:  # a limit may spell out a peak that the model has named
+            continue
+        said.add(key)
         half = (peak["band"][1] - peak["band"][0]) / 2 if peak["band"] else None
         band = " (between {} and {})".format(*(rounded(end, half) for end in peak["band"])) if half else ""
-        yield f"{the(name)} is {with_unit(rounded(peak['value'], half), peak['unit'])}{band}, at {place(peak)}."
+        words = f"{the(name)} is {with_unit(rounded(peak['value'], half), peak['unit'])}{band}, at {place(peak)}."
+        yield words + _over_all_frames(ranges.get(name), half)
     comm, owned = spaces.comm_of(model.space), spaces.sizes(model.space)[0]
     values, deviations = (
         frame.field.x.array[:owned],
@@ -64,20 +79,18 @@ def answer(model: Model, summary: Mapping[str, Any], frame: Frame) -> Iterator[s
         yield 'Each "±" and each "between" gives a 95 % band.'
 
 
-def on_limits(summary: Mapping[str, Any], frame: Frame) -> Iterator[tuple[str, bool]]:
-    """A sentence for each, and whether it is an alarm."""
+def on_limits(summary: Mapping[str, Any], frame: Frame, is_series: bool) -> Iterator[tuple[str, bool]]:
+    """A sentence for each, on the frame in which it is likeliest to be crossed; and whether it is an alarm."""
     for label, entry in summary.get("limits", {}).items():
-        now, most, then = entry["probability"], entry["highest"], entry["frame_of_highest"]
-        words = (
-            "is crossed"
-            if now >= 0.95
-            else "is probably crossed"
-            if now >= 0.5
-            else "may be crossed"
-            if now >= 0.05
-            else "is not crossed"
-        )
-        sentence = f"The limit {label} {words}: the probability is {chance(now)}."
+        now, then = entry["probability"], entry["frame_of_highest"]
+        most = max(now, entry["highest"])
+        words = next(words for least, words in _CROSSED.items() if most >= least)
         if then != frame.index and most >= 0.05 and most > now + 0.01:
-            sentence = f"{sentence[:-1]} in frame {frame.index}, and {chance(most)} in frame {then}."
-        yield sentence, max(now, most) >= 0.5
+            rest = (
+                f" in frame {then}: the probability is {chance(most)} there, and {chance(now)} in frame {frame.index}"
+            )
+        elif is_series and most < 0.05:
+            rest = f" in any frame: the probability is {'at most ' * (most >= 0.01)}{chance(most)}"
+        else:
+            rest = f": the probability is {chance(now)}"
+        yield f"The limit {label} {words}{rest}.", most >= 0.5

@@ -15,6 +15,7 @@ from ..runtime.errors import FemdaError, FemdaWarning
 
 _UNCONVERGED = "are still biased, as the correction did not converge"
 _FALSE_ALARM = 0.01  # the chance that one frame of good readings makes some sensor suspect
+_RAISED = 1.2  # times the stated variance
 _FEW = 200  # sensors
 
 
@@ -61,6 +62,12 @@ class Diagnostics:
     def inside(self) -> tuple[int, int]:
         """How many readings lie in the 95 % bands of their prediction from the others, and how many were predicted."""
         return int(self._by_sensor[3].sum()), int(self._by_sensor[2].sum())
+
+    @property
+    def outliers(self) -> dict[str, int]:
+        """How many readings were left out, of each sensor that has any."""
+        counts, names = self._by_sensor[1], self._sensors.names
+        return {names[k]: int(counts[k]) for k in np.flatnonzero(counts)}
 
     @property
     def excess(self) -> float | None:
@@ -129,5 +136,6 @@ class Diagnostics:
         if robust or outliers.any():
             summary["wild_sensors"] = np.array(self._sensors.names)[outliers > 0].tolist()
         if self.has_error_bars:
-            summary["sigma"] = {"rms": float(np.sqrt(noise.mean() / self.frames)), "stated": stated}
+            rms, is_raised = float(np.sqrt(noise.mean() / self.frames)), bool(self._excess > _RAISED * self.frames)
+            summary["sigma"] = {"rms": rms, "stated": stated} | ({"raised": True} if is_raised else {})
         return summary

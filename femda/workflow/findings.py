@@ -80,6 +80,7 @@ class Findings:
         self._peaks = {name: derivations.extreme(name) for name in (*model.peaks, *requests.peaks, *limited)}
         self._every_frame_is_drawn = bool(limited)
         self._likeliest: dict[str, tuple[float, int]] = {}
+        self.ranges: dict[str, dict[str, Any]] = {}  # of each quantity and peak, over the frames so far
 
     def _limit(self, text: str) -> Limit:
         match, known = (
@@ -152,18 +153,29 @@ class Findings:
             )
         return None
 
+    def _widen_range(self, name: str, unit: str, values: np.ndarray, first: int) -> None:
+        if np.iscomplexobj(values):
+            return
+        own = self.ranges.setdefault(name, {"unit": unit})
+        for end, sign in (("lowest", -1), ("highest", 1)):
+            k = int(np.argmax(sign * values))
+            if end not in own or sign * values[k] > sign * own[end]:
+                own |= {end: float(values[k]), f"frame_of_{end}": first + k}
+
     def columns(self, estimate: Estimate, first: int, banded: Container[int]) -> dict[str, Any]:
         """For `frames.csv`. A peak's band takes many fields, so it is found for the `banded` frames of this block."""
         columns: dict[str, Any] = {}
         quantities = self._quantities(estimate)
         for name, (values, deviations, unit) in quantities.items():
             columns |= {with_unit(name, unit): values, with_unit(f"std of {name}", unit): deviations}
+            self._widen_range(name, unit, values, first)
         drawn = (self._every_frame_is_drawn or k in banded for k in range(len(estimate)))
         maxima = [self._maxima(estimate, k) if wanted else {} for k, wanted in enumerate(drawn)]
         for name, (values, positions) in self._peak_values(estimate).items():
             peaks, unit = [frame[name].peak() if frame else None for frame in maxima], self._peaks[name].unit
             rows = [(peak.std, *peak.band) if peak else ("", "", "") for peak in peaks]
             columns[with_unit(name, unit)] = values
+            self._widen_range(name, unit, values, first)
             for word, column in zip(("std", "band low", "band high"), zip(*rows, strict=True), strict=True):
                 columns[with_unit(f"{word} of {name}", unit)] = column
             for axis, column in zip("xyz", positions.T, strict=False):

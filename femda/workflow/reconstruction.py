@@ -102,10 +102,15 @@ class Reconstruction:
         self._latest = number, 0, Passed([stamp], None, estimate), None
         return columns
 
+    def _found(self) -> dict[str, Any]:
+        """In the frame that is shown, and over all frames."""
+        ranges = self.findings.ranges if self.diagnostics.frames > 1 else {}
+        return self.findings.of_frame(self.shown.estimate) | ({"ranges": ranges} if ranges else {})
+
     def latest(self) -> dict[str, Any]:
         """The findings and the verdict, with the frame that was last taken as the one that is shown."""
         self.shown, run = self._frame(*self._latest), self.passes.run
-        found, is_learnt = self.findings.of_frame(self.shown.estimate), run.bias and run.pipeline.learner
+        found, is_learnt = self._found(), run.bias and run.pipeline.learner
         biases = described(run.bias, self.model, self.data.sensors, self.passes.when) if run.bias and is_learnt else []
         return found | {"verdict": verdict_of(self.model, found, self.shown, self.diagnostics, biases, can_check=False)}
 
@@ -286,6 +291,6 @@ class Reconstruction:
             summary["forecast"] = self._forecast
         if self.check:
             summary["check"] = self.check.summary()
-        summary |= {"frame_shown": self.shown.index} | self.findings.of_frame(estimate)
+        summary |= {"frame_shown": self.shown.index} | self._found()
         biases = self._bias.get("findings", self._suspected)
         return summary | {"verdict": verdict_of(self.model, summary, self.shown, self.diagnostics, biases)}

@@ -51,7 +51,9 @@ class _Verdict:
         return {"level": self.level, "headline": headline or _HEADLINES[self.level], **self.lines, "suspects": each}
 
 
-def _fit(verdict: _Verdict, summary: Mapping[str, Any], frame: Frame, diagnostics: Diagnostics) -> None:
+def _fit(
+    verdict: _Verdict, summary: Mapping[str, Any], frame: Frame, diagnostics: Diagnostics, is_biased: bool
+) -> None:
     frames = diagnostics.frames
     for doubt, (count, first) in diagnostics.doubts.items():
         finding, _, advice = doubt.partition("; ")
@@ -66,19 +68,20 @@ def _fit(verdict: _Verdict, summary: Mapping[str, Any], frame: Frame, diagnostic
         )
     elif (counts := diagnostics.inside)[1]:
         many = "{} of the {}".format(*counts) if counts[1] < 100 else f"{percent(counts[0] / counts[1])} of the"
-        verdict.say("fit", f"Predicted from the other sensors, {many} readings lie in their 95 % bands.")
+        out = sum(diagnostics.outliers.values())
+        besides = f" That leaves out {out:,} outlier{'s' * (out > 1)}." * (out > 0)
+        verdict.say("fit", f"Predicted from the other sensors, {many} readings lie in their 95 % bands.{besides}")
         if are_too_narrow(counts[0] / counts[1], counts[1]):
             verdict.say(
                 "fit", "That is too few, so the bands may be too narrow.", "caution", "Compare the sensors' residuals."
             )
     if excess := diagnostics.excess:
-        advice = "Check the stated sigma and its unit, or leave it out."
-        verdict.say(
-            "fit",
-            f"The readings scatter {excess**0.5:.2g} times as much as stated. The bands allow for that.",
-            "caution",
-            advice,
-        )
+        words = f"The readings scatter {excess**0.5:.2g} times as much as stated"
+        if is_biased:
+            verdict.say("fit", f"{words}, which a suspect sensor's bias may explain.", "caution")
+        else:
+            advice = "Check the stated sigma and its unit, or leave it out."
+            verdict.say("fit", f"{words}. The bands allow for that.", "caution", advice)
     if check := summary.get("check"):
         rivals = [
             f"{percent(check['baselines'][key])} {words}"
@@ -105,15 +108,17 @@ def _sensors(verdict: _Verdict, diagnostics: Diagnostics, biases: Sequence[Mappi
     suspects, sentences = dict[str, list[str]](), list[tuple[str, str]]()
     for finding in biases:
         is_removed = finding.get("is_removed", True)
-        tail = (
-            "" if finding["kind"] in ("stuck", "noise") else ", and that is corrected" if is_removed else ", probably"
-        )
+        tail = " That is corrected." if is_removed else " That is not corrected, so the bands may miss the truth."
+        tail *= finding["kind"] not in ("stuck", "noise")
         advice = (
             "Calibrate or replace the suspect sensors."
             if is_removed
             else "Run again with --noise auto, which learns and removes the sensors' bias."
         )
-        sentences.append((as_sentence(re.sub(r" ± \S+", "", finding["words"]) + tail), advice))
+        words = as_sentence(re.sub(r" ± \S+", "", finding["words"])) + tail
+        if len(finding["sensors"]) == 1 and (count := diagnostics.outliers.get(finding["sensors"][0])):
+            words += f" It is left out as an outlier in {count:,} of {diagnostics.frames:,} frames."
+        sentences.append((words, advice))
         for name in finding["sensors"]:
             suspects.setdefault(name, []).append(sentences[-1][0])
     for name, words in diagnostics.suspects():
@@ -191,10 +196,10 @@ def verdict_of(
     if diagnostics.frames > 1 or frame.index:
         time = f", at {frame.time}{' Hz' * is_complex(model.space)}" if frame.time else ""
         verdict.say("answer", f"These figures are those of frame {frame.index}{time}.")
-    for sentence, is_alarm in on_limits(summary, frame):
+    for sentence, is_alarm in on_limits(summary, frame, diagnostics.frames > 1):
         verdict.say("alarms" if is_alarm else "answer", sentence)
     verdict.lines["answer"] += answer(model, summary, frame)
-    _fit(verdict, summary, frame, diagnostics)
+    _fit(verdict, summary, frame, diagnostics, not all(own.get("is_removed", True) for own in biases))
     suspects = _sensors(verdict, diagnostics, biases)
     _model(verdict, summary, frame, diagnostics)
     if not verdict.lines["next"]:
@@ -213,8 +218,8 @@ def verdict_on_trial(
         *answer(model, found, frame),
     ]
     count, share = summary["unseen_states"], summary.get("coverage", {}).get("field values")
-    words = f"The mean error is {percent(errors['of_variation'])} of the variation among the states"
-    verdict.say("fit", f"{words}, and the worst state is off by {percent(errors['max'])} of its size.")
+    verdict.say("fit", f"The worst estimate has an error of {percent(errors['max'])}.")
+    verdict.say("fit", f"The mean error is {percent(errors['of_variation'])} of what it would be without any sensor.")
     if errors["of_variation"] > 0.5:
         verdict.say(
             "fit",
@@ -241,7 +246,9 @@ def verdict_on_trial(
             "caution",
             "Train with more snapshots and modes.",
         )
-    verdict.say("next", "Try measured readings: femda estimate model.h5 readings.csv")
+    verdict.say(
+        "next", "Try measured readings, with the model beside this report: femda estimate model.h5 readings.csv"
+    )
     headline = f"From {summary['sensors']:,} sensors, {count} simulated states are reconstructed"
     return verdict.whole({}, f"{headline} with a mean error of {percent(errors['mean'])}.")
 

@@ -7,7 +7,10 @@ import pandas as pd
 import pytest
 
 import femda
+from femda.cli.template import Template
 from femda.report import summaries
+
+from support import WORLD, interpolated
 
 pytestmark = pytest.mark.filterwarnings("ignore::femda.FemdaWarning")
 
@@ -49,3 +52,47 @@ def test_each_suspect_is_named_with_its_reason(hot, judged):
 def test_understated_noise_is_told(hot, judged):
     verdict = judged(np.random.default_rng(1).normal(hot[1], 0.2))["verdict"]
     assert verdict["level"] == "caution" and any("times as much as stated" in line for line in verdict["fit"])
+
+
+def test_a_limit_that_only_a_later_frame_crosses_is_called_crossed(hot, judged):
+    readings = hot[1][:3].copy()
+    readings[2] = 10 + 1.3 * (readings[2] - 10)
+    summary = judged(readings, limits=["hot spot > 33"])
+    assert summary["verdict"]["alarms"][0].startswith("The limit hot spot > 33 is crossed in frame 2")
+    assert summary["ranges"]["hot spot"]["highest"] == pytest.approx(10 + 1.3 * 20, rel=0.02)
+    assert any("is highest in frame 2" in line for line in summary["verdict"]["answer"])
+
+
+@pytest.fixture(scope="module")
+def steady_log():
+    """One state, read thirty times. The sixth sensor reads 1 K too high."""
+    problem = Template(WORLD, cells=6)
+    model = femda.train(problem, 32)
+    ideal = model.sensors(problem.solve(conductivity=1.0, power=900.0, position=0.45)) + np.eye(12)[5]
+    return model, pd.DataFrame(np.random.default_rng(0).normal(ideal, 0.05, (30, 12)), columns=model.sensors.names)
+
+
+def test_a_bias_that_is_not_removed_is_not_blamed_on_sigma(steady_log, tmp_path):
+    verdict = femda.write_report(tmp_path, *steady_log, frames=[], report=False)["verdict"]
+    assert [own["name"] for own in verdict["suspects"]] == ["T6"] and "not corrected" in verdict["sensors"][0]
+    assert "--noise auto" in verdict["next"][0] and not any("sigma" in line for line in verdict["next"])
+
+
+def test_a_steady_log_does_not_tell_a_gain_from_an_offset(steady_log, tmp_path):
+    summary = femda.write_report(tmp_path, *steady_log, frames=[], report=False, noise=femda.noise.Unknown())
+    (finding,) = summary["bias"]["findings"]
+    assert finding["kind"] == "offset" and finding["amount"] == pytest.approx(1, abs=0.1)
+    assert "by an offset or a gain" in finding["words"]
+
+
+def test_a_column_of_times_with_an_unknown_name_draws_the_option_that_maps_it(steady_log):
+    model, table = steady_log
+    with pytest.warns(femda.FemdaWarning, match="--column time=NAME"):
+        femda.read_readings(pd.concat([pd.DataFrame({"Zeit": range(30)}), table], axis=1), model)
+
+
+def test_the_templates_mean_is_one_on_any_mesh():
+    problem = Template(WORLD, cells=2)
+    problem.space.mesh.geometry.x[:] *= 0.1
+    mean = femda.sensors.forms(problem.space, problem.quantities()["mean temperature [degC]"])
+    assert mean(interpolated(problem.space, lambda x: 7 + 0 * x[0])) == pytest.approx(7)

@@ -197,6 +197,7 @@ class BiasAnalysis:
         choice, count, hyper = found.choice, len(found.terms), found.filtered.hyper[0]
         covariance, scatter = choice.covariance()[:count, :count], found.filtered.pattern * np.sqrt(hyper["noise"])
         used, sure = covariance.diagonal() > 0, (choice.present & (choice.gains < -SURE))[choice.blocks[:count]]
+        arms = (self._readings - self._filter.usual) * self._filter.given
         return Bias(
             self._owners.members,
             self._owners.labels,
@@ -208,6 +209,7 @@ class BiasAnalysis:
             None if np.allclose(found.filtered.pattern, self._floor, atol=0) else scatter,
             scatter,
             self._filter.usual,
+            np.sqrt((arms**2).sum(axis=0) / np.maximum(self._filter.given.sum(axis=0), 1)),
             np.empty(0),
             self._stuck,
             self._filter.are_independent(hyper),

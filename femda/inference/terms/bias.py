@@ -39,6 +39,7 @@ class Bias:
     noise: np.ndarray | None  # each sensor's deviation, if they differ from what was stated, or among each other
     scatter: np.ndarray  # the same in any case
     usual: np.ndarray  # each sensor's mean reading
+    swing: np.ndarray  # and the standard deviation of its readings
     frame: np.ndarray  # the corrected readings of a usual one
     stuck: list[Stuck]
     is_spread: bool  # whether the frames vary as the snapshots do
@@ -60,7 +61,8 @@ class Bias:
             None if self.noise is None else for_all(self.noise),
             np.nansum(readings, axis=0) / np.maximum(known.sum(axis=0), 1),
         )
-        whole = replace(self, members=members, noise=noise, scatter=for_all(self.scatter), usual=usual, stuck=stuck)
+        scatter, swing = for_all(self.scatter), for_all(self.swing)
+        whole = replace(self, members=members, noise=noise, scatter=scatter, usual=usual, swing=swing, stuck=stuck)
         corrected = whole.corrected(readings, moments)
         fullest = np.flatnonzero((counts := (~np.isnan(corrected)).sum(axis=1)) == counts.max())
         return replace(whole, frame=corrected[fullest[len(fullest) // 2]])

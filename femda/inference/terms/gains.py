@@ -47,7 +47,7 @@ class Gains:
         for owner in np.flatnonzero(shown.any(axis=0)).tolist():
             magnitude, phase, delay = self.mean[:, owner]
             words = [
-                f"reads {abs(np.expm1(magnitude)):.1%} {'high' if magnitude > 0 else 'low'}",
+                f"reads {100 * abs(np.expm1(magnitude)):.1f} % {'high' if magnitude > 0 else 'low'}",
                 f"turns the phase by {np.angle(np.exp(1j * phase), deg=True):.1f}°",
                 f"{'lags' if delay < 0 else 'leads'} by {abs(delay) / (2 * np.pi * self.highest):.3g} s",
             ]
