@@ -61,6 +61,9 @@ def answer(model: Model, summary: Mapping[str, Any], frame: Frame) -> Iterator[s
             *(with_unit(f"{x:.2g}", unit) for x in (bands / count, widest))
         )
         yield words + band * bool(widest) + "."
+    for jump in summary.get("jumps", [])[:MOST]:
+        where = listing(f"{name} = {value:.4g}" for name, value in jump["parameters"].items())
+        yield f"There is a jump of {jump['amplitude']:.3g}" + f", with {where}" * bool(where) + "."
     known = {name: entry for name, entry in summary.get("parameters", {}).items() if entry["identified"]}
     if known:
         each = [f"{name} = {banded(entry)}" for name, entry in known.items()]

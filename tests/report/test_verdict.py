@@ -8,6 +8,7 @@ import pytest
 
 import femda
 from femda.cli.template import Template
+from femda.problems.jumps import Jumps
 from femda.report import summaries
 
 from support import WORLD, interpolated
@@ -96,3 +97,13 @@ def test_the_templates_mean_is_one_on_any_mesh():
     problem.space.mesh.geometry.x[:] *= 0.1
     mean = femda.sensors.forms(problem.space, problem.quantities()["mean temperature [degC]"])
     assert mean(interpolated(problem.space, lambda x: 7 + 0 * x[0])) == pytest.approx(7)
+
+
+def test_a_jump_is_part_of_the_answer(tmp_path):
+    problem = Jumps(WORLD, strong=True)
+    model, smooth = femda.train(problem), femda.sample(problem, 1, seed=1)[0]
+    readings = model.sensors(smooth) + 1.5 * model.sensors(problem.solve_slow(3.0))
+    table = pd.DataFrame([readings], columns=model.sensors.names)
+    answer = " ".join(femda.write_report(tmp_path, model, table, frames=[], report=False)["verdict"]["answer"])
+    said = re.search(r"There is a jump of (\S+), with position = (\S+)\. ", answer).groups()
+    assert list(map(float, said)) == pytest.approx([1.5, 3.0], abs=0.05)
