@@ -4,6 +4,7 @@ A page asks for rows with a comment before a table, `<!-- figures: KEY ... -->`.
 KEY, `/TEXT` takes only the rows whose first cell starts so, with `_` for a space.
 """
 
+import fcntl
 import json
 import re
 from collections.abc import Iterable, Sequence
@@ -41,12 +42,14 @@ def record(key: str, rows: Iterable[Sequence[object]]) -> None:
     """Prints the rows too."""
     cells = [[str(cell) for cell in row] for row in rows]
     print(*map(line, cells), sep="\n", flush=True)
-    entries = (
-        f"{json.dumps(name)}: [\n" + ",\n".join("  " + json.dumps(row, ensure_ascii=False) for row in own) + "\n]"
-        for name, own in sorted((stored() | {key: cells}).items())
-    )
-    STORE.write_text("{\n" + ",\n".join(entries) + "\n}\n", encoding="utf-8")
-    write_pages()
+    with Path(__file__).open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # several scripts may record at once
+        entries = (
+            f"{json.dumps(name)}: [\n" + ",\n".join("  " + json.dumps(row, ensure_ascii=False) for row in own) + "\n]"
+            for name, own in sorted((stored() | {key: cells}).items())
+        )
+        STORE.write_text("{\n" + ",\n".join(entries) + "\n}\n", encoding="utf-8")
+        write_pages()
 
 
 def write_pages() -> None:

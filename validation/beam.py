@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from recording import covered, headline, percent, record
 from scipy.interpolate import CubicSpline
 
 import femda
@@ -35,12 +36,13 @@ misses = np.abs(estimate.predict(scored) - measured)
 inside = misses <= 1.96 * estimate.predict_std(scored, noise=True)
 plain = np.abs(CubicSpline(x[is_read], table.values[:, is_read], axis=1)(x[~is_read]) - measured)
 
-print("| lines | error | cubic spline | in the 95 % band | noise found [nm/N] |\n|---|---|---|---|---|")
+rows = []
 for label, lines in {
     "300 to 2,300 Hz": (frequencies >= 300) & (frequencies <= 2300),
-    "within 20 Hz of 696 or 1,900": np.abs(frequencies[:, None] - [696, 1900]).min(axis=1) <= 20,
+    "within 20 Hz of 696 or 1,900 Hz": np.abs(frequencies[:, None] - [696, 1900]).min(axis=1) <= 20,
 }.items():
-    errors = " | ".join(
-        f"{np.linalg.norm(own[lines]) / np.linalg.norm(measured[lines]):.1%}" for own in (misses, plain)
-    )
-    print(f"| {label} | {errors} | {inside[lines].mean():.1%} | {1e9 * np.median(estimate.sigma[lines]):.0f} |")
+    errors = (percent(np.linalg.norm(own[lines]) / np.linalg.norm(measured[lines]), 1) for own in (misses, plain))
+    rows.append([label, *errors, covered(inside[lines].mean()), f"{1e9 * np.median(estimate.sigma[lines]):.0f}"])
+record("beam_frf", rows)
+case, (_, error, spline, coverage, _) = "a struck beam's frequency responses from 4 points, at 15 noisy others", rows[0]
+headline("beam", case, "measured", f"{error} error", f"{spline} by a spline", coverage)

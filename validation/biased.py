@@ -10,6 +10,7 @@ from femda.problems.doppler import Doppler
 from femda.problems.fin import Fin
 from femda.problems.ice import DAY, Ice
 from femda.problems.ultrasound import RADIUS
+from recording import covered, percent, record, short
 
 import femda
 
@@ -124,18 +125,28 @@ def doppler() -> dict[str, tuple[float, ...]]:
     return found
 
 
+def fin_row(label: str, trials: list[dict], off: list[set[int]] | None = None) -> list[object]:
+    """`off` has the sensors that each trial should name."""
+    means = {
+        name: np.mean([own[name] for own in trials]) for name in ("learnt", "ignored", "coverage") if name in trials[0]
+    }
+    rightly = sum(trial["named"] == own for trial, own in zip(trials, off, strict=True)) if off else ""
+    coverage = covered(means["coverage"]) if "coverage" in means else ""
+    return [label, len(trials), f"{means['learnt']:.2f}", f"{means.get('ignored', 1):.1f}", rightly, coverage]
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", femda.FemdaWarning)
     fin = FinSeries()
-    few, clean = [fin.few(seed) for seed in range(30)], [fin.trial(seed) for seed in range(100, 200)]
-    print(f"one to three off: named rightly in {sum(found['named'] == off for found, off in few)} of 30")
-    print(f"none off: nothing is named in {sum(not found['named'] for found in clean)} of 100")
-    cases = {"one to three off": [found for found, _ in few], "none off": clean}
-    cases |= {"all off": list(map(fin.all_off, range(10))), "one drifts": list(map(fin.drifting, range(16)))}
-    for case, trials in cases.items():
-        for name in ("learnt", "ignored", "coverage"):
-            if values := [trial[name] for trial in trials if name in trial]:
-                print(f"{case}, {name}: {np.mean(values):.2f} in the mean, from {min(values):.2f} to {max(values):.2f}")
-    print("doppler:", doppler())
+    rows = [
+        fin_row("one to three, by 5 to 20 % or 0.5 to 2 K", *zip(*map(fin.few, range(30)), strict=True)),
+        fin_row("none", list(map(fin.trial, range(100, 200))), [set()] * 100),
+        fin_row("all sixteen, by about 5 % and 0.5 K", list(map(fin.all_off, range(10)))),
+        fin_row("one, which drifts by 2 K", list(map(fin.drifting, range(16))), [{k} for k in range(16)]),
+    ]
+    record("biased_fin", rows)
+    record("biased_doppler", ([label, *map(percent, own[:2]), covered(own[2])] for label, own in doppler().items()))
     if sys.argv[1:]:
-        print("South Glacier:", south_glacier(Path(sys.argv[1]) / "glacier_ice"))
+        found = south_glacier(Path(sys.argv[1]) / "glacier_ice")
+        errors = np.abs(found["their misses"]).max(), found["error"], found["interpolation"]
+        record("south_glacier", [[", ".join(found["steps"]), *map(short, errors), covered(found["coverage"])]])

@@ -6,12 +6,14 @@ mpirun, the ranks share the cases.
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections import ChainMap
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
 from calibration_problems import PROBLEMS, Simulated
+from recording import covered, headline, percent, record, short
 
 import femda
 
@@ -30,6 +32,8 @@ TROUBLES = {
     "outliers": 0.25,
     "one offset": 0.2,
 }
+COUNTS = ("4 to 11 sensors", "12 to 49 sensors", "50 to 200 sensors")
+GROUPS = ("all", *PROBLEMS, *COUNTS, *OPTIONS, "causal", "no trouble", *TROUBLES)
 BANDS = ("field", "new readings", "parameters", "peaks")
 FRAMES, CHECKED, LOOKED_AT = 24, 48, (5, 14, 23)
 
@@ -54,14 +58,12 @@ class Case:
 
     @property
     def labels(self) -> list[str]:
-        count = (
-            "4 to 11 sensors" if self.sensors < 12 else "12 to 49 sensors" if self.sensors < 50 else "50 to 200 sensors"
-        )
+        count = COUNTS[(self.sensors >= 12) + (self.sensors >= 50)]
         return ["all", self.problem, count, *self.on, *(() if self.on & set(TROUBLES) else ["no trouble"])]
 
     def __str__(self) -> str:
         words = ", ".join(word for word in (*OPTIONS, "causal", *TROUBLES) if word in self.on)
-        return f"{self.seed}: {self.problem}, {self.sensors} sensors, noise {self.noise:.1%}; {words}"
+        return f"{self.seed}: {self.problem}, {self.sensors} sensors, noise {percent(self.noise, 1)}; {words}"
 
 
 @cache
@@ -169,31 +171,40 @@ def run(case: Case) -> Case:
 
 def groups(cases: list[Case]) -> Iterator[tuple[str, int, dict[str, float]]]:
     """Each group's count of cases, and their mean coverages and ratios."""
-    counts = ("4 to 11 sensors", "12 to 49 sensors", "50 to 200 sensors")
-    for label in ("all", *PROBLEMS, *counts, *OPTIONS, "causal", "no trouble", *TROUBLES):
+    for label in GROUPS:
         if own := [case.coverage | case.ratios for case in cases if label in case.labels]:
             names = [name for name in (*BANDS, "prior", "times", "Unknown") if any(name in one for one in own)]
             yield label, len(own), {name: float(np.mean([one[name] for one in own if name in one])) for name in names}
 
 
 def show(cases: list[Case]) -> None:
-    print("| group | cases |", " | ".join(BANDS), "| error over the prior's | with `times` | with `Unknown` |")
-    print("|---" * 9 + "|")
-    for label, count, means in groups(cases):
-        cells = [f"{100 * means[name]:.1f} %" for name in BANDS]
-        cells += [f"{means[name]:.2f}" if name in means else "" for name in ("prior", "times", "Unknown")]
-        print(f"| {label} | {count} |", " | ".join(cells), "|")
-    print("\nThe ten cases whose fields are covered worst:")
-    for case in sorted(cases, key=lambda case: case.coverage["field"])[:10]:
-        print(f"- {case}. Coverage {case.coverage['field']:.0%}; error over the prior's {case.ratios['prior']:.2f}.")
-    print("\nThe cases in which the readings or an option add most to the error:")
-    for case in sorted(cases, key=lambda case: -max(case.ratios.values()))[:5]:
-        print(f"- {case}.", "; ".join(f"{name} {ratio:.2f}" for name, ratio in case.ratios.items()))
+    def cells(figures: dict[str, float]) -> list[str]:
+        return [f"{figures[name]:.2f}" if name in figures else "" for name in ("prior", "times", "Unknown")]
+
+    found = list(groups(cases))
+    record(
+        "calibration",
+        ([label, count, *(covered(means[name], 1) for name in BANDS), *cells(means)] for label, count, means in found),
+    )
+    worst = sorted(cases, key=lambda case: case.coverage["field"])[:6]
+    harmed = sorted((case for case in cases if case not in worst), key=lambda case: -max(case.ratios.values()))[:4]
+    record(
+        "calibration_worst", ([case, covered(case.coverage["field"]), *cells(case.ratios)] for case in worst + harmed)
+    )
+    means, label = found[0][2], f"{len(cases)} cases with mixed troubles, on which femda was tuned"
+    result = f"{short(100 * means['prior'])} % of the prior's error"
+    headline("calibration", label, "simulated", result, "", covered(means["field"]))
+
+
+def shared_out(work: Callable[[Case], object], count: int) -> list | None:
+    """The results of the first so many cases, on rank 0. The ranks take six at a time: one of each problem."""
+    world = MPI.COMM_WORLD
+    own = (seed for seed in range(count) if seed // len(PROBLEMS) % world.size == world.rank)
+    done = world.gather({seed: work(Case.drawn(seed)) for seed in own})
+    return done and [result for _, result in sorted(ChainMap(*done).items())]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", femda.FemdaWarning)
-    world, seeds = MPI.COMM_WORLD, np.arange(int(sys.argv[1]) if sys.argv[1:] else 360)
-    done = world.gather([run(Case.drawn(seed)) for seed in np.array_split(seeds, world.size)[world.rank].tolist()])
-    if done:
-        show([case for own in done for case in own])
+    if cases := shared_out(run, int(sys.argv[1]) if sys.argv[1:] else 360):
+        show(cases)

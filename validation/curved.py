@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from recording import covered, percent, record
 
 import femda
 
@@ -143,8 +144,28 @@ def guided(problem: femda.Problem, until: float) -> dict[str, float]:
 if __name__ == "__main__":
     problem = Bump(WORLD)
     model, truths = femda.train(problem), femda.sample(problem, 128, seed=1)
-    for across, given in ((4, ()), (5, ()), (4, ("x",))):
-        print(f"bump, {across**2} sensors, given {given}:", bump(model, truths, across, given), flush=True)
-    print("template:", template(), flush=True)
-    for case in (Plume, Bump, Phases):
-        print(f"{case.__name__}, guided:", guided(case(WORLD), 0.01), flush=True)
+    cases = {"16": (4, ()), "16, with the bump's x given": (4, ("x",)), "25": (5, ())}
+    found = {label: bump(model, truths, *case) for label, case in cases.items()}
+    record("bump", ([label, percent(own["error"]), covered(own["coverage"])] for label, own in found.items()))
+    found = template()
+    record(
+        "template",
+        (
+            [
+                label,
+                percent(found[f"error, {way}"]),
+                covered(found[f"coverage, {way}"], 1),
+                percent(found[f"identified, {way}"], 1),
+            ]
+            for label, way in {"unknown": "alone", "given": "given"}.items()
+        ),
+    )
+    rows = []
+    for kind, labels in {
+        Plume: ("a plume in a stream", "in a corner: little diffusion, a fast stream"),
+        Bump: ("the narrow bump", "along the edges of its range"),
+        Phases: ("a periodic pattern that shifts", "none"),
+    }.items():
+        solves, plain = ((found := guided(kind(WORLD), 0.01))["solves"], found["plain sampling"])
+        rows.append([*labels, solves, f"{plain:,}" if plain < np.inf else f"more than {8 * solves:,}"])
+    record("guided", rows)

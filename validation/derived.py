@@ -7,6 +7,7 @@ import ufl
 from femda.problems.fin import PAIRS, POST_CONDUCTIVITY, Fin
 from femda.problems.plate import Plate, stress
 from femda.problems.vessel import Vessel
+from recording import covered, percent, record
 
 import femda
 
@@ -117,10 +118,17 @@ def wall_shear(count: int = 8) -> dict[str, tuple[float, float]]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", femda.FemdaWarning)
-    print("| case | what | error | in the 95 % band |\n|---|---|---|---|")
-    alone = plate(sigma=3e-4, regularization=np.inf)
-    for case, found in {"fin": fin(), "plate, sigma stated": plate(sigma=3e-4), "plate, modes alone": alone}.items():
-        for name, (error, coverage) in found.items():
-            print(f"| {case} | {name} | {100 * error:.2g} % | {100 * coverage:.1f} % |")
-    for method, (mean, worst) in wall_shear().items():
-        print(f"wall shear stress by {method}: {100 * mean:.1f} % in the mean, {100 * worst:.1f} % at worst")
+    cases = {
+        "`fin`": fin(),
+        "`plate`, with the noise stated": plate(sigma=3e-4),
+        "the same by the modes alone": plate(sigma=3e-4, regularization=np.inf),
+    }
+    record(
+        "derived",
+        (
+            [case * (k == 0), name, percent(error), covered(share, 1)]
+            for case, found in cases.items()
+            for k, (name, (error, share)) in enumerate(found.items())
+        ),
+    )
+    record("wall_shear", ([f"`{method}`", *map(percent, errors)] for method, errors in wall_shear().items()))

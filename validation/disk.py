@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import ufl
+from recording import record
 
 import femda
 
@@ -52,7 +53,4 @@ def rotation_rates(path: str) -> tuple[float, np.ndarray]:
 
 if __name__ == "__main__":
     reference, rates = rotation_rates(sys.argv[1])
-    if MPI.COMM_WORLD.rank == 0:
-        print(f"32 firings: {reference:.1f} 1/s")
-        for rate in rates:
-            print(f"8 firings: {rate:.1f} 1/s, {rate / reference - 1:+.1%}")
+    record("disk", [[f"{rate:.1f}" for rate in (reference, *rates)]])

@@ -8,12 +8,10 @@ import sys
 import warnings
 
 import numpy as np
-from calibration import OPTIONS, PROBLEMS, TROUBLES, Case, Trial, trained
+from calibration import GROUPS, Case, Trial, shared_out, trained
+from recording import covered, percent, record
 
 import femda
-
-# isort: split
-from mpi4py import MPI
 
 FRAMES = 40
 
@@ -37,23 +35,18 @@ def run(case: Case) -> tuple[float, float, float, bool]:
     return errors[1] / errors[0], shares[1], shares[0], any("no longer fit" in str(own.message) for own in said)
 
 
-def show(cases: list[Case], found: np.ndarray) -> None:
-    print("| group | cases | error over the unfrozen | bands cover | unfrozen | warned |\n" + "|---" * 6 + "|")
-    counts = ("4 to 11 sensors", "12 to 49 sensors", "50 to 200 sensors")
-    for label in ("all", *PROBLEMS, *counts, *OPTIONS, "causal", "no trouble", *TROUBLES):
-        if len(own := found[[label in case.labels for case in cases]]):
-            ratio, *shares = own.mean(axis=0)
-            print(
-                f"| {label} | {len(own)} | {ratio:.2f} |", " | ".join(f"{100 * share:.1f} %" for share in shares), "|"
-            )
-    print("\nThe cases in which freezing costs most, and those that are covered worst:")
-    for k in (*np.argsort(-found[:, 0])[:6], *np.argsort(found[:, 1])[:6]):
-        print(f"- {cases[k]}. Error {found[k, 0]:.2f} times; coverage {found[k, 1]:.0%}, unfrozen {found[k, 2]:.0%}.")
+def show(found: np.ndarray) -> None:
+    def cells(ratio: float, frozen: float, unfrozen: float, warned: float) -> list[str]:
+        return [f"{ratio:.2f}", covered(frozen, 1), covered(unfrozen, 1), percent(warned, 0)]
+
+    cases = list(map(Case.drawn, range(len(found))))
+    each = {label: found[[label in case.labels for case in cases]] for label in GROUPS}
+    record("frozen_cases", ([label, len(own), *cells(*own.mean(axis=0))] for label, own in each.items() if len(own)))
+    worst = dict.fromkeys([*np.argsort(-found[:, 0])[:3], *np.argsort(found[:, 1])[:3]])
+    record("frozen_worst", ([cases[k], *cells(*found[k])[:3], "yes" if found[k, 3] else "no"] for k in worst))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", femda.FemdaWarning)
-    world, cases = MPI.COMM_WORLD, list(map(Case.drawn, range(int(sys.argv[1]) if sys.argv[1:] else 120)))
-    shares = np.array_split(np.arange(len(cases)), world.size)
-    if done := world.gather([run(cases[k]) for k in shares[world.rank]]):
-        show(cases, np.array([row for own in done for row in own]))
+    if found := shared_out(run, int(sys.argv[1]) if sys.argv[1:] else 120):
+        show(np.array(found))

@@ -5,11 +5,13 @@ from a finer mesh than the model's.
 """
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from femda.problems.room import SIZE, Room
 from mpi4py import MPI
+from recording import covered, percent, record
 from scipy.interpolate import RBFInterpolator
 
 import femda
@@ -99,23 +101,22 @@ def scores(model, places, cases: list[Sweep], spoil, seed: int = 2, **options) -
     return dict(zip(("error", "spline", "at resonances", "between"), np.mean(rows, axis=0), strict=True))
 
 
-def main() -> None:
+def rows() -> Iterator[list[str]]:
     model = femda.train(Room(MPI.COMM_WORLD))
     places = np.random.default_rng(0).uniform(0, SIZE, (200, 3))
-    print("| readings | error | thin-plate spline | in the band at resonances | between them |\n|---|---|---|---|---|")
-    for factor in (1.0, 1.02, 0.98):
+    for speed, factor in {"as trained": 1.0, "2 % higher": 1.02, "2 % lower": 0.98}.items():
         truth = Room(MPI.COMM_WORLD, resolution=1.2, speed=343.0 * factor)
         cases = sweeps(truth, model.sensors.positions, places, 343.0 * factor, sources=8, lines=70, seed=11)
         trials = {"white noise": (noisy, {}), "spoilt": (spoilt, {})}
         if factor == 1:
             trials |= {
-                "two gains off": (with_gains, {}),
-                "the same, with Unknown": (with_gains, {"noise": femda.noise.Unknown()}),
+                "two gains off by 20 % and 30°": (with_gains, {}),
+                "the same, with `Unknown`": (with_gains, {"noise": femda.noise.Unknown()}),
             }
         for label, (spoil, options) in trials.items():
-            figures = " | ".join(f"{100 * x:.1f} %" for x in scores(model, places, cases, spoil, **options).values())
-            print(f"| speed of sound × {factor}, {label} | {figures} |", flush=True)
+            error, plain, *shares = scores(model, places, cases, spoil, **options).values()
+            yield [speed * (spoil is noisy), label, percent(error), percent(plain), *map(covered, shares)]
 
 
 if __name__ == "__main__":
-    main()
+    record("room", rows())

@@ -2,12 +2,14 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
 from calibration_problems import Channel, Plate, Plume, Simulated, Slab
 from femda.problems.vessel import Vessel
 from held_out import inside, with_smooth_update
+from recording import percent, record, scored
 
 import femda
 from femda.estimators.sources import Sources
@@ -17,17 +19,17 @@ from mpi4py import MPI
 
 NOISE = 0.01  # of the readings' root mean square
 CASES = [
-    (Plume, "fault", (6, 5)),
-    (Plume, "fault", (12, 8)),
-    (Plume, "none", (12, 8)),
-    (Plume, "inlet", (12, 8)),
-    (Plume, "fault and spoilt readings", (12, 8)),
-    (Channel, "fault", (10, 4)),
-    (Channel, "fault", (24, 8)),
-    (Channel, "none", (24, 8)),
-    (Channel, "fault and spoilt readings", (24, 8)),
-    (Plate, "fault", (10, 10)),
-    (Plate, "none", (10, 10)),
+    ("a leak in a wind", Plume, "fault", (6, 5)),
+    ("", Plume, "fault", (12, 8)),
+    ("", Plume, "fault and spoilt readings", (12, 8)),
+    ("nothing, in that wind", Plume, "none", (12, 8)),
+    ("a wrong value at the inlet", Plume, "inlet", (12, 8)),
+    ("a plug in a channel, where only u is read", Channel, "fault", (10, 4)),
+    ("", Channel, "fault", (24, 8)),
+    ("", Channel, "fault and spoilt readings", (24, 8)),
+    ("nothing, in that channel", Channel, "none", (24, 8)),
+    ("a broad source in a plate", Plate, "fault", (10, 10)),
+    ("nothing, in that plate", Plate, "none", (10, 10)),
 ]
 
 
@@ -115,7 +117,7 @@ def series(wrong: bool, runs: int = 12) -> dict:
     return means | {"significant": len(offs) / len(found["marked"]), "spacings off": offs}
 
 
-def vessel(frames: int = 6) -> None:
+def vessel(frames: int = 6) -> Iterator[list[object]]:
     """The true vessel is meshed anew, and loses half of its diameter where the model's loses 30 %."""
     known, real, rng = Vessel(MPI.COMM_SELF), Vessel(MPI.COMM_SELF, narrowing=0.5), np.random.default_rng(7)
     model, states, gates = femda.train(known), femda.sample(real, frames, seed=1), real.sensors()
@@ -123,32 +125,35 @@ def vessel(frames: int = 6) -> None:
     seen, fitted = gates[pairs[0]], model.sensors[pairs[1]]
     readings, points = model.noise.sample(seen(states), seed=0), rng.uniform((0, -3, -3), (30, 7, 3), (1500, 3)) / 1e3
     points = points[inside(real.space, points) & inside(known.space, points)]
-    print(f"\nvessel, {len(seen)} gates\n| update | u | v | w | pressure | pressure drop |\n" + "|---" * 6 + "|")
-    for label, own in {"smooth": with_smooth_update(model), "load": model}.items():
+    for label, own in {"smooth update": with_smooth_update(model), "with loads": model}.items():
         estimate, cells = own.estimator(fitted, noise=model.noise)(readings), []
         for direction in along(known.space):
             probes, true = (femda.sensors.points(problem.space, points, direction) for problem in (known, real))
             cells.append(scores(estimate, probes, true(states)))
         drop = femda.sensors.forms(real.space, [real.quantities()["pressure drop [Pa]"]])
         cells.append(scores(estimate, model.quantities[1], drop(states)))
-        print(f"| {label} |", " | ".join(f"{100 * error:.1f} % ({100 * share:.0f} %)" for error, share in cells), "|")
+        yield [label, *(scored(*own) for own in cells)]
     print("The largest significant load:", [np.round(place_of(estimate, k) or np.nan, 4) for k in range(frames)])
 
 
-def show(label: str, found: dict, names: str) -> None:
+def rows(label: str, sensors: str, found: dict, has_place: bool) -> Iterator[list[str]]:
     offs = found["spacings off"]
-    place = f"{np.mean(offs <= 1):.0%} (median {np.median(offs):.2f})" if len(offs) and "none" not in label else ""
-    for name, *both in zip(names, found["smooth"], found["load"], strict=False):
-        cells = [f"{100 * error:.2f} % ({100 * share:.0f} %)" for error, share in both]
-        print(f"| {label} | {name} |", " | ".join(cells), f"| {found['significant']:.0%} | {place} |", flush=True)
+    marks = [percent(found["significant"], 0), percent(np.mean(offs <= 1), 0) if len(offs) and has_place else ""]
+    for name, *both in zip("uvp", found["smooth"], found["load"], strict=False):
+        yield [label, sensors, name * (len(found["load"]) > 1), *(scored(*own) for own in both), *marks]
+        label, sensors, marks = "", "", ["", ""]
+
+
+def all_rows() -> Iterator[list[str]]:
+    for label, kind, wrong, shape in CASES:
+        sensors = str(np.prod(shape)) + ", spoilt" * ("spoilt" in wrong)
+        yield from rows(label, sensors, study(kind, wrong, shape), wrong.startswith("fault"))
+    for label, wrong in {"a source in a transient slab, by the smoother": True, "nothing, in that slab": False}.items():
+        yield from rows(label, "36", series(wrong), wrong)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", femda.FemdaWarning)
     if not sys.argv[1:]:
-        print("| case | field | smooth update | with loads | significant | within a spacing |\n" + "|---" * 6 + "|")
-        for kind, wrong, shape in CASES:
-            show(f"{kind.__name__}, {wrong}, {np.prod(shape)} sensors", study(kind, wrong, shape), "uvp")
-        for wrong in (True, False):
-            show(f"Slab, {'fault' if wrong else 'none'}, 36 sensors", series(wrong), "u")
-    vessel()
+        record("loads", all_rows())
+    record("loads_vessel", vessel())

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import ufl
+from recording import covered, percent, record, short
 
 import femda
 
@@ -105,22 +106,21 @@ def noises(problem: Heated, model: femda.Model, states: int = 32) -> dict[str, d
     return rows
 
 
-def show(rows: dict[str, dict[str, float]]) -> None:
-    names = list(next(iter(rows.values())))
-    print("| |", " | ".join(names), "|\n" + "|---" * (len(names) + 1) + "|")
-    for label, row in rows.items():
-        print(f"| {label} |", " | ".join(f"{value:.3g}" for value in row.values()), "|", flush=True)
+def cells(row: dict[str, float]) -> list[str]:
+    formats = {"coverage": covered, "warned of": lambda share: percent(share, 0)}
+    return [formats.get(name, short)(value) for name, value in row.items()]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", femda.FemdaWarning)
     cases = {dim: (problem := Heated(MPI.COMM_SELF, dim), femda.train(problem)) for dim in (2, 3)}
-    show(noises(*cases[2]))
-    show(
-        {
-            f"{dim}-D, {count} sensors, width {width}": stray_source(*case, count, width)
+    record("noises", ([label, *cells(row)] for label, row in noises(*cases[2]).items()))
+    record(
+        "stray_source",
+        (
+            [f"{dim}-D", f"{count:,}", width, *cells(stray_source(*case, count, width))]
             for dim, case in cases.items()
             for count in (100, 5000)
             for width in (0.1, 0.045)
-        }
+        ),
     )

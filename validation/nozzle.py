@@ -1,9 +1,8 @@
-"""python validation/nozzle.py DATA: the FDA's measured nozzle flow, as Markdown tables.
+"""python validation/nozzle.py DATA: the FDA's measured nozzle flow.
 
 DATA holds trial_*_fit.csv and trial_*_check.csv, and the FDA's own files under original/; see docs/validation.md.
 """
 
-import itertools
 import sys
 import warnings
 from dataclasses import replace
@@ -12,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from femda.problems.nozzle import Nozzle
 from held_out import inside, scores, with_smooth_update
+from recording import covered, headline, percent, record
 
 import femda
 
@@ -29,7 +29,7 @@ class Trial:
         table = table[inside(model.space, table[:, :2])]
         self.model, self.stations, self.readings = model, np.round(1000 * table[:, 0]), table[:, 2]
         self.sensors = femda.sensors.points(model.space, table[:, :2], direction=0)
-        self.simulated = self.sensors(nominal)
+        self.simulated, self.nominal_drop = self.sensors(nominal), model.quantities(nominal)[1]
 
     def fit(self, stations, modes: int | None = None, grouped: bool = False) -> dict:
         fitted, model = np.isin(self.stations, stations), replace(self.model, background=self.model.background[:modes])
@@ -68,11 +68,16 @@ def column(trial: Trial, original: Path) -> dict[str, object]:
     values, deviations = row["estimate"].predict(quantities), row["estimate"].predict_std(quantities)
     fourfold = trial.model.estimator(trial.sensors[fitted])(4 * trial.readings[fitted])
     flow, deviation = 1e6 * fourfold.predict(quantities)[0], 1e6 * fourfold.predict_std(quantities)[0]
-    return {name: row[name] for name in ("simulation", "interpolation", "error", "coverage")} | {
-        "worst error with 2, 4 or 8 modes": max(trial.fit(SHIPPED, n)["error"] for n in (2, 4, 8)),
+    return {
+        "simulation without data": row["simulation"],
+        "interpolation": row["interpolation"],
+        "femda, with its defaults": row["error"],
+        "readings in the 95 % band": row["coverage"],
+        "the worst error with 2, 4 or 8 modes": max(trial.fit(SHIPPED, n)["error"] for n in (2, 4, 8)),
         "flow rate [ml/s]": f"{1e6 * values[0]:.2f} ± {1e6 * deviations[0]:.2f}",
-        "the same from readings times 4, over 4": f"{flow / 4:.2f} ± {deviation / 4:.2f}",
+        "the same from readings times four, over four": f"{flow / 4:.2f} ± {deviation / 4:.2f}",
         "pressure drop [Pa]": f"{values[1]:.0f} ± {deviations[1]:.0f}",
+        "pressure drop without data [Pa]": f"{trial.nominal_drop:.0f}",
         "pressure drop, measured [Pa]": measured_drop(original),
     }
 
@@ -84,16 +89,25 @@ if __name__ == "__main__":
     trials = [Trial(folder, number, model, nominal) for number in TRIALS]
     originals = (folder / "original" / f"PIV_Sudden_Expansion_500_{number}.txt" for number in TRIALS)
     columns = list(map(column, trials, originals))
-    print("| trial |", " | ".join(map(str, TRIALS)), "| mean |\n" + "|---" * 7 + "|")
-    for name in columns[0]:
-        row = [entry[name] for entry in columns]
-        cells = [*row, ""] if isinstance(row[0], str) else [f"{100 * x:.1f} %" for x in (*row, np.mean(row))]
-        print(f"| {name} |", " | ".join(cells), "|")
-    print(f"pressure drop without data: {model.quantities(nominal)[1]:.0f} Pa")
-    choices = random_choices(trials, 40)
-    splits = {"as shipped": [SHIPPED], "10 random": choices[:10], "40 random": choices, "the inlet alone": [[-88]]}
+    rows = {name: [entry[name] for entry in columns] for name in columns[0]}
+    for name, row in rows.items():
+        rows[name] = [*row, ""] if isinstance(row[0], str) else [percent(x, 1) for x in (*row, np.mean(row))]
+    record("nozzle", ([name, *row] for name, row in rows.items()))
+    simulation, _, error, coverage, *_ = (row[-1] for row in rows.values())
+    case, beside = "the FDA's nozzle, at held-out stations", f"{simulation} for the simulation without data"
+    headline("nozzle", case, "measured", f"{error} error", beside, coverage)
+
     smooth = [Trial(folder, number, with_smooth_update(model), nominal) for number in TRIALS]
-    ways = {"": (trials, False), ", in groups": (trials, True), ", smooth update alone": (smooth, False)}
-    for (label, some), (way, (own, grouped)) in itertools.product(splits.items(), ways.items()):
-        found = means(own, some, grouped)
-        print(f"{label}{way}:", ", ".join(f"{name} {value:.4f}" for name, value in found.items()))
+    ways = {"the same, with each station a group": (trials, True), "the same by the smooth update": (smooth, False)}
+    splits = {
+        "the three above": [SHIPPED],
+        "three at random, 40 choices": random_choices(trials, 40),
+        "the slow inlet alone": [[-88]],
+    }
+    rows = []
+    for label, some in splits.items():
+        for way, (own, grouped) in ({label: (trials, False)} | ways).items():
+            found = means(own, some, grouped)
+            errors = (percent(found[name], 1) for name in ("error", "simulation"))
+            rows.append([way, *errors, covered(found["coverage"]), f"{found['width']:.1f}"])
+    record("nozzle_stations", rows)

@@ -1,9 +1,11 @@
 """python validation/placement.py: layouts of thermometers on the fin, with simulated readings. Needs python-sensors."""
 
 import warnings
+from collections import defaultdict
 
 import numpy as np
 from femda.problems.fin import Fin
+from recording import percent, record
 
 import femda
 
@@ -34,8 +36,8 @@ def from_values(values: np.ndarray):
     return state
 
 
-print("| m | layout | β | error |\n|---|---|---|---|")
-for m in (8, 13, 16):
+COUNTS, cells = (8, 13, 16), defaultdict(dict)
+for m in COUNTS:
     n = min(m, len(model.background))
     background, noise = model.background[:n], problem.sigma * rng.standard_normal((DRAWS, len(truths), m))
 
@@ -48,14 +50,15 @@ for m in (8, 13, 16):
     )
     theirs = candidates[rival.get_selected_sensors()]
     random = np.array([judged(candidates[rng.choice(len(candidates), m, replace=False)], draws=1) for _ in range(100)])
-    rows = {"femda, β": judged(femda.place(background, candidates, model.product, m))}
+    rows = {"femda, `beta`": judged(femda.place(background, candidates, model.product, m))}
     least = femda.place(model.background, candidates, model.product, m, rule="error", sigma=problem.sigma)
-    rows["femda, error, with all 13 modes"] = judged(least, model.background)
+    rows["femda, `error`"] = judged(least, model.background)
     if m == n:
-        rows["femda, GEIM"] = judged(femda.place(background, candidates, model.product, m, rule="geim"))
+        rows["femda, `geim`"] = judged(femda.place(background, candidates, model.product, m, rule="geim"))
     rows["PySensors' layout, femda's estimate"] = judged(theirs)
     own = rival.predict(np.vstack(theirs(truths) + noise), method="unregularized")
     rows["PySensors' layout and least squares"] = judged(theirs)[0], mean_error(map(from_values, own))
-    rows["100 random: best β, median error"] = random[:, 0].max(), np.median(random[:, 1])
+    rows["100 random: the median error, and the best β"] = random[:, 0].max(), np.median(random[:, 1])
     for name, (beta, error) in rows.items():
-        print(f"| {m} | {name} | {beta:.2f} | {100 * error:.3f} % |")
+        cells[name][m] = f"{percent(error)} ({beta:.2f})"
+record("placement", ([name, *(own.get(m, "") for m in COUNTS)] for name, own in cells.items()))

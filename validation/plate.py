@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from femda.problems.plate import Plate, stress
 from held_out import inside, scores, with_smooth_update
+from recording import covered, headline, percent, record
 
 import femda
 
@@ -43,18 +44,25 @@ def study(path: str, draws: int = 20, has_loads: bool = True) -> tuple[float, fl
     return simulated, peak_stress(model.estimator(sensors)(readings).field()), rows
 
 
-def show(path: str, has_loads: bool) -> None:
-    simulated, whole, rows = study(path, has_loads=has_loads)
-    if MPI.COMM_WORLD.rank == 0:
-        print("With loads." if has_loads else "With the smooth update alone.")
-        print(f"peak stress: {simulated:.0f} MPa simulated, {whole:.0f} MPa from all points")
-        print("| 20 draws of 40 points | mean | lowest | highest |\n|---|---|---|---|")
-        units = {"peak": 1, "error": 100, "interpolation": 100, "coverage": 100, "sigma": 1000}
-        for name, factor in units.items():
-            values = [factor * row[name] for row in rows]
-            print(f"| {name} |", " | ".join(f"{f(values):.3g}" for f in (np.mean, np.min, np.max)), "|")
+FORMATS = {
+    "peak": ("peak von Mises stress [MPa]", "{:.0f}".format),
+    "error": ("error at the other points", percent),
+    "interpolation": ("the same by interpolation", percent),
+    "coverage": ("readings in the 95 % band", covered),
+    "sigma": ("noise found [µm]", lambda sigma: f"{1000 * sigma:.2f}"),
+}
 
 
 if __name__ == "__main__":
-    show(sys.argv[1], True)
-    show(sys.argv[1], False)
+    (simulated, whole, draws), smooth = study(sys.argv[1]), study(sys.argv[1], has_loads=False)[2]
+    cells = {}
+    for name, (_, form) in FORMATS.items():
+        own, other = ([draw[name] for draw in some] for some in (draws, smooth))
+        cells[name] = list(map(form, (np.mean(own), min(own), max(own), np.mean(other))))
+    record("plate_draws", ([label, *cells[name]] for name, (label, _) in FORMATS.items()))
+    record("plate_peaks", [("the simulation", f"{simulated:.0f}"), ("the estimate from all points", f"{whole:.0f}")])
+    error, plain, coverage = (cells[name][0] for name in ("error", "interpolation", "coverage"))
+    case = "a steel plate from 40 points, at 5,184 others"
+    headline("plate", case, "measured", f"{error} error", f"{plain} by interpolation", coverage)
+    peaks = "{} to {} MPa".format(*cells["peak"][1:3])
+    headline("stress", "the same plate's peak stress", "measured", peaks, f"{simulated:.0f} MPa simulated")

@@ -1,70 +1,50 @@
-"""python validation/run.py DATA: makes all of docs/validation.md's figures again, and reports in femda-output/."""
+"""python validation/run.py DATA [SCRIPT ...]: measures the figures of docs/validation.md, and writes its tables.
 
-import json
+Each core takes one script at a time.
+"""
+
+import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-RUNS = [
-    "sine",
-    "sine alpha=0.2",
-    "jumps",
-    "jumps strong=true",
-    "front",
-    "doppler",
-    "doppler wall_filter=true",
-    "vessel",
-    "fin",
-    "plate",
-    "ice",
-    "wake",
-    "stenosis",
-]
-here, data = Path(__file__).parent, Path(sys.argv[1])
-
-print("| problem | method | mean | max | min | deviation | of the variation |\n|---|---|---|---|---|---|---|")
-for run in RUNS:
-    name, *settings = run.split()
-    words = [
-        "-m",
-        "femda",
-        "run",
-        name,
-        "--json",
-        "-o",
-        f"femda-output/{run.replace(' ', '-')}",
-        *(f"--set={s}" for s in settings),
-    ]
-    summary = json.loads(subprocess.run([sys.executable, *words], check=True, stdout=subprocess.PIPE).stdout)
-    for method, errors in (summary["errors"] | summary["variants"]).items():
-        for field, figures in errors["fields"].items():
-            label = f"{method}, {field}" if len(errors["fields"]) > 1 else method
-            print(f"| {run} | {label} |", " | ".join(f"{100 * x:.2f} %" for x in figures.values()), "|", flush=True)
-
-scripts = {
-    "simulated.py": None,
-    "calibration.py": None,
-    "frozen.py": None,
-    "spoilt.py": None,
-    "misfit.py": None,
-    "loads.py": None,
-    "solver.py": None,
-    "harmonic.py": None,
-    "beam.py": "beam_frf",
-    "derived.py": None,
-    "placement.py": None,
-    "curved.py": None,
-    "stenosis.py": None,
-    "plate.py": "dic_plate/displacements_raw.csv",
-    "nozzle.py": "fda_nozzle",
-    "series.py": ".",
-    "biased.py": ".",
-    "solver_measured.py": ".",
-    "disk.py": "doppler_disk/doppler_derived.npz",
+# With the measured data that each needs. The longest come first.
+SCRIPTS = {
+    "calibration": None,
+    "examples": None,
+    "solver": None,
+    "solver_measured": ".",
+    "frozen": None,
+    "nozzle": "fda_nozzle",
+    "series": ".",
+    "biased": ".",
+    "loads": None,
+    "harmonic": None,
+    "curved": None,
+    "placement": None,
+    "derived": None,
+    "simulated": None,
+    "spoilt": None,
+    "misfit": None,
+    "stenosis": None,
+    "plate": "dic_plate/displacements_raw.csv",
+    "beam": "beam_frf",
+    "disk": "doppler_disk/doppler_derived.npz",
 }
-for script, needs in scripts.items():
-    print(f"\n{script}", flush=True)
-    if needs is None or (data / needs).exists():
-        subprocess.run([sys.executable, here / script, *([data / needs] if needs else [])], check=True)
-    else:
-        print(f"skipped: {data / needs} is absent")
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+
+def has_failed(script: str) -> bool:
+    needs = [Path(sys.argv[1], SCRIPTS[script])] if SCRIPTS[script] else []
+    if needs and not needs[0].exists():
+        print(f"{script} is skipped: {needs[0]} is absent", flush=True)
+        return False
+    words = [sys.executable, Path(__file__).with_name(f"{script}.py"), *needs]
+    return subprocess.run(words, env=os.environ | ONE_THREAD).returncode != 0
+
+
+with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+    scripts = sys.argv[2:] or list(SCRIPTS)
+    if failed := [script for script, own in zip(scripts, pool.map(has_failed, scripts), strict=True) if own]:
+        sys.exit(f"These scripts have failed: {', '.join(failed)}")

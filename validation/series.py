@@ -12,6 +12,7 @@ import scipy.linalg
 import scipy.signal
 from femda.problems.ice import Ice
 from femda.problems.wake import Wake
+from recording import covered, headline, record, scored, short
 
 import femda
 
@@ -159,21 +160,24 @@ def simulated_ice(model: femda.Model, truths: femda.Snapshots, steps: int = 2400
     return unseen(model, truths, femda.sensors.points(model.space, np.arange(0.5, 20)), readings, steps)
 
 
-def show(case: str, found: dict[str, tuple[float, float]]) -> None:
-    cells = (
-        f"{way} {error:.3g}" + ("" if np.isnan(share) else f" ({share:.0%})") for way, (error, share) in found.items()
-    )
-    print(f"{case}: {', '.join(cells)}", flush=True)
+def cells(found: dict[str, tuple[float, float]]) -> list[str]:
+    return [short(error) + ("" if np.isnan(share) else f" ({covered(share)})") for error, share in found.values()]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", femda.FemdaWarning)
     data, ice = Path(sys.argv[1]), femda.train(glacier := Ice(WORLD))
-    for depths in BOREHOLES:
-        show(f"Rikha Samba from {depths} m, in K", borehole(data / "glacier_ice", ice, depths))
-    for weather in (1.2, 0.05):
-        show(f"simulated, with weather of {weather} K", simulated_forecasts(ice, glacier, weather))
-    show("beam, in µm", beam(data / "beam"))
-    show("ice", simulated_ice(ice, femda.sample(glacier, 16, seed=1)))
+    found = {", ".join(map(str, depths)): borehole(data / "glacier_ice", ice, depths) for depths in BOREHOLES}
+    record("borehole", ([depths, *cells(own)] for depths, own in found.items()))
+    (error, share), (plain, _) = map(next(iter(found.values())).get, ("smoother", "interpolation"))
+    case, beside = "ice from two thermometers, at those between", f"{short(plain)} K by interpolation"
+    headline("ice", case, "measured", f"{short(error)} K error", beside, covered(share))
+    weathers = {"within the trained range": 1.2, "calm": 0.05}
+    record("forecasts", ([label, *cells(simulated_forecasts(ice, glacier, own))] for label, own in weathers.items()))
+    record("beam_series", [cells(beam(data / "beam"))])
     problem = Wake(WORLD)
-    show("wake", wake(femda.train(problem), femda.sample(problem, 6, seed=1)))
+    runs = {
+        "`wake`, velocity: 6 Reynolds numbers": wake(femda.train(problem), femda.sample(problem, 6, seed=1)),
+        "`ice`, every metre: 16 runs with noise of 0.03 K": simulated_ice(ice, femda.sample(glacier, 16, seed=1)),
+    }
+    record("unseen_runs", ([label, *(scored(*own) for own in found.values())] for label, found in runs.items()))

@@ -6,6 +6,7 @@ import numpy as np
 from femda.problems.fin import Fin
 from femda.problems.jumps import Jumps
 from femda.problems.sine import Sine
+from recording import covered, percent, record
 
 import femda
 
@@ -39,12 +40,12 @@ def faults(problem: femda.Problem) -> dict[str, str]:
     holed, absurd = estimator(np.where(hit, np.nan, readings)), estimator(1000 * readings)
     named, warned = robust.outliers, [np.mean(estimate.doubts != "") for estimate in (absurd, clean)]
     return {
-        "true field values within the 95 % band": f"{np.mean(inside):.1%}",
-        "true quantities within the 95 % band": f"{np.mean(within):.1%}",
+        "true field values within the 95 % band": covered(np.mean(inside), 1),
+        "true quantities within the 95 % band": covered(np.mean(within), 1),
         "error with a tenth missing, over the clean one": f"{error(holed) / error(clean):.2f}",
         "error with a tenth outliers and `robust`, over the clean one": f"{error(robust) / error(clean):.2f}",
-        "outliers named; good ones named": f"{named[hit].mean():.1%}; {named[~hit].mean():.1%}",
-        "frames warned of: times 1000; clean": f"{warned[0]:.0%}; {warned[1]:.1%}",
+        "outliers named; good ones named": f"{percent(named[hit].mean(), 1)}; {percent(named[~hit].mean(), 1)}",
+        "frames warned of: a thousand times too large; clean": "; ".join(percent(own, 1) for own in warned),
     }
 
 
@@ -56,13 +57,10 @@ def counted(strong: bool, voxels: int) -> str:
         for position in rng.uniform(*problem.slow_parameters["position"], count):
             row += rng.choice([-1, 1]) * rng.uniform(1, 2) * model.sensors(problem.solve_slow(position))
     estimate = model.estimator()(model.noise.sample(ideal, rng) if model.noise else rng.normal(ideal, model.sigma))
-    return f"{np.mean([len(estimate.jumps(k)) == count for k, count in enumerate(counts)]):.1%}"
+    return percent(np.mean([len(estimate.jumps(k)) == count for k, count in enumerate(counts)]), 1)
 
 
 sine, fin = faults(Sine(MPI.COMM_SELF)), faults(Fin(MPI.COMM_SELF))
-print("| | `sine` | `fin` |\n|---|---|---|", *(f"| {name} | {sine[name]} | {fin[name]} |" for name in sine), sep="\n")
-print("\n| count of jumps right | 40 voxels | 80 voxels |\n|---|---|---|")
-for strong in (False, True):
-    print(
-        f"| {'strong variant' if strong else 'the authors’ ranges'} | {counted(strong, 40)} | {counted(strong, 80)} |"
-    )
+record("faults", ((name, sine[name], fin[name]) for name in sine))
+ranges = {"the authors' ranges": False, "the strong variant": True}
+record("jump_counts", ((label, counted(strong, 40), counted(strong, 80)) for label, strong in ranges.items()))

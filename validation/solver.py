@@ -2,9 +2,11 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 from femda.problems.wake import Wake
+from recording import covered, percent, record, scored, short
 from solver_problems import Lorenz96, MovingHeater, SoftPlate
 
 import femda
@@ -22,22 +24,20 @@ def lorenz_scores(estimate: femda.Estimate, sensors: femda.Sensors, truths: np.n
     return float(np.sqrt(np.mean(misses**2, axis=1)).mean()), float(np.mean(np.abs(misses) <= 1.96 * deviations))
 
 
-def lorenz(seeds: range = range(100, 105), frames: int = 4000) -> None:
-    print("| members | error (lowest to highest) | in the band | smoother | sigma not stated |\n" + "|---" * 5 + "|")
+def lorenz(seeds: range = range(100, 105), frames: int = 4000) -> Iterator[list[str]]:
     problem = Lorenz96(MPI.COMM_SELF)
     for members, length in ((40, None), (7, 4.0)):
         found = []
         for seed in seeds:
             truths, readings, initial = problem.twin(frames, members, seed)
-            ways = ((1.0, True), (1.0, False), (None, True))
+            ways = ((1.0, True), (None, True), (1.0, False))
             each = (
                 femda.EnsembleFilter(problem, problem.sensors, members, sigma, initial, length)(readings, causal=causal)
                 for sigma, causal in ways
             )
             found.append([lorenz_scores(estimate, problem.sensors, truths) for estimate in each])
-        ((error, coverage), *others), errors = np.mean(found, axis=0), np.array(found)[:, 0, 0]
-        cells = [f"{error:.3f} ({errors.min():.3f} to {errors.max():.3f})", f"{coverage:.1%}"]
-        print(f"| {members} |", " | ".join(cells + [f"{e:.3f} ({c:.1%})" for e, c in others]), "|", flush=True)
+        cells = (f"{error:.3f} ({covered(share)})" for error, share in np.mean(found, axis=0))
+        yield [str(members) + ", localised" * bool(length), *cells]
 
 
 def spoilt(ideal: np.ndarray, sigma: float, places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -81,21 +81,17 @@ def heater_trials(count: int, is_spoilt: bool = False, is_filtered: bool = False
     return dict(zip(("errors", "deviations", "bounds", "field"), np.swapaxes(found, 0, 1), strict=True))
 
 
-def heater() -> None:
-    print("| method | readings | errors of x, y, power | over the bound; the deviation | covered | field | middle |")
-    print("|---" * 7 + "|")
+def heater() -> Iterator[list[str]]:
     for is_filtered, is_spoilt in np.ndindex(2, 2):
         found = heater_trials(20 if is_filtered else 50, bool(is_spoilt), bool(is_filtered))
         errors, (field, coverage, middle) = found["errors"], found["field"].mean(axis=0)
-        sizes = ", ".join(f"{size:.2g}" for size in np.sqrt(np.mean(errors**2, axis=0)))
-        ratios = [f"{np.sqrt(np.mean((errors / found[name]) ** 2)):.2f}" for name in ("bounds", "deviations")]
-        cells = [
-            "; ".join(ratios),
-            f"{np.mean(np.abs(errors) <= 1.96 * found['deviations']):.0%}",
-            f"{field:.1%} ({coverage:.0%})",
+        yield [
+            "the same, spoilt" if is_spoilt else ("`identify`", "the ensemble smoother")[is_filtered],
+            *(short(np.sqrt(np.mean((errors / found[name]) ** 2))) for name in ("bounds", "deviations")),
+            covered(np.mean(np.abs(errors) <= 1.96 * found["deviations"])),
+            scored(field, coverage),
+            percent(middle),
         ]
-        labels = ("identify", "ensemble")[is_filtered], ("clean", "spoilt")[is_spoilt]
-        print("|", " | ".join([*labels, sizes, *cells, f"{middle:.0%}"]), "|", flush=True)
 
 
 def soft_spots(count: int, cells: int = 24, is_spoilt: bool = False) -> np.ndarray:
@@ -114,28 +110,18 @@ def soft_spots(count: int, cells: int = 24, is_spoilt: bool = False) -> np.ndarr
     return np.array(found)
 
 
-def plate() -> None:
-    print(
-        "| readings | softest place is off by: mean, worst | error over the prior mean's | in the band |\n"
-        + "|---" * 4
-        + "|"
-    )
+def plate() -> Iterator[list[str]]:
     for is_spoilt in (False, True):
         (off, error, coverage), worst = (found := soft_spots(10, is_spoilt=is_spoilt)).mean(axis=0), found[:, 0].max()
-        print(
-            f"| {('clean', 'spoilt')[is_spoilt]} | {off:.3f}, {worst:.3f} | {error:.2f} | {coverage:.1%} |", flush=True
-        )
+        yield [("clean", "spoilt")[is_spoilt], short(off), short(worst), short(error), covered(coverage)]
 
 
-def wake(runs: int = 3, members: int = 16) -> None:
+def wake(runs: int = 3, members: int = 16) -> Iterator[list[str]]:
     """Sixty frames are read, and the next period is forecast. Errors are of the velocity, over its variation."""
     problem, rng = Wake(MPI.COMM_WORLD), np.random.default_rng(7)
     model, points = femda.train(problem), rng.uniform((0.3, 0.02), (1.15, 0.39), (200, 2))
     probes = sum(femda.sensors.points(problem.space, points, direction=axis) for axis in range(2))
-    methods = {
-        "linear": model.estimator(),
-        "ensemble": femda.EnsembleFilter(problem, model.sensors, members, problem.sigma),
-    }
+    methods = model.estimator(), femda.EnsembleFilter(problem, model.sensors, members, problem.sigma)
     for reynolds in rng.uniform(82, 118, runs):
         states = femda.Snapshots(problem.solve(reynolds))
         readings, truths, period = (
@@ -145,18 +131,16 @@ def wake(runs: int = 3, members: int = 16) -> None:
         )
         times, ahead, cells = problem.time_step * np.arange(80), slice(60, 60 + period), []
         size = np.linalg.norm((truths - truths.mean(axis=0))[ahead])
-        for label, estimator in methods.items():
+        for estimator in methods:
             now = (tracker := estimator.tracker()).update(times[:60], readings[:60]).predict(probes)[-1]
             misses = (forecast := tracker.forecast(times[ahead])).predict(probes) - truths[ahead]
             coverage = np.mean(np.abs(misses) <= 1.96 * forecast.predict_std(probes))
-            cells.append(f"{label} {np.linalg.norm(misses) / size:.1%} ({coverage:.0%})")
-        cells.append(f"no change {np.linalg.norm(now - truths[ahead]) / size:.0%}")
+            cells.append(scored(np.linalg.norm(misses) / size, coverage))
         found = "{:.1f} ± {:.1f}".format(*forecast.parameters()["reynolds"])
-        if MPI.COMM_WORLD.rank == 0:
-            print(f"Re {reynolds:.1f}, found {found}:", "; ".join(cells), flush=True)
+        yield [f"{reynolds:.1f}", found, percent(np.linalg.norm(now - truths[ahead]) / size), *cells]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", femda.FemdaWarning)
     for part in sys.argv[1:] or ("lorenz", "heater", "plate", "wake"):
-        globals()[part]()
+        record(f"solver_{part}", globals()[part]())

@@ -1,6 +1,6 @@
 """python validation/solver_measured.py DATA [PART ...]: the solver in the loop, on a battery, a tank and an aquifer.
 
-The parts `battery_tuning` and `tank_tuning` use the runs that were in view during the design.
+The part `battery_tuning` prints the figures of the run that was in view during the design.
 """
 
 import sys
@@ -17,6 +17,7 @@ from femda.meshes.tank import RADIUS
 from femda.problems.battery import Battery
 from femda.problems.tank import Tank
 from held_out import inside
+from recording import covered, headline, percent, record
 
 import femda
 
@@ -67,65 +68,68 @@ def battery_filter(
     return estimate, problem.quantities()["core [degC]"]
 
 
-def battery(data: Path, run: str = "uninsulated_1", seeds: int = 2) -> None:
-    core, log = (log := battery_log(data, run))["core_degC"].to_numpy(), log
-    print(f"{run}: the middle surface reading is off by {rms(log['surface_middle_degC'] - core):.2f} K")
-    print(
-        "| sensors | h starts | RMS error of the core [K] | in the band | its deviation [K] | side | top |\n"
-        + "|---" * 7
-        + "|"
+def battery_scores(log: pd.DataFrame, *case: object, **options: object) -> tuple[float, float]:
+    """The core's RMS error, and the share of its readings in the band."""
+    estimate, probe = battery_filter(log, *case, **options)
+    misses = estimate.predict(probe)[:, 0] - log["core_degC"].to_numpy()
+    return rms(misses), np.mean(np.abs(misses) <= 1.96 * estimate.predict_std(probe)[:, 0])
+
+
+def battery(data: Path) -> None:
+    log, starts = battery_log(data, "uninsulated_1"), {"doubled": 2.0, "halved": 0.5}
+    found = {
+        (label, start): [battery_scores(log, factor, by_impedance, seed) for seed in range(2)]
+        for by_impedance, label in enumerate(["three surface thermocouples", "the impedance alone"])
+        for start, factor in starts.items()
+    }
+    errors, shares = np.vstack(list(found.values())[: len(starts)]).T
+    free = battery_scores(log, 1.0, False, gain=femda.LogUniform(0.5, 2.0))
+    found["the thermocouples, with the heat's gain free too", "as fitted"] = [free]
+    plain = f"{rms(log['surface_middle_degC'] - log['core_degC']):.2f}"
+    rows = (
+        [*labels, ", ".join(f"{error:.2f}" for error, _ in own), ", ".join(covered(share) for _, share in own)]
+        for labels, own in found.items()
     )
-    for by_impedance, factor, seed in ((i, f, s) for i in (False, True) for f in (2.0, 0.5) for s in range(seeds)):
-        estimate, probe = battery_filter(log, factor, by_impedance, seed)
-        misses, deviations = estimate.predict(probe)[:, 0] - core, estimate.predict_std(probe)[:, 0]
-        cells = [
-            f"{rms(misses):.2f}",
-            f"{np.mean(np.abs(misses) <= 1.96 * deviations):.0%}",
-            f"{np.median(deviations):.2f}",
-        ]
-        cells += ["{:.0f} ± {:.0f}".format(*estimate.parameters(-1)[name]) for name in FITTED]
-        print(f"| {'impedance' if by_impedance else 'surface'} | ×{factor} |", " | ".join(cells), "|", flush=True)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", femda.FemdaWarning)
-        estimate, probe = battery_filter(log, 1.0, False, gain=femda.LogUniform(0.5, 2.0))
-    misses, deviations = estimate.predict(probe)[:, 0] - core, estimate.predict_std(probe)[:, 0]
-    print(f"With a free gain: {rms(misses):.2f} K, {np.mean(np.abs(misses) <= 1.96 * deviations):.0%} in the band;")
-    print(estimate.parameters(-1), *(warning.message for warning in caught), sep="\n")
+    record("battery", [["the middle surface reading itself, without femda", "", plain, ""], *rows])
+    case, result = (
+        "a battery's hidden core, by the ensemble filter",
+        f"{errors.min():.2f} to {errors.max():.2f} K error",
+    )
+    headline("battery", case, "measured", result, f"{plain} K for the surface's reading", covered(shares.mean()))
 
 
 def battery_tuning(data: Path) -> None:
-    battery(data, "uninsulated_2", 1)
+    for by_impedance, factor in ((own, factor) for own in (False, True) for factor in (2.0, 0.5)):
+        print(f"{by_impedance=}, {factor=}:", battery_scores(battery_log(data, "uninsulated_2"), factor, by_impedance))
 
 
-def tank(data: Path, target: int = 2, **settings: float) -> femda.Estimate:
+def tank_row(data: Path, target: int) -> list[str]:
     """Driven electrodes have contact impedances that the problem lacks, so their readings are left out."""
-    tank, problem = np.load(data / "eit_tank" / "tank.npz"), Tank(MPI.COMM_SELF, **settings)
+    tank, problem = np.load(data / "eit_tank" / "tank.npz"), Tank(MPI.COMM_SELF)
     currents, truth = tank["current_mA"], tank[f"truth_{target}"]
     readings = np.where(
         currents[:, :-1] ** 2 + currents[:, 1:] ** 2, np.nan, tank[f"target_{target}_V"] - tank["reference_V"]
     )
     given = {"source": currents.argmax(axis=1), "sink": currents.argmin(axis=1), "current": currents.max(axis=1)}
-    estimate = femda.identify(problem, sensors := problem.sensors(), readings, given=given)
+    estimate = femda.identify(problem, problem.sensors(), readings, given=given)
     pixels = np.stack(np.meshgrid(tank["x_m"], tank["y_m"]), axis=-1).reshape(-1, 2)
     within = inside(problem.space, pixels)
     points, truth = femda.sensors.points(problem.space, pixels[within]), truth.ravel()[within]
     contrast, deviation = map(points, estimate.parameters()["contrast"])
-    print(
-        f"target {target}: {estimate.iterations[0]} steps; gain",
-        "{:.2f} ± {:.2f};".format(*estimate.parameters()["gain"]),
-        end=" ",
-    )
-    print(f"misfit {1e3 * rms(estimate.predict(sensors) - readings):.1f} mV; zero lies in the band in", end=" ")
-    print(f"{np.mean((np.abs(contrast) <= 1.96 * deviation)[truth == 0]):.0%} of the water")
-    for label, found, true in (("resistive", contrast < -1.1, truth == 1), ("conductive", contrast > 1.1, truth == 2)):
-        off = np.linalg.norm(pixels[within][found].mean(axis=0) - pixels[within][true].mean(axis=0)) / RADIUS
-        dice = 2 * np.sum(found & true) / (found.sum() + true.sum())
-        print(f"  {label}: Dice {dice:.2f}, centroid off by {off:.3f} radii")
-    return estimate
+    objects, at = ((contrast < -1.1, truth == 1), (contrast > 1.1, truth == 2)), pixels[within]
+    dice = (2 * np.sum(found & true) / (found.sum() + true.sum()) for found, true in objects)
+    offs = (np.linalg.norm(at[found].mean(axis=0) - at[true].mean(axis=0)) / RADIUS for found, true in objects)
+    return [
+        f"{target}" + ", in view" * (target == 1),
+        str(estimate.iterations[0]),
+        ", ".join(f"{own:.2f}" for own in dice),
+        ", ".join(f"{own:.3f}" for own in offs),
+        covered(np.mean((np.abs(contrast) <= 1.96 * deviation)[truth == 0])),
+    ]
 
 
-def tank_tuning(data: Path) -> None:
-    tank(data, 1)
+def tank(data: Path) -> None:
+    record("tank", (tank_row(data, target) for target in (1, 2)))
 
 
 TIMES = np.array([100.0, 200, 400, 800, 1600, 3200, 6000])
@@ -199,6 +203,7 @@ def pumping(data: Path) -> None:
     wells, tests = drawdowns(data)
     everything = np.vstack(list(tests.values()))
     given, times = {"pumped": np.repeat(list(tests), len(TIMES))}, np.tile(TIMES, len(tests))
+    rows = []
     for is_uniform in (True, False):
         problem, misses, deviations = Aquifer(MPI.COMM_SELF, wells, is_uniform), [], []
         sensors = femda.sensors.points(problem.space, wells)
@@ -209,10 +214,11 @@ def pumping(data: Path) -> None:
             )
             misses.append((estimate.predict(sensors) - everything)[held])
             deviations.append(estimate.predict_std(sensors, noise=True)[held])
-        each = ", ".join(f"{rms(own) / rms(test):.1%}" for own, test in zip(misses, tests.values(), strict=True))
+        each = (percent(rms(own) / rms(test), 1) for own, test in zip(misses, tests.values(), strict=True))
         coverage = np.sum(np.abs(misses) <= 1.96 * np.array(deviations)) / np.sum(~np.isnan(everything))
-        label, pooled = "uniform" if is_uniform else "a field", rms(misses) / rms(everything)
-        print(f"{label}: {each}; pooled {pooled:.1%}, in the band {coverage:.0%}", flush=True)
+        label = "uniform" if is_uniform else "a field of 60 modes"
+        rows.append([label, *each, percent(rms(misses) / rms(everything), 1), covered(coverage)])
+    record("pumping", rows)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 from calibration import trained
+from recording import covered, record
 
 import femda
 
@@ -45,16 +46,22 @@ def spoilt_series(count: int, seed: int, name: str = "slab") -> dict:
     }
 
 
+def row(count: int) -> list[object]:
+    found = [spoilt_series(count, seed, name) for name in ("slab", "pipe") for seed in range(5)]
+    errors, plain, coverage = (
+        np.array([own[name] for own in found]) for name in ("error", "least squares", "coverage")
+    )
+    rightly = sum(own["blamed"] == [(str(OFF), "reads"), (str(NOISY), "has a noise")] for own in found)
+    return [
+        count,
+        f"{errors.mean():.2f}",
+        f"{errors.max():.2f}",
+        f"{plain.mean():.0f}",
+        covered(coverage.mean()),
+        rightly,
+    ]
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", femda.FemdaWarning)
-    right = [(str(OFF), "reads"), (str(NOISY), "has a noise")]
-    print("| sensors | error over the clean log's | at worst | by least squares | in the 95 % band | blamed rightly |")
-    print("|---" * 6 + "|")
-    for count in (14, 60):
-        found = [spoilt_series(count, seed, name) for name in ("slab", "pipe") for seed in range(5)]
-        errors, plain, coverage = (
-            np.array([own[name] for own in found]) for name in ("error", "least squares", "coverage")
-        )
-        rightly = sum(own["blamed"] == right for own in found)
-        cells = f"{errors.mean():.2f} | {errors.max():.2f} | {plain.mean():.0f} | {coverage.mean():.0%}"
-        print(f"| {count} | {cells} | {rightly} of {len(found)} |", flush=True)
+    record("spoilt", map(row, (14, 60)))

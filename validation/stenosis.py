@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from recording import covered, percent, record
 
 import femda
 
@@ -69,5 +70,8 @@ def study() -> dict[str, np.ndarray]:
 
 
 if __name__ == "__main__":
-    for name, values in study().items():
-        print(f"{name}: mean {values.mean():.1%}, largest {values.max():.1%}")
+    found = study()
+    share, ways = covered(found["pressure drop in its band"].mean()), ("", ", viscosity given", ", middle shape")
+    cells = {name: f"{percent(own.mean())} ({percent(own.max())})" for name, own in found.items()}
+    rows = [[name, *(cells.get(name + way, "") for way in ways)] for name in ("velocity", "pressure drop")]
+    record("stenosis", [*rows, ["pressure drops in their band", share, "", ""]])
