@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from femda.problems.jumps import Jumps
 
 import femda
 from femda.cli.template import Template
-from femda.problems.jumps import Jumps
 from femda.report import summaries
 
 from support import WORLD, interpolated
