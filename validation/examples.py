@@ -1,11 +1,14 @@
 """python validation/examples.py [PROBLEM ...]: `femda run` on the built-in problems, with reports in femda-output."""
 
 import json
+import os
 import subprocess
 import sys
 from collections.abc import Iterator
 
 from recording import covered, headline, percent, record
+
+from femda.report.style import METHODS
 
 SETTINGS = {
     "sine": ["", "alpha=0.2"],
@@ -19,7 +22,6 @@ SETTINGS = {
     "wake": [""],
     "stenosis": [""],
 }
-METHODS = {"pbdw": "PBDW", "bpbdw": "bPBDW", "spbdw": "sPBDW"}
 HEADLINES = {
     "sine": "a sine seen with a 10 % bias",
     "front": "a curved front seen by 10 × 10 voxels",
@@ -37,7 +39,9 @@ def run(name: str, setting: str) -> dict:
         *["--set", setting] * bool(setting),
     ]
     return json.loads(
-        subprocess.run([sys.executable, "-m", "femda", *words], check=True, stdout=subprocess.PIPE).stdout
+        subprocess.run(
+            [sys.executable, "-m", "femda", *words], env=dict(os.environ), check=True, stdout=subprocess.PIPE
+        ).stdout
     )
 
 

@@ -53,7 +53,7 @@ class Template(femda.Problem):
 
     def ambient_product(self) -> femda.InnerProduct:
         """Of the update, which corrects what the PDE lacks. Values known for all states stay untouched."""
-        # The length is in the mesh's unit. It matters only under a fixed regularization; take a fifth of the domain.
+        # The length is in the mesh's unit. Take a fifth of the domain; by default it hardly matters.
         return femda.h1(self.space, length=0.2, bcs=self._bcs)
 
     def sensors(self) -> femda.Sensors:

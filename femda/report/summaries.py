@@ -146,8 +146,8 @@ def _peak_rows(peaks: Mapping[str, Any]) -> list[list[str]]:
 def _range_rows(ranges: Mapping[str, Any]) -> list[list[str]]:
     rows = [["over all frames", "lowest", "in frame", "highest", "in frame", ""]]
     for name, own in ranges.items():
-        ends = ((_number(own[end], 5), str(own[f"frame_of_{end}"])) for end in ("lowest", "highest"))
-        rows.append([name, *next(ends), *next(ends), own["unit"]])
+        low, high = ((_number(own[end], 5), str(own[f"frame_of_{end}"])) for end in ("lowest", "highest"))
+        rows.append([name, *low, *high, own["unit"]])
     return rows
 
 

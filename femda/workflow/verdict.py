@@ -73,7 +73,10 @@ def _fit(
         verdict.say("fit", f"Predicted from the other sensors, {many} readings lie in their 95 % bands.{besides}")
         if are_too_narrow(counts[0] / counts[1], counts[1]):
             verdict.say(
-                "fit", "That is too few, so the bands may be too narrow.", "caution", "Compare the sensors' residuals."
+                "fit",
+                "Too few lie in their bands, so those may be too narrow.",
+                "caution",
+                "Compare the sensors' residuals.",
             )
     if excess := diagnostics.excess:
         words = f"The readings scatter {excess**0.5:.2g} times as much as stated"
@@ -106,6 +109,7 @@ def _fit(
 
 def _sensors(verdict: _Verdict, diagnostics: Diagnostics, biases: Sequence[Mapping[str, Any]]) -> dict[str, list[str]]:
     suspects, sentences = dict[str, list[str]](), list[tuple[str, str]]()
+    outliers = diagnostics.outliers
     for finding in biases:
         is_removed = finding.get("is_removed", True)
         tail = " That is corrected." if is_removed else " That is not corrected, so the bands may miss the truth."
@@ -116,7 +120,7 @@ def _sensors(verdict: _Verdict, diagnostics: Diagnostics, biases: Sequence[Mappi
             else "Run again with --noise auto, which learns and removes the sensors' bias."
         )
         words = as_sentence(re.sub(r" ± \S+", "", finding["words"])) + tail
-        if len(finding["sensors"]) == 1 and (count := diagnostics.outliers.get(finding["sensors"][0])):
+        if len(finding["sensors"]) == 1 and (count := outliers.get(finding["sensors"][0])):
             words += f" It is left out as an outlier in {count:,} of {diagnostics.frames:,} frames."
         sentences.append((words, advice))
         for name in finding["sensors"]:
