@@ -5,11 +5,12 @@ import subprocess
 import sys
 import tempfile
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from history import HERE, TODAY, as_at
-from reference import WORLD, seconds
+from reference import WORLD, in_turns, seconds
 
 import femda
 from femda.cli.template import Template
@@ -25,17 +26,13 @@ def command():
         readings = model.sensors(problem.solve(conductivity=1.0, power=900.0, position=0.45))
         np.savetxt(Path(folder, "log.csv"), [readings], "%.2f", ",", header=",".join(model.sensors.names), comments="")
 
-        def timed(*words):
-            options = {"cwd": folder, "env": dict(os.environ), "check": True, "capture_output": True}
-            return seconds(lambda: subprocess.run([sys.executable, *words], **options), 5)
-
-        start, words = timed("-c", "import femda"), ("-m", "femda", "estimate", "model.h5", "log.csv")
-        yield (
-            f"femda estimate on the template: time over `import femda`'s {start:.1f} s",
-            timed(*words) / start,
-            "≤ 3.5",
-        )
-        yield "the same with --no-report", timed(*words, "--no-report") / start, "≤ 1.6"
+        options = {"cwd": folder, "env": dict(os.environ), "check": True, "capture_output": True}
+        words = "-m", "femda", "estimate", "model.h5", "log.csv"
+        lines = ("-c", "import femda"), words, (*words, "--no-report")
+        works = (partial(subprocess.run, [sys.executable, *line], **options) for line in lines)
+        start, whole, plain = in_turns(*works, repeats=5)
+        yield f"`femda estimate` on the template: time over `import femda`'s {start:.1f} s", whole / start, "≤ 3.5"
+        yield "the same with `--no-report`", plain / start, "≤ 1.6"
 
 
 def first_field():

@@ -2,10 +2,11 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import ufl
-from reference import WORLD, seconds, square, voxels
+from reference import WORLD, in_turns, seconds, square, voxels
 
 import femda
 from femda.algebra.krylov import set_up
@@ -68,7 +69,7 @@ def frames_with_loads():
         for leak in (0.0, 1.0):
             ideal = [sensors(problem.solve(*rng.uniform((0.2, 0.3, 0.5), (0.4, 0.7, 1.5)), leak)) for _ in range(16)]
             readings = rng.normal(np.tile(ideal, (32, 1)), 0.01 * np.std(ideal))
-            new, old = (seconds(lambda own=own, readings=readings: own(readings), 4) for own in estimators)
+            new, old = in_turns(*(partial(own, readings) for own in estimators))
             ratios.append(new / old)
         yield (
             f"a frame of {across**2:,} sensors with loads, right PDE: time over the smooth update's",

@@ -58,3 +58,8 @@ def seconds(work: Callable[[], object], repeats: int = 3) -> float:
         if WORLD.bcast(sum(times) > (12 if len(times) > 1 else 30)):
             break
     return min(times)
+
+
+def in_turns(*works: Callable[[], object], repeats: int = 3) -> list[float]:
+    """The shortest run of each. They take turns, since a shared machine's speed drifts."""
+    return np.min([[seconds(work, 1) for work in works] for _ in range(repeats)], axis=0).tolist()
