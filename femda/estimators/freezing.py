@@ -30,6 +30,13 @@ def _sample(rows: np.ndarray) -> np.ndarray:
     return np.sort(np.concatenate(alike[: np.clip(50_000 // m**2, 16, 96)]))
 
 
+def _faulty(readings: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """The sensors that are outliers in most frames, but not in all. The other frames have taken their fault for an
+    error of the model, which would then be frozen."""
+    read, kept = ((~np.isnan(own)).sum(axis=0) for own in (readings, used))
+    return (kept > 0) & (2 * kept < read)
+
+
 def _weighed(fitter: BayesianFitter, solution: Solution) -> list[Weighed]:
     parts = []
     for frames, present, average, _ in fitter.averages(solution):
@@ -81,18 +88,20 @@ def frozen_on(
     run = Assimilation(pipeline, "none", False) if times is None else assimilation_for(pipeline, False, inputs)
     run.learn(rows, moments)
     series = _in_time(run, Frames(rows, moments, inputs or None, known)) if run.clock else None
-    fitted = run.static(
-        Frames(rows[some := _sample(rows)], moments[some], None, None if known is None else known[some])
-    )
-    ((own, _),), solution = fitted.groups(), fitted.solution
+    sample = Frames(rows[some := _sample(rows)], moments[some], None, None if known is None else known[some])
+    sound = fitted = run.static(sample)
+    if (faulty := _faulty(sample.rows, fitted.solution.readings)).any():
+        sound = run.static(replace(sample, rows=np.where(faulty, np.nan, sample.rows)))
+    ((own, _),), solution = sound.groups(), sound.solution
     fitter = own.fitter
     assert isinstance(fitter, BayesianFitter)
     if not (parts := _weighed(fitter, solution)):
         raise FemdaError(
             "None of the readings can be used, so they cannot tell the noise. Freeze on some usual frames."
         )
+    stated, groups = fitter.stated(float(np.median(solution.gain))), float(solution.found["groups"].mean())
     frozen = Frozen(
-        likeliest(fitter.model, fitter.analysis, parts, fitter.stated(float(np.median(solution.gain)))),
+        likeliest(fitter.model, fitter.analysis, parts, stated, groups),
         float(solution.found["unresolved"].mean()),
         float(np.sort(solution.xi)[len(solution) // 2]),
         ~np.isnan(rows).all(axis=0),

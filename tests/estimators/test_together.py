@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import calibration
+import frozen
 import numpy as np
 import pytest
 from calibration_problems import Cantilever, Plate, Slab
@@ -44,6 +45,13 @@ def test_bands_hold_and_nothing_does_harm_in_a_part_of_the_calibration_study():
     assert 0.9 <= means["field"] <= 0.99 and 0.9 <= means["new readings"] <= 0.99
     assert means["parameters"] > 0.87 and means["peaks"] > 0.87
     assert means["prior"] < 1 and means["times"] < 1.2 and means["Unknown"] < 1.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [36, 110], ids=["groups whose gains agree", "a sensor that is mostly an outlier"])
+def test_freezing_costs_little_where_all_frames_share_a_fault(seed):
+    ratio, covered, unfrozen, _ = frozen.run(calibration.Case.drawn(seed))
+    assert ratio < 1.1 and covered > min(0.9, unfrozen - 0.05)
 
 
 def everything(comm):

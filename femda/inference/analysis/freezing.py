@@ -84,10 +84,15 @@ def _together(
 
 
 def likeliest(
-    model: StateSpace, analysis: Callable[[np.ndarray], StaticAnalysis], parts: Sequence[Weighed], stated: float | None
+    model: StateSpace,
+    analysis: Callable[[np.ndarray], StaticAnalysis],
+    parts: Sequence[Weighed],
+    stated: float | None,
+    groups: float,
 ) -> Hyperparameters:
     """The covariance and the kind of model error are the likeliest. Their sizes are the posterior's mean deviations.
-    Local priors have no say."""
+    Local priors have no say. The variance of the `groups` is given: all frames have the same errors of their groups,
+    so together they tell no more of it than each does alone."""
     covariances = _commonest(parts, "covariance") if model.is_dense else list(model.covariances)
     windows = [None, *_commonest(parts, "window", (None, NOWHERE))]
     trials = (_together(analysis, parts, covariances, window, stated) for window in windows)
@@ -111,7 +116,6 @@ def likeliest(
     )
     is_stated = bool(stated and weights.sum(axis=0) @ scales.is_stated > 0.5)
     variances, factor = model.load_in(grid.window) if is_load else (model.spectra[length], grid.factor[:, :0])
-    groups = analysis(parts[0].present).group_sizes[grid.component[~grid.is_local][kept]]
     return Hyperparameters(
         covariances[covariance],
         _unit(model) * (stated if stated and is_stated else noise),
@@ -120,6 +124,6 @@ def likeliest(
         error**0.5 * factor,
         error,
         is_load,
-        float(groups @ weights.sum(axis=1)),
+        groups,
         max(float(np.sum(weights * np.sqrt(inflation)) ** 2), 1.0),  # later states may vary more than these
     )
