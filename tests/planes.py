@@ -1,7 +1,6 @@
 """Reads the files in files/faults/. A temperature is 20 + a x + b y on the unit square, with the peak 20 + a + b."""
 
 import warnings
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,6 @@ SWING = [26.50, 26.84, 27.00, 26.98, 26.79, 26.45]
 PLACES = np.loadtxt(FAULTS / "places.csv", delimiter=",", skiprows=1)
 
 
-@cache
 def trained(name, unit="degC", **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", femda.FemdaWarning)

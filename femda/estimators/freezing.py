@@ -30,11 +30,11 @@ def _sample(rows: np.ndarray) -> np.ndarray:
     return np.sort(np.concatenate(alike[: np.clip(50_000 // m**2, 16, 96)]))
 
 
-def _faulty(readings: np.ndarray, used: np.ndarray) -> np.ndarray:
+def _faulty(fitted: Fitted) -> np.ndarray:
     """The sensors that are outliers in most frames, but not in all. The other frames have taken their fault for an
     error of the model, which would then be frozen."""
-    read, kept = ((~np.isnan(own)).sum(axis=0) for own in (readings, used))
-    return (kept > 0) & (2 * kept < read)
+    read, outliers = (~np.isnan(fitted.given)).sum(axis=0), fitted.outliers.sum(axis=0)
+    return (read / 2 < outliers) & (outliers < read)
 
 
 def _weighed(fitter: BayesianFitter, solution: Solution) -> list[Weighed]:
@@ -90,7 +90,7 @@ def frozen_on(
     series = _in_time(run, Frames(rows, moments, inputs or None, known)) if run.clock else None
     sample = Frames(rows[some := _sample(rows)], moments[some], None, None if known is None else known[some])
     sound = fitted = run.static(sample)
-    if (faulty := _faulty(sample.rows, fitted.solution.readings)).any():
+    if (faulty := _faulty(fitted)).any():
         sound = run.static(replace(sample, rows=np.where(faulty, np.nan, sample.rows)))
     ((own, _),), solution = sound.groups(), sound.solution
     fitter = own.fitter
