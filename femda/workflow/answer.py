@@ -82,17 +82,19 @@ def answer(model: Model, summary: Mapping[str, Any], frame: Frame) -> Iterator[s
         yield 'Each "±" and each "between" gives a 95 % band.'
 
 
-def on_limits(summary: Mapping[str, Any], frame: Frame, is_series: bool) -> Iterator[tuple[str, bool]]:
-    """A sentence for each, on the frame in which it is likeliest to be crossed; and whether it is an alarm."""
+def on_limits(summary: Mapping[str, Any], frame: Frame, frames: int) -> Iterator[tuple[str, bool]]:
+    """A sentence for each, on the frame in which it is likeliest to be crossed; and whether it is an alarm.
+
+    `frames` counts those that were read. A forecast's come after them.
+    """
     for label, entry in summary.get("limits", {}).items():
         now, then = entry["probability"], entry["frame_of_highest"]
         most = max(now, entry["highest"])
         words = next(words for least, words in _CROSSED.items() if most >= least)
         if then != frame.index and most >= 0.05 and most > now + 0.01:
-            rest = (
-                f" in frame {then}: the probability is {chance(most)} there, and {chance(now)} in frame {frame.index}"
-            )
-        elif is_series and most < 0.05:
+            when = f"in frame {then}" + ", which is forecast" * ("forecast" in summary and then >= frames)
+            rest = f" {when}: the probability is {chance(most)} there, and {chance(now)} in frame {frame.index}"
+        elif frames > 1 and most < 0.05:
             rest = f" in any frame: the probability is {'at most ' * (most >= 0.01)}{chance(most)}"
         else:
             rest = f": the probability is {chance(now)}"

@@ -1,5 +1,6 @@
 """From a model and a table of readings to fields and files."""
 
+import copy
 import itertools
 import warnings
 from collections.abc import Callable, Container, Iterator
@@ -112,7 +113,11 @@ class Reconstruction:
         self.shown, run = self._frame(*self._latest), self.passes.run
         found, is_learnt = self._found(), run.bias and run.pipeline.learner
         biases = described(run.bias, self.model, self.data.sensors, self.passes.when) if run.bias and is_learnt else []
-        return found | {"verdict": verdict_of(self.model, found, self.shown, self.diagnostics, biases, can_check=False)}
+        verdict = verdict_of(self.model, found, self.shown, self.diagnostics, biases, can_check=False)
+        if first := self.shown.index + 1 - self.diagnostics.frames:
+            words = f"The log was resumed at frame {first}, so this verdict leaves out the frames before it."
+            verdict["answer"].insert(1, f"{words} They are in frames.csv.")
+        return found | {"verdict": verdict}
 
     def run(self, folder: Path, wanted: Container[int] | None = None, draws: bool = True) -> None:
         """Write `frames.csv`, `residuals.csv`, `check.csv`, and the fields of the wanted frames, by default twenty.
@@ -199,7 +204,9 @@ class Reconstruction:
     def _look_ahead(self, folder: Path, block: Passed) -> None:
         """`forecast.csv` has the sensors' readings too. The fields are those at its end."""
         first, estimate, sensors = self.diagnostics.frames, block.estimate, self.data.sensors
+        ranges = copy.deepcopy(self.findings.ranges)
         columns = self.columns(block.stamps, estimate, first, range(first, first + len(estimate)))
+        self.findings.ranges = ranges  # they are of the frames that were read
         each = zip(
             sensors.names,
             units_of(self.model, sensors),

@@ -200,7 +200,7 @@ def verdict_of(
     if diagnostics.frames > 1 or frame.index:
         time = f", at {frame.time}{' Hz' * is_complex(model.space)}" if frame.time else ""
         verdict.say("answer", f"These figures are those of frame {frame.index}{time}.")
-    for sentence, is_alarm in on_limits(summary, frame, diagnostics.frames > 1):
+    for sentence, is_alarm in on_limits(summary, frame, diagnostics.frames):
         verdict.say("alarms" if is_alarm else "answer", sentence)
     verdict.lines["answer"] += answer(model, summary, frame)
     _fit(verdict, summary, frame, diagnostics, not all(own.get("is_removed", True) for own in biases))

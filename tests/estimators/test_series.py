@@ -220,6 +220,14 @@ def test_the_command_smooths_filters_and_forecasts(model, run, files, folder):
     assert "span of time" in refusal(*words, "--forecast", "soon")
 
 
+def test_the_verdict_keeps_a_forecast_apart_from_the_frames_that_were_read(files, folder):
+    """A cold rod's heater is switched on in the last row. It would warm the rod by about 8 K."""
+    log = write(folder / "on.csv", "time [s],near,far,power [W]\n0,0,0,0\n0.5,0,0,0\n1,0,0,0\n1.01,0,0,1000\n")
+    words = "--frames", "none", "--no-report", "--limit", "max(T) > 4", "--forecast", "20s", "-o", folder / "out"
+    summary = command("estimate", files[0], log, *words)
+    assert summary["ranges"]["max(T)"]["highest"] < 1 and ", which is forecast: " in summary["verdict"]["alarms"][0]
+
+
 @pytest.mark.parallel
 def test_following_waits_for_half_a_line_and_goes_on(files, folder):
     model, log = files
@@ -229,6 +237,8 @@ def test_following_waits_for_half_a_line_and_goes_on(files, folder):
         assert summary["frames"] == text[:length].count("\n") - 1
     command("estimate", model, log, "--history", "filter", "--frames", "none", "-o", folder / "whole")
     assert (folder / "live/frames.csv").read_text() == (folder / "whole/frames.csv").read_text()
+    first = text[:2500].count("\n") - 1
+    assert f"resumed at frame {first}, so this verdict leaves out" in summary["verdict"]["answer"][1]
     assert "another model, sensors or options" in refusal("estimate", model, log, *words, "--robust")
     assert "shorter" in refusal("estimate", model, write(folder / "part.csv", text[:2500]), *words)
     assert "without --follow" in refusal("estimate", model, log, *words[:-1], folder / "whole")
