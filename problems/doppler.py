@@ -15,6 +15,7 @@ import femda
 
 class Doppler(femda.Problem):
     parameters = {"peak": (0.4, 0.6), "index": (0.8, 1.2)}
+    parameter_units = {"peak": "m/s"}
     fields = {"velocity": "m/s"}
     length_unit = "m"
     snapshot_count = 128

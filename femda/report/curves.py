@@ -9,11 +9,11 @@ from ..estimators.error_bars import BAND
 from ..inference.terms.bias import Bias
 from ..workflow.digest import Digest
 from ..workflow.findings import Limit
+from ..workflow.phrases import TIME_UNITS
 from .figures import Compared, thinned
 from .packing import packed
 
 _MOST_LISTED = 2000  # sensors of each kind
-_UNITS = {1e-9: "ns", 1e-6: "µs", 1e-3: "ms", 1.0: "s", 60.0: "min", 3600.0: "h", 86400.0: "d"}
 
 
 class Curves:
@@ -22,7 +22,7 @@ class Curves:
     def __init__(self, digest: Digest) -> None:
         self._digest, points = digest, digest.points()
         points = sorted(points, key=lambda point: point.time) if digest.is_spectrum else points
-        self._is_timed, unit = digest.is_timed, _UNITS.get(digest.seconds_per_unit or 0, "as in the table")
+        self._is_timed, unit = digest.is_timed, TIME_UNITS.get(digest.seconds_per_unit or 0, "as in the table")
         self._factor = 1000 if digest.is_dated and self._is_timed else 1
         label = "frequency [Hz]" if digest.is_spectrum else "time" if digest.is_dated else f"time [{unit}]"
         x = self._x(*np.array([(point.frame, point.time) for point in points]).T)

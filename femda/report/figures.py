@@ -232,7 +232,7 @@ def errors(sweeps: Mapping[str, Any], measure: str) -> list[Chart]:
         for method, curves in sweep.items():
             x = [value if isinstance(value, int | float) else _text(str(value)) for value in curves["values"]]
             for key, label, dash in (("mean", "", "solid"), ("max", ", worst", "dot")):
-                if key in curves:
+                if key == "mean" or curves.get(key, curves["mean"]) != curves["mean"]:
                     y = [100 * error for error in curves[key]]
                     traces.append(_line(METHODS[method] + label, x, y, _COLOURS[method], dash))
                     heights, values = heights + y, values + x

@@ -61,7 +61,7 @@ def show(estimate: Estimate, k: int = 0) -> View:
         is_timed = fitted.is_complex or bool(solution.serial[0] or solution.solved[0])
         stamps = [f"{moment:.12g}" if is_timed and np.isfinite(moment) else "" for moment in solution.moment]
         std, summary = one.std() if findings.has_error_bars else None, findings.of_frame(one)
-        frame, series = Frame(k, stamps[k], one, one.field(), std, None, findings.derived(one, 0)), None
+        frame, series = Frame(k, stamps[k], one, one.field(), std, None, findings.derived(one, 0), 1.0), None
         view = sections.FieldView(model, findings, summary, len(whole) > 1)
         view.add(frame)
         if len(whole) > 1:

@@ -67,6 +67,7 @@ class Page:
             title: "".join(f"<li>{escape(line)}</li>" for line in lines) for title, lines in lists.items() if lines
         }
         body = "".join(f"<div><h3>{escape(title)}</h3><ul>{lines}</ul></div>" for title, lines in items.items())
+        body = body.replace(" %", "&nbsp;%").replace("± ", "±&nbsp;")
         self._parts.append(f'<div class="{kind}">{body}</div>')
 
     def table(self, rows: Sequence[Sequence[str]], numbers: bool = True) -> None:

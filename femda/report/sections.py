@@ -19,6 +19,7 @@ from ..runtime.journal import Journal
 from ..workflow.checking import Check, Comparison
 from ..workflow.digest import Digest, Frame
 from ..workflow.findings import Findings
+from ..workflow.phrases import timed
 from ..workflow.verdict import HEADINGS
 from . import curves, figures, summaries
 from .figures import Compared
@@ -89,18 +90,16 @@ class FieldView:
             sources[f" {name}"] = own  # no key of ours starts so
         self._layers = Layers(sources | dict(others or {}), is_series)
 
-    def _label(self, number: int, stamp: str) -> str:
-        return (
-            f"{float(stamp):.6g} Hz"
-            if stamp and is_complex(self.model.space)
-            else f"frame {number}" + f", at {stamp}" * bool(stamp)
-        )
+    def _label(self, frame: Frame) -> str:
+        if frame.time and is_complex(self.model.space):
+            return f"{float(frame.time):.6g} Hz"
+        return f"frame {frame.index}" + f", at {timed(frame.time, frame.seconds_per_unit)}" * bool(frame.time)
 
     def add(self, frame: Frame, others: Fields | None = None) -> None:
         fields = {_STATE: (frame.field, frame.std), **{f" {name}": own for name, own in frame.derived.items()}}
         if is_complex(self.model.space):
             fields[_SHAPE] = deflection_shape(frame.field), None
-        self._layers.add(frame.index, self._label(frame.index, frame.time), fields | dict(others or {}))
+        self._layers.add(frame.index, self._label(frame), fields | dict(others or {}))
         self._shown = frame.index
 
     def keep_last(self, most: int) -> None:
@@ -115,7 +114,7 @@ class FieldView:
         for rank, number in enumerate(chosen):
             stamp, estimate = pictures[number]
             derived, std = self.findings.derived(estimate, 0, banded=False), estimate.std() if rank < banded else None
-            self.add(Frame(number, stamp, estimate, estimate.field(), std, None, derived))
+            self.add(Frame(number, stamp, estimate, estimate.field(), std, None, derived, digest.seconds_per_unit))
         self._shown = shown
         if digest.is_spectrum:
             self._order = sorted({shown, *chosen}, key=lambda number: float(pictures[number][0]))

@@ -178,7 +178,7 @@ TABLES: dict[str, Callable[[Any], list[list[str]]]] = {
     "combinations": lambda found: _quantity_rows(found, "seen together"),
     "expected_errors": _expected_rows,
     "forecast": lambda found: _quantity_rows(
-        found.get("quantities", {}) | found.get("peaks", {}), f"at {found['time']}"
+        found.get("quantities", {}) | found.get("peaks", {}), "at the forecast's end"
     ),
     "bias": lambda bias: [
         ["bias that was found"],

@@ -13,7 +13,7 @@ from ..estimators.model import Model
 from ..runtime.errors import listing
 from ..runtime.parallel import total
 from .digest import Frame
-from .phrases import MOST, banded, chance, place, rounded, the, with_unit
+from .phrases import MOST, banded, chance, place, rounded, the, timed, with_unit
 
 _CROSSED = {0.95: "is crossed", 0.5: "is probably crossed", 0.05: "may be crossed", -1.0: "is not crossed"}
 
@@ -77,7 +77,7 @@ def answer(model: Model, summary: Mapping[str, Any], frame: Frame) -> Iterator[s
     if forecast := summary.get("forecast"):
         each = [f"{name} at {banded(entry)}" for name, entry in forecast.get("quantities", {}).items()]
         if each:
-            yield f"The forecast for {forecast['time']} has {listing(each, 3)}."
+            yield f"The forecast for {timed(forecast['time'], frame.seconds_per_unit)} has {listing(each, 3)}."
     if frame.std is not None:
         yield 'Each "±" and each "between" gives a 95 % band.'
 

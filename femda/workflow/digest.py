@@ -36,6 +36,7 @@ class Frame:
     std: fem.Function | None
     held_out: Comparison | None
     derived: Derived
+    seconds_per_unit: float | None = None  # of its time
 
 
 class Thinned(Generic[T]):

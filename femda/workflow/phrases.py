@@ -9,6 +9,7 @@ from ..estimators.error_bars import BAND
 from ..sensors.collection import format_point
 
 MOST = 6  # sentences of one kind
+TIME_UNITS = {1e-9: "ns", 1e-6: "µs", 1e-3: "ms", 1.0: "s", 60.0: "min", 3600.0: "h", 86400.0: "d"}
 
 
 def as_sentence(words: str) -> str:
@@ -38,6 +39,15 @@ def rounded(value: float, half: float | None) -> str:
 
 def with_unit(number: str, unit: str) -> str:
     return f"{number} {unit}".strip()
+
+
+def timed(stamp: str, seconds_per_unit: float | None) -> str:
+    """A table's time, with its unit if it is a bare number."""
+    try:
+        float(stamp)
+    except ValueError:
+        return stamp
+    return with_unit(stamp, TIME_UNITS.get(seconds_per_unit or 0, ""))
 
 
 def banded(entry: Mapping[str, Any]) -> str:

@@ -179,7 +179,8 @@ class Reconstruction:
     def _frame(self, first: int, k: int, block: Passed, compared: Comparison | None) -> Frame:
         one = single_frame(block.estimate, k)
         std, derived = one.std() if self.has_error_bars else None, self.findings.derived(one, 0)
-        return Frame(first + k, block.stamps[k], one, one.field(), std, compared and compared[k], derived)
+        held_out, unit = compared and compared[k], self.data.seconds_per_unit
+        return Frame(first + k, block.stamps[k], one, one.field(), std, held_out, derived, unit)
 
     def columns(self, stamps: list[str], estimate: Estimate, first: int, written: Container[int]) -> dict[str, Any]:
         """Of `frames.csv`."""

@@ -17,7 +17,7 @@ from .answer import answer, on_limits
 from .checking import are_too_narrow
 from .diagnostics import Diagnostics, doubts_of
 from .digest import Frame
-from .phrases import MOST, as_sentence, banded, percent, place
+from .phrases import MOST, as_sentence, banded, percent, place, timed
 
 HEADINGS = {
     "answer": "The answer",
@@ -31,7 +31,7 @@ _HEADLINES = {
     "caution": "The readings mostly fit the model, but some things need a look.",
     "poor": "Do not rely on this estimate. The reasons follow.",
 }
-_SURE_LOAD = 0.9
+_SURE_LOAD, _POOR_COVERAGE = 0.9, 0.85
 _NOTABLE = 0.02  # of the signal: an update that is worth a word
 
 
@@ -198,8 +198,8 @@ def verdict_of(
     """On a table's readings. `biases` are findings as a summary has them. Collective."""
     verdict = _Verdict()
     if diagnostics.frames > 1 or frame.index:
-        time = f", at {frame.time}{' Hz' * is_complex(model.space)}" if frame.time else ""
-        verdict.say("answer", f"These figures are those of frame {frame.index}{time}.")
+        time = f"{frame.time} Hz" if is_complex(model.space) else timed(frame.time, frame.seconds_per_unit)
+        verdict.say("answer", f"These figures are those of frame {frame.index}{f', at {time}' * bool(frame.time)}.")
     for sentence, is_alarm in on_limits(summary, frame, diagnostics.frames):
         verdict.say("alarms" if is_alarm else "answer", sentence)
     verdict.lines["answer"] += answer(model, summary, frame)
@@ -212,6 +212,19 @@ def verdict_of(
     return verdict.whole(suspects)
 
 
+def _coverage(verdict: _Verdict, summary: Mapping[str, Any]) -> None:
+    for kind, share in summary.get("coverage", {}).items():
+        words = f"{percent(share)} of the true {kind}."
+        # A state has thousands of field values, but only a few quantities and peaks.
+        if share < _POOR_COVERAGE and ("values" in kind or are_too_narrow(share, summary["unseen_states"])):
+            is_series = "smoother" in summary["variants"]
+            why = " In a series, one error can last through a whole run." * is_series
+            advice = "Train with more snapshots and modes."
+            verdict.say("fit", f"The 95 % bands hold only {words}{why}", "caution", advice)
+        elif kind == "field values":
+            verdict.say("fit", f"The 95 % bands hold {words}")
+
+
 def verdict_on_trial(
     model: Model, summary: Mapping[str, Any], found: Mapping[str, Any], frame: Frame
 ) -> dict[str, Any]:
@@ -221,7 +234,6 @@ def verdict_on_trial(
         "These figures are those of the state with the median error.",
         *answer(model, found, frame),
     ]
-    count, share = summary["unseen_states"], summary.get("coverage", {}).get("field values")
     verdict.say("fit", f"The worst estimate has an error of {percent(errors['max'])}.")
     verdict.say("fit", f"The mean error is {percent(errors['of_variation'])} of what it would be without any sensor.")
     if errors["of_variation"] > 0.5:
@@ -232,16 +244,10 @@ def verdict_on_trial(
             "Add sensors; `femda place` says where.",
         )
     elif errors["mean"] > 0.2:
-        verdict.say("fit", "That error is large.", "caution", "Add sensors; `femda place` says where.")
-    if share is not None:
-        is_narrow = share < 0.85
-        advice = "Train with more snapshots and modes." * is_narrow
         verdict.say(
-            "fit",
-            f"The 95 % bands hold {percent(share)} of the true field values.",
-            "caution" if is_narrow else "good",
-            advice,
+            "fit", "A mean error of more than 20 % is large.", "caution", "Add sensors; `femda place` says where."
         )
+    _coverage(verdict, summary)
     verdict.say("fit", "The readings are simulated, so measured ones will fit less well.")
     if model.training.get("enough_snapshots") is False:
         verdict.say(
@@ -253,7 +259,7 @@ def verdict_on_trial(
     verdict.say(
         "next", "Try measured readings, with the model beside this report: femda estimate model.h5 readings.csv"
     )
-    headline = f"From {summary['sensors']:,} sensors, {count} simulated states are reconstructed"
+    headline = f"From {summary['sensors']:,} sensors, {summary['unseen_states']} simulated states are reconstructed"
     return verdict.whole({}, f"{headline} with a mean error of {percent(errors['mean'])}.")
 
 

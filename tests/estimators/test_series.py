@@ -226,6 +226,7 @@ def test_the_verdict_keeps_a_forecast_apart_from_the_frames_that_were_read(files
     words = "--frames", "none", "--no-report", "--limit", "max(T) > 4", "--forecast", "20s", "-o", folder / "out"
     summary = command("estimate", files[0], log, *words)
     assert summary["ranges"]["max(T)"]["highest"] < 1 and ", which is forecast: " in summary["verdict"]["alarms"][0]
+    assert summary["verdict"]["answer"][0] == "These figures are those of frame 0, at 0 s."
 
 
 @pytest.mark.parallel

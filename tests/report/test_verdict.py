@@ -99,6 +99,16 @@ def test_the_templates_mean_is_one_on_any_mesh():
     assert mean(interpolated(problem.space, lambda x: 7 + 0 * x[0])) == pytest.approx(7)
 
 
+def test_a_trial_whose_peaks_leave_their_bands_is_not_called_good(tmp_path, monkeypatch):
+    def judged():
+        return femda.run(tmp_path, Template(WORLD, cells=6), 32, trials=32)["verdict"]
+
+    assert judged()["level"] == "good"
+    monkeypatch.setattr("femda.workflow.study.derived_coverage", lambda *_: {"peaks": 0.5})
+    verdict = judged()
+    assert verdict["level"] == "caution" and "The 95 % bands hold only 50 % of the true peaks." in verdict["fit"]
+
+
 def test_a_jump_is_part_of_the_answer(tmp_path):
     problem = Jumps(WORLD, strong=True)
     model, smooth = femda.train(problem), femda.sample(problem, 1, seed=1)[0]

@@ -14,12 +14,12 @@ function colours({ range: [cmin, cmax], isSize, label }, width) {
 // Sensors, peaks, and the extremes that a thinned mesh may lack. `coordinates` gives a trace's from a list of places.
 function markers(scene, coordinates, isNear = () => true) {
   const sensors = scene.sensors.map((own, index) => ({ ...own, index })).filter((own) => own.place && isNear(own.place));
-  const size = Math.min(Math.max(90 / Math.sqrt(sensors.length), 3), 10), rim = { color: "#111", width: size > 4 ? 1 : 0.5 };
+  const size = Math.min(Math.max(Math.min(innerWidth / 8, 90) / Math.sqrt(sensors.length), 3), 10), rim = { color: "#111", width: size > 4 ? 1 : 0.5 };
   const kinds = [
     [sensors.filter((own) => own.isHeldOut), { symbol: "diamond", color: "#f2b35b", size: 0.8 * size, line: rim }],
     [sensors.filter((own) => !own.isHeldOut && !own.notes.length), { color: "#fff", size, line: rim }],
     [sensors.filter((own) => own.notes.length), { color: RED, size: Math.max(size, 8), line: { color: "#fff", width: 1 } }],
-    [scene.marks.filter(isNear).map((place) => ({ place })), { symbol: "circle-open", color: RED, size: 18, line: { width: 2 } }],
+    [scene.marks.filter(isNear).map((place) => ({ place })), { symbol: "circle-open", color: "#e020c8", size: 18, line: { width: 2 } }],
     [scene.extremes.filter(({ place }) => isNear(place)), { symbol: "x", color: "#111", size: 8, line: { color: "#fff", width: 1 } }],
   ];
   return kinds.filter(([items]) => items.length).map(([items, marker]) => ({
