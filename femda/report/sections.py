@@ -41,6 +41,12 @@ def readings_of(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray,
     return fitted.with_outliers()[0], estimate.outliers, estimate.predict(fitted.pipeline.sensors), scores
 
 
+def _in_words(units: Any, components: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A form's unit is not known, which is not to say that it has none."""
+    is_form = np.asarray(components) == "forms"
+    return np.where(is_form, "in the form's unit", units), np.where(is_form, "a linear form", components)
+
+
 def fitted_sensors(model: Model, estimate: Estimate) -> Compared:
     """Collective."""
     sensors, (readings, outliers, predictions, scores) = estimate.internal.pipeline.sensors, readings_of(estimate)
@@ -48,13 +54,13 @@ def fitted_sensors(model: Model, estimate: Estimate) -> Compared:
     if scores is not None and len(sensors) <= _MOST_DEVIATIONS:
         deviations = estimate.predict_std(sensors, noise=True)
     scores = deviations if scores is None else scores
-    labels = np.array(units_of(model, sensors)), np.array(components_of(model, sensors)), sensors.positions
+    labels = *_in_words(units_of(model, sensors), components_of(model, sensors)), sensors.positions
     return Compared("fitted", sensors.names, *labels, readings, predictions, deviations, scores, outliers)
 
 
 def held_out_sensors(check: Check, found: Comparison) -> Compared:
     sensors, values = check.held_out.sensors, (found.readings, found.predictions, found.deviations, found.scores)
-    labels = check.units, check.components, sensors.positions
+    labels = *_in_words(check.units, check.components), sensors.positions
     return Compared("held out", sensors.names, *labels, *values, np.zeros(len(sensors), bool))
 
 

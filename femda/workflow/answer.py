@@ -4,12 +4,14 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 from mpi4py import MPI
 
 from ..algebra import spaces
 from ..algebra.complex_spaces import is_complex
 from ..estimators.error_bars import BAND
 from ..estimators.model import Model
+from ..estimators.solved import SolvedPipeline
 from ..runtime.errors import listing
 from ..runtime.parallel import total
 from .digest import Frame
@@ -26,6 +28,25 @@ def _over_all_frames(extremes: Mapping[str, Any] | None, half: float | None) -> 
     return f"{words}, and is highest in frame {extremes['frame_of_highest']}." * (low != high)
 
 
+def _spans(
+    space: fem.FunctionSpace, parts: Mapping[str, str], field: fem.Function, std: fem.Function | None
+) -> Iterator[str]:
+    """The range of each part of a field, and the width of its band. Collective."""
+    comm, owned = spaces.comm_of(space), spaces.sizes(space)[0]
+    values, halves = field.x.array[:owned], np.zeros(owned) if std is None else BAND * std.x.array[:owned]
+    for (name, unit), mask, part in zip(parts.items(), spaces.part_masks(space), spaces.parts(space), strict=True):
+        low, high, widest = total(comm, [own[mask].max(initial=-np.inf) for own in (-values, values, halves)], MPI.MAX)
+        mean = float(np.divide(*total(comm, [halves[mask].sum(), mask.sum()])))
+        pieces = "real and imaginary parts" if is_complex(space) else "components" if part.value_shape else ""
+        subject = f"The {pieces} of {name} run" if pieces else f"{the(name)} runs"
+        step = max(mean, (high + low) / 100)
+        words = f"{subject} from {rounded(0 - low, step)} to {with_unit(rounded(high, step), unit)}"
+        band = ". The band is ± {} on average, and ± {} at its widest".format(
+            *(with_unit(f"{x:.2g}", unit) for x in (mean, widest))
+        )
+        yield words + band * bool(widest) + "."
+
+
 def answer(model: Model, summary: Mapping[str, Any], frame: Frame) -> Iterator[str]:
     """Collective."""
     ranges, said = summary.get("ranges", {}), set()
@@ -40,34 +61,18 @@ def answer(model: Model, summary: Mapping[str, Any], frame: Frame) -> Iterator[s
         band = " (between {} and {})".format(*(rounded(end, half) for end in peak["band"])) if half else ""
         words = f"{the(name)} is {with_unit(rounded(peak['value'], half), peak['unit'])}{band}, at {place(peak)}."
         yield words + _over_all_frames(ranges.get(name), half)
-    comm, owned = spaces.comm_of(model.space), spaces.sizes(model.space)[0]
-    values, deviations = (
-        frame.field.x.array[:owned],
-        np.zeros(owned) if frame.std is None else frame.std.x.array[:owned],
-    )
-    for (name, unit), mask, part in zip(
-        model.fields.items(), spaces.part_masks(model.space), spaces.parts(model.space), strict=True
-    ):
-        tops = [own[mask].max(initial=-np.inf) for own in (-values, values, BAND * deviations)]
-        (low, high, widest), (bands, count) = (
-            total(comm, tops, MPI.MAX),
-            total(comm, [BAND * deviations[mask].sum(), mask.sum()]),
-        )
-        pieces = "real and imaginary parts" if is_complex(model.space) else "components" if part.value_shape else ""
-        subject = f"The {pieces} of {name} run" if pieces else f"{the(name)} runs"
-        step = max(bands / count, (high + low) / 100)
-        words = f"{subject} from {rounded(0 - low, step)} to {with_unit(rounded(high, step), unit)}"
-        band = ". The band is ± {} on average, and ± {} at its widest".format(
-            *(with_unit(f"{x:.2g}", unit) for x in (bands / count, widest))
-        )
-        yield words + band * bool(widest) + "."
+    if isinstance(pipeline := frame.estimate.internal.pipeline, SolvedPipeline):
+        for name, space in pipeline.unknown_fields.items():
+            parts = {f"parameter field {name}": model.parameter_units.get(name, "")}
+            yield from _spans(space, parts, *frame.derived[name])
+    yield from _spans(model.space, model.fields, frame.field, frame.std)
     for jump in summary.get("jumps", [])[:MOST]:
         where = listing(f"{name} = {value:.4g}" for name, value in jump["parameters"].items())
         yield f"There is a jump of {jump['amplitude']:.3g}" + f", with {where}" * bool(where) + "."
     known = {name: entry for name, entry in summary.get("parameters", {}).items() if entry["identified"]}
-    if known:
-        each = [f"{name} = {banded(entry)}" for name, entry in known.items()]
-        yield f"The readings give the parameter{'s' * (len(each) > 1)} {listing(each, MOST)}."
+    for words, is_exact in (("The readings give the", False), ("That is with the known", True)):
+        if each := [f"{name} = {banded(entry)}" for name, entry in known.items() if (entry["std"] == 0) == is_exact]:
+            yield f"{words} parameter{'s' * (len(each) > 1)} {listing(each, MOST)}."
     if vague := [name for name in summary.get("parameters", {}) if name not in known]:
         yield f"The readings do not determine the parameter{'s' * (len(vague) > 1)} {listing(vague, MOST)}."
         if seen := [f"{name} = {banded(entry)}" for name, entry in summary.get("combinations", {}).items()]:

@@ -44,6 +44,7 @@ class Explorer {
     const isFirst = !this.data, kept = explorer.frames.indexOf(this.data?.frames[this.frame]);
     Object.assign(this, { data: explorer, sensors, ranges: new Map(), cutKey: "" });
     this.frame = this.isLatest || kept < 0 ? explorer.shown : kept;
+    if (isFirst) this.layer = Math.max(explorer.layers.findIndex(({ group }) => group === "parameters"), 0); // what was asked for
     setOptions(byId("layer"), explorer.layers.map((own, i) => [i, own.name, own.group]), this.layer);
     if (isFirst && this.mesh.dim === 3) this.placeCut();
     return this.redraw();

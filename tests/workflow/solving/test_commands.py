@@ -93,6 +93,7 @@ def test_a_field_is_written_and_shown(folder):
     data = write_table(folder / "dic.csv", x=places[:, 0], y=places[:, 1], u=values[::2], v=values[1::2])
     summary = command("identify", module, data, "--set", "cells=6", "--set", "modes=40", "-o", folder / "out")
     assert summary["converged"] and (folder / "out" / "stiffness.pvd").exists()
+    assert summary["verdict"]["answer"][0].startswith("The parameter field stiffness runs from -0.")
     assert '"name":"stiffness","unit":"","group":"parameters"' in (folder / "out" / "report.html").read_text()
     assert "needs a method advance" in refusal("filter", module, data, "-o", folder / "out")
 
