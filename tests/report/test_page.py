@@ -1,10 +1,13 @@
 """The report in a real browser, with the network off. The readings are simulated."""
 
+import base64
+import io
 import re
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.image import imread
 
 import femda
 
@@ -120,6 +123,8 @@ def test_a_body_can_be_cut_and_sliced_in_a_notebook(opened, tmp_path):
     if frame.input_value("#view") == "open":  # without WebGL, the page starts with the slice
         place, *_ = found = pointed(frame, 0.5, 0.4, "#map canvas >> nth=-1")
         assert agrees(found, model, estimate) and max(abs(np.array(place) - 0.5)) <= 0.5
+        printed = frame.locator("#map canvas >> nth=-1").evaluate("own => own.toDataURL()").partition(",")[2]
+        assert np.ptp(imread(io.BytesIO(base64.b64decode(printed)))[..., :3]) > 0.5  # a printer gets the body too
     frame.select_option("#view", "slice")
     frame.locator("#level").fill("70")
     frame.wait_for_selector("#showing:has-text('z = 0.35')")

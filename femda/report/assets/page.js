@@ -72,5 +72,10 @@ addEventListener("resize", () => {
 // Charts cannot be drawn anew in time for the printer, so the page is scaled as it stands.
 addEventListener("beforeprint", () => Object.assign(document.body.style, { width: `${width}px`, zoom: Math.min(1, PRINTED_WIDTH / width) }));
 addEventListener("afterprint", () => Object.assign(document.body.style, { width: "", zoom: "" }));
+// WebGL drops a picture once it is on the screen, which would print a body blank. Plotly has no option to keep it.
+const { getContext } = HTMLCanvasElement.prototype;
+HTMLCanvasElement.prototype.getContext = function (kind, options) {
+  return getContext.call(this, kind, { ...options, preserveDrawingBuffer: true });
+};
 
 show(parsed(byId("data").textContent)).then(() => byId("live") && follow(byId("live")));
