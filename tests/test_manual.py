@@ -155,5 +155,7 @@ def test_a_pages_examples_run_and_do_what_it_says(page, name):
 
 def test_the_tables_of_figures_are_those_that_were_measured():
     figures = runpy.run_path(ROOT / "tools/figures.py")
+    marks = re.findall(r"<!-- figures: (.*?) -->", "".join(path.read_text() for path in figures["pages"]()))
+    assert {key.partition("/")[0] for mark in marks for key in mark.split()} == set(figures["stored"]())
     for path in figures["pages"]():
         assert figures["filled"](path.read_text(), figures["stored"]()) == path.read_text(), path.name

@@ -25,6 +25,7 @@ SCRIPTS = {
     "placement": None,
     "derived": None,
     "simulated": None,
+    "verdicts": None,
     "spoilt": None,
     "misfit": None,
     "stenosis": None,
