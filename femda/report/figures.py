@@ -231,11 +231,13 @@ def errors(sweeps: Mapping[str, Any], measure: str) -> list[Chart]:
         traces, heights, values = [], list[float](), list[Any]()
         for method, curves in sweep.items():
             x = [value if isinstance(value, int | float) else _text(str(value)) for value in curves["values"]]
-            for key, label, dash in (("mean", "", "solid"), ("max", ", worst", "dot")):
-                if key == "mean" or curves.get(key, curves["mean"]) != curves["mean"]:
-                    y = [100 * error for error in curves[key]]
-                    traces.append(_line(METHODS[method] + label, x, y, _COLOURS[method], dash))
-                    heights, values = heights + y, values + x
+            lines = [("mean", "", "solid")]
+            if "max" in curves and curves["max"] != curves["mean"]:  # for one state, the two are the same
+                lines.append(("max", ", worst", "dot"))
+            for key, label, dash in lines:
+                y = [100 * error for error in curves[key]]
+                traces.append(_line(METHODS[method] + label, x, y, _COLOURS[method], dash))
+                heights, values = heights + y, values + x
         charts.append(
             _chart(f"The error against {setting}", traces, _counted(setting, values), _sized(f"{measure} [%]", heights))
         )
